@@ -1,0 +1,50 @@
+import { type Channel, channel } from "node:diagnostics_channel";
+import { type Check, callback, oneOf } from "./checks.js";
+import { guarded, type Report } from "./report.js";
+import type { Undo } from "./timers.js";
+
+/** The member of an event union that has this `type`. */
+export type EventOf<Event, Type> = Event & { type: Type };
+
+interface Listening<Event> {
+  readonly type: string;
+  readonly listener: (event: Event) => unknown;
+}
+
+/** Typed events whose listeners cannot disturb the emitter, mirrored on a diagnostics channel. */
+export class Emitter<Event extends { type: string }> {
+  readonly #listeners = new Set<Listening<Event>>();
+  readonly #channel: Channel;
+  readonly #knownType: Check<string>;
+  readonly #report: Report;
+
+  constructor(channelName: string, types: readonly Event["type"][], report: Report) {
+    this.#channel = channel(channelName);
+    this.#knownType = oneOf(types);
+    this.#report = report;
+  }
+
+  /** Whether an event would reach anyone. Ask before building one on a hot path. */
+  get heard(): boolean {
+    return this.#listeners.size > 0 || this.#channel.hasSubscribers;
+  }
+
+  on<Type extends Event["type"]>(
+    type: Type,
+    listener: (event: EventOf<Event, Type>) => unknown,
+  ): Undo {
+    const listening: Listening<Event> = {
+      type: this.#knownType(type, "on: type"),
+      listener: callback(listener, "on: listener"),
+    };
+    this.#listeners.add(listening);
+    return () => void this.#listeners.delete(listening);
+  }
+
+  emit(event: Event): void {
+    if (this.#channel.hasSubscribers) this.#channel.publish(event);
+    for (const { type, listener } of this.#listeners) {
+      if (type === event.type) guarded(() => listener(event), this.#report);
+    }
+  }
+}

@@ -1,0 +1,58 @@
+import { FatalError, JobwardenError } from "./errors.js";
+
+/** An error taken apart. `fields` holds its own properties, including `code`, `cause` and `errors`. */
+export interface ErrorData {
+  name: string;
+  message: string;
+  stack: string | undefined;
+  /** The nearest class that the other side is sure to have. */
+  base: string;
+  fields: Record<string, unknown>;
+}
+
+/** Subclasses come before the classes that they extend. */
+const BASES: Record<string, { prototype: Error }> = {
+  FatalError,
+  JobwardenError,
+  AggregateError,
+  EvalError,
+  RangeError,
+  ReferenceError,
+  SyntaxError,
+  TypeError,
+  URIError,
+};
+
+const HIDDEN_FIELDS = ["cause", "errors"];
+
+/** Takes an error apart, so that it can cross to a thread or into a store. */
+export function errorToData(error: Error): ErrorData {
+  const own = [...Object.keys(error), ...[...HIDDEN_FIELDS, "code"].filter((key) => key in error)];
+  const keys = own.filter((key) => key !== "name" && key !== "message" && key !== "stack");
+  // Another copy of this package has other classes, so a fatal error is known by its code too.
+  const isFatal = "code" in error && error.code === "FATAL" && error.name === "FatalError";
+  const base = Object.entries(BASES).find(([, { prototype }]) =>
+    Object.prototype.isPrototypeOf.call(prototype, error),
+  );
+  return {
+    name: String(error.name),
+    message: String(error.message),
+    stack: typeof error.stack === "string" ? error.stack : undefined,
+    base: isFatal ? "FatalError" : (base?.[0] ?? "Error"),
+    fields: Object.fromEntries(keys.map((key) => [key, Reflect.get(error, key)])),
+  };
+}
+
+/** Puts an error together again. A user's subclass comes back as its base, with its name and fields. */
+export function errorFromData({ name, message, stack, base, fields }: ErrorData): Error {
+  const error = new Error(message);
+  if (Object.hasOwn(BASES, base)) Object.setPrototypeOf(error, BASES[base]?.prototype ?? null);
+  const define = (key: string, value: unknown, enumerable: boolean) =>
+    Object.defineProperty(error, key, { value, enumerable, writable: true, configurable: true });
+  if (error.name !== name) define("name", name, false);
+  define("stack", stack, false);
+  for (const [key, value] of Object.entries(fields)) {
+    define(key, value, !HIDDEN_FIELDS.includes(key));
+  }
+  return error;
+}

@@ -1,0 +1,69 @@
+/** A value's place in a line of some kind, which it can leave in constant or logarithmic time. */
+export interface Place {
+  leave(): void;
+}
+
+class Node<T> implements Place {
+  list: List<T> | undefined;
+  previous: Node<T> | undefined;
+  next: Node<T> | undefined = undefined;
+  readonly value: T;
+
+  constructor(list: List<T>, previous: Node<T> | undefined, value: T) {
+    this.list = list;
+    this.previous = previous;
+    this.value = value;
+  }
+
+  leave(): void {
+    this.list?.unlink(this);
+  }
+}
+
+/** A first-in, first-out line that a value can also leave from the middle. */
+export class List<T> {
+  #head: Node<T> | undefined = undefined;
+  #tail: Node<T> | undefined = undefined;
+  #size = 0;
+
+  get size(): number {
+    return this.#size;
+  }
+
+  get first(): T | undefined {
+    return this.#head?.value;
+  }
+
+  push(value: T): Place {
+    const node = new Node(this, this.#tail, value);
+    if (this.#tail) this.#tail.next = node;
+    else this.#head = node;
+    this.#tail = node;
+    this.#size++;
+    return node;
+  }
+
+  shift(): T | undefined {
+    const head = this.#head;
+    head?.leave();
+    return head?.value;
+  }
+
+  /** For a node of this list only: others use `leave`. */
+  unlink(node: Node<T>): void {
+    const { previous, next } = node;
+    if (previous) previous.next = next;
+    else this.#head = next;
+    if (next) next.previous = previous;
+    else this.#tail = previous;
+    node.list = node.previous = node.next = undefined;
+    this.#size--;
+  }
+
+  /** A copy, so that values may leave while it is walked. */
+  toArray(): T[] {
+    const values: T[] = [];
+    for (let node = this.#head; node; node = node.next) values.push(node.value);
+    return values;
+  }
+}

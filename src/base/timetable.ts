@@ -1,0 +1,64 @@
+import { Heap, type HeapItem } from "./heap.js";
+import type { Place } from "./list.js";
+import { ignore, startTimer, type Undo } from "./timers.js";
+
+/** A value's place in a timetable. */
+export interface Booking extends Place {
+  /** When it falls due, on the clock of `performance.now()`. */
+  readonly due: number;
+}
+
+interface Entry<T> extends Booking, HeapItem {
+  readonly order: number;
+  readonly value: T;
+}
+
+/** Many deadlines on one timer. Those with the same time fall due in the order they were added. */
+export class Timetable<T> {
+  readonly #entries = new Heap<Entry<T>>((a, b) =>
+    a.due === b.due ? a.order < b.order : a.due < b.due,
+  );
+  readonly #onDue: (value: T) => void;
+  #added = 0;
+  #armedFor = Number.POSITIVE_INFINITY;
+  #disarm: Undo = ignore;
+
+  constructor(onDue: (value: T) => void) {
+    this.#onDue = onDue;
+  }
+
+  get size(): number {
+    return this.#entries.items.length;
+  }
+
+  toArray(): T[] {
+    return this.#entries.items.map((entry) => entry.value);
+  }
+
+  add(value: T, due: number): Booking {
+    const leave = () => {
+      this.#entries.remove(entry);
+      if (this.size === 0) this.#arm(Number.POSITIVE_INFINITY);
+    };
+    const entry: Entry<T> = { due, order: this.#added++, value, heapIndex: -1, leave };
+    this.#entries.add(entry);
+    if (due < this.#armedFor) this.#arm(due);
+    return entry;
+  }
+
+  #arm(due: number): void {
+    this.#disarm();
+    this.#armedFor = due;
+    this.#disarm = startTimer(Math.max(0, due - performance.now()), this.#fire);
+  }
+
+  readonly #fire = (): void => {
+    const now = performance.now();
+    const entries = this.#entries;
+    for (let entry = entries.first; entry && entry.due <= now; entry = entries.first) {
+      entries.remove(entry);
+      this.#onDue(entry.value);
+    }
+    this.#arm(entries.first?.due ?? Number.POSITIVE_INFINITY);
+  };
+}

@@ -1,0 +1,51 @@
+import { execFile } from "node:child_process";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { onTestFinished } from "vitest";
+
+export const root = fileURLToPath(new URL("../..", import.meta.url));
+
+/** A promise that the test settles by hand. */
+export function gate() {
+  let open;
+  let fail;
+  const opened = new Promise((resolve, reject) => {
+    open = resolve;
+    fail = reject;
+  });
+  return { opened, open, fail };
+}
+
+/** Rejects with the signal's reason when it aborts, as a well-behaved handler does. */
+export function untilAborted(signal) {
+  return new Promise((_, reject) => {
+    if (signal.aborted) reject(signal.reason);
+    signal.addEventListener("abort", () => reject(signal.reason));
+  });
+}
+
+export const range = (count) => Array.from({ length: count }, (_, index) => index);
+
+/** An empty folder that is removed after the test. */
+export function tempFolder() {
+  const folder = mkdtempSync(join(tmpdir(), "jobwarden-"));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+/** Runs Node to its end. From the project's root, `import "jobwarden"` gives the built package. */
+export function runNode(args, options = {}) {
+  return new Promise((resolve) => {
+    const settings = { cwd: root, timeout: 25_000, killSignal: "SIGKILL", ...options };
+    execFile(process.execPath, args, settings, (error, stdout, stderr) =>
+      resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
+    );
+  });
+}
+
+/** Runs an ES module's source in a process of its own. */
+export function runScript(source, flags = []) {
+  return runNode([...flags, "--input-type=module", "--eval", source]);
+}

@@ -1,0 +1,23 @@
+import { fileURLToPath } from "node:url";
+import { defineConfig } from "vitest/config";
+
+const source = fileURLToPath(new URL("src", import.meta.url));
+
+export default defineConfig({
+  // Tests import the package by name and get its source. Processes that they start get dist/.
+  resolve: {
+    alias: [
+      { find: /^jobwarden$/, replacement: `${source}/index.ts` },
+      { find: /^jobwarden\/(sqlite|postgres|redis)$/, replacement: `${source}/store/$1/index.ts` },
+      { find: /^jobwarden\/(.+)$/, replacement: `${source}/$1/index.ts` },
+    ],
+  },
+  test: {
+    include: ["test/**/*.test.ts"],
+    testTimeout: 30_000,
+    hookTimeout: 60_000,
+    maxWorkers: 2,
+    restoreMocks: true,
+    expect: { requireAssertions: true, poll: { timeout: 15_000, interval: 10 } },
+  },
+});
