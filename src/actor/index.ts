@@ -1,0 +1,11 @@
+export * from "./actor.js";
+export * from "./caller.js";
+export type { ChildSpec } from "./child.js";
+export * from "./process.js";
+export * from "./registry.js";
+export * from "./resident.js";
+export * from "./restart-budget.js";
+export * from "./service.js";
+export * from "./supervisor.js";
+export type { TreeNode } from "./tree.js";
+export * from "./wait.js";

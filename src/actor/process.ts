@@ -1,0 +1,124 @@
+import { cascade, ignore, invalid, type Undo } from "../base/index.js";
+
+/** Anything that can be named, linked to and monitored: an actor, job, worker, pool or supervisor. */
+export interface Ref {
+  /** Unique in this process. */
+  readonly id: string;
+  /** What `whereis` finds it by. */
+  readonly name: string | undefined;
+  /** False once it has exited. */
+  readonly isAlive: boolean;
+  /** Resolves with the exit reason: `"normal"`, `"shutdown"`, `"killed"` or an error. Never rejects. */
+  readonly exited: Promise<unknown>;
+  /** Asks it to exit. The reason defaults to `"normal"`. */
+  exit(reason?: unknown): void;
+  /** Ends it at once with the reason `"killed"`. This cannot be trapped. */
+  kill(): void;
+}
+
+/** Whether a reason is an orderly end, after which a transient child is not restarted. */
+export function isOrderly(reason: unknown): boolean {
+  return reason === "normal" || reason === "shutdown";
+}
+
+interface Ties {
+  readonly links: Set<Process>;
+  readonly monitors: Set<(reason: unknown) => void>;
+}
+
+let lastSerial = 0;
+
+/** Identity, links and monitors: the part of an actor that needs no mailbox and no fiber. */
+export abstract class Process implements Ref {
+  #serial = 0;
+  #ties: Ties | undefined = undefined;
+
+  abstract readonly name: string | undefined;
+  abstract readonly isAlive: boolean;
+  /** Whether its exit signals have gone out. */
+  abstract readonly isDown: boolean;
+  /** Meaningful once it `isDown`. */
+  abstract readonly exitReason: unknown;
+  /** What it is, in a message: `"Job"`. */
+  protected abstract readonly kind: string;
+
+  abstract exit(reason?: unknown): void;
+  abstract kill(): void;
+
+  /** The process behind a user's argument. */
+  static of(ref: unknown, name: string): Process {
+    if (ref instanceof Process) return ref;
+    throw invalid(name, "an actor, job, worker, pool or supervisor", ref);
+  }
+
+  get id(): string {
+    this.#serial ||= ++lastSerial;
+    return String(this.#serial);
+  }
+
+  /** How a message refers to it: `Job 7` or `Pool "mail"`. */
+  get label(): string {
+    return `${this.kind} ${this.name === undefined ? this.id : `"${this.name}"`}`;
+  }
+
+  get exited(): Promise<unknown> {
+    if (this.isDown) return Promise.resolve(this.exitReason);
+    return new Promise((resolve) => this.onDown(resolve));
+  }
+
+  /** Calls `monitor` when it goes down, or at once with `"noproc"` if it already has. */
+  onDown(monitor: (reason: unknown) => void): Undo {
+    if (this.isDown) {
+      monitor("noproc");
+      return ignore;
+    }
+    const { monitors } = this.tied();
+    monitors.add(monitor);
+    return () => void monitors.delete(monitor);
+  }
+
+  link(ref: Ref): void {
+    const other = Process.of(ref, "link: other");
+    if (other === this || this.isDown) return;
+    if (other.isDown) this.linkedExit(other, "noproc");
+    else {
+      this.tied().links.add(other);
+      other.tied().links.add(this);
+    }
+  }
+
+  unlink(ref: Ref): void {
+    const other = Process.of(ref, "unlink: other");
+    this.#ties?.links.delete(other);
+    other.#ties?.links.delete(this);
+  }
+
+  /** A linked process has exited. */
+  linkedExit(_from: Process, reason: unknown): void {
+    if (reason !== "normal") this.exit(reason);
+  }
+
+  /** Tells links and monitors that it `isDown`. Returns whether there was anyone to tell. */
+  protected signalDown(): boolean {
+    const ties = this.#ties;
+    if (!ties) return false;
+    this.#ties = undefined;
+    const reason = this.exitReason;
+    const heard = ties.links.size + ties.monitors.size > 0;
+    for (const other of ties.links) other.#ties?.links.delete(this);
+    cascade(() => {
+      for (const other of ties.links) other.linkedExit(this, reason);
+      for (const monitor of ties.monitors) monitor(reason);
+    });
+    return heard;
+  }
+
+  private tied(): Ties {
+    this.#ties ??= { links: new Set(), monitors: new Set() };
+    return this.#ties;
+  }
+
+  [Symbol.for("nodejs.util.inspect.custom")](): string {
+    return `[${this.label}]`;
+  }
+}
