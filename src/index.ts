@@ -1,0 +1,49 @@
+export type {
+  ActorBody,
+  ActorRef,
+  ChildSpec,
+  DownMessage,
+  ExitMessage,
+  Ref,
+  Self,
+  Service,
+  SpawnOptions,
+  StopOptions,
+  Supervisor,
+  SupervisorOptions,
+  TreeNode,
+  WaitOptions,
+} from "./actor/index.js";
+export { spawn, supervise, whereis } from "./actor/index.js";
+export type { Backoff, Duration, ErrorCode } from "./base/index.js";
+export { FatalError, JobwardenError } from "./base/index.js";
+export type {
+  Context,
+  CreateJobOptions,
+  Handler,
+  Job,
+  JobEvent,
+  JobState,
+  Outcome,
+} from "./job/index.js";
+export { awaitMany, createJob } from "./job/index.js";
+export type {
+  BatchOptions,
+  BatchProgress,
+  JobOptions,
+  Pool,
+  PoolEvent,
+  PoolOptions,
+  PoolStats,
+  PoolWorker,
+  Rate,
+  StreamOptions,
+} from "./pool/index.js";
+export {
+  asyncPerform,
+  asyncPerformMany,
+  createPool,
+  defaultPool,
+  perform,
+  performMany,
+} from "./pool/index.js";

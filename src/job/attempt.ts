@@ -1,0 +1,163 @@
+import { Caller, type FailedJob, runAs } from "../actor/index.js";
+import {
+  detached,
+  formatDuration,
+  isEffect,
+  isThenable,
+  JobwardenError,
+  runEffect,
+  startTimer,
+  type Undo,
+} from "../base/index.js";
+import type { Remote } from "./remote.js";
+
+/** The input of a job that has none: its handler gets the context alone. */
+export const NO_INPUT = Symbol("no input");
+
+/** Whoever runs an attempt: a pool's worker or the queue's. */
+export interface AttemptHost {
+  /** How long an aborted handler may run on before it is given up on. */
+  readonly abandonAfter: number;
+  /** The attempt's outcome is decided. Called once, and before `attemptReleased`. */
+  attemptEnded(failed: boolean, result: unknown): void;
+  /** Its slot is free: the handler returned, was given up on, or was never called. Called once. */
+  attemptReleased(how: "returned" | "abandoned" | "unstarted"): void;
+  /** It has nothing to do until a job that it waits for ends, so its slot could be lent. */
+  attemptWaits(): void;
+  /** It needs its slot again. Call `resume` when it has it, or at once if that is `urgent`. */
+  attemptResumes(resume: () => void, urgent: boolean): void;
+}
+
+/**
+ * One try at a job, from the call of its handler to the return. An abort decides the outcome at
+ * once, but a function cannot be killed, so the attempt's end and its release are two events.
+ */
+export class Attempt extends Caller {
+  readonly host: AttemptHost;
+  readonly number: number;
+  /** Set by a handler that has passed the work to a thread or process. */
+  remote: Remote | undefined = undefined;
+  #parent: Attempt | undefined;
+  #phase: "new" | "running" | "released" = "new";
+  #controller: AbortController | undefined = undefined;
+  #stopTimer: Undo | undefined = undefined;
+  #waits = 0;
+
+  constructor(host: AttemptHost, number: number, parent: Attempt | undefined) {
+    super();
+    this.host = host;
+    this.number = number;
+    // Skipping the dead keeps a job that resubmits itself from retaining all its forebears.
+    if (parent) parent.#skipEndedParents();
+    this.#parent = parent;
+  }
+
+  /** The nearest attempt, still going, that this one descends from. */
+  get parent(): Attempt | undefined {
+    this.#skipEndedParents();
+    return this.#parent;
+  }
+
+  get signal(): AbortSignal {
+    if (!this.#controller) {
+      this.#controller = new AbortController();
+      if (this.failure) this.#controller.abort(this.failure.reason);
+    }
+    return this.#controller.signal;
+  }
+
+  /** Calls the handler, with this attempt as the caller of whatever it submits. */
+  run<Ctx>(
+    handler: (input: unknown, ctx: Ctx) => unknown,
+    input: unknown,
+    ctx: Ctx,
+    timeout: number,
+  ): void {
+    if (this.#phase !== "new") return;
+    this.#phase = "running";
+    if (timeout !== Number.POSITIVE_INFINITY) this.#limitTo(timeout);
+    runAs(this, () => {
+      let result: unknown;
+      try {
+        result = input === NO_INPUT ? (handler as (ctx: Ctx) => unknown)(ctx) : handler(input, ctx);
+        if (!(result instanceof Promise)) result = this.#normalize(result);
+      } catch (error) {
+        return this.#returned(true, error);
+      }
+      if (!(result instanceof Promise)) return this.#returned(false, result);
+      result.then(
+        (value) => this.#returned(false, value),
+        (error) => this.#returned(true, error),
+      );
+    });
+  }
+
+  /** Fails the attempt now and tells its handler to stop. */
+  abort(reason: unknown): void {
+    if (this.hasEnded) return;
+    if (this.#phase === "new") {
+      this.#decide(true, reason);
+      this.#release("unstarted");
+      return;
+    }
+    this.#stopTimer?.();
+    this.#stopTimer = startTimer(this.host.abandonAfter, () => this.abandon(), false);
+    this.#decide(true, reason);
+  }
+
+  /** Stops waiting for an aborted handler to return. */
+  abandon(): void {
+    if (this.hasEnded) this.#release("abandoned");
+  }
+
+  jobFailed(job: FailedJob, error: unknown, linked: boolean): void {
+    if (!linked || this.hasEnded) return;
+    job.markSeen();
+    this.abort(error);
+  }
+
+  override beginWait(): void {
+    if (this.#waits++ === 0 && !this.hasEnded) this.host.attemptWaits();
+  }
+
+  override endWait(resume: () => void, urgent: boolean): void {
+    if (--this.#waits > 0 || this.hasEnded) resume();
+    else this.host.attemptResumes(resume, urgent);
+  }
+
+  #skipEndedParents(): void {
+    while (this.#parent?.hasEnded) this.#parent = this.#parent.#parent;
+  }
+
+  #normalize(result: unknown): unknown {
+    if (isEffect(result)) return runEffect(result, this.signal);
+    return isThenable(result) ? Promise.resolve(result) : result;
+  }
+
+  #limitTo(timeout: number): void {
+    this.#stopTimer = startTimer(timeout, () => {
+      const message = `The job ran longer than its timeout of ${formatDuration(timeout)}`;
+      this.abort(new JobwardenError("JOB_TIMEOUT", message));
+    });
+  }
+
+  #returned(failed: boolean, result: unknown): void {
+    if (!this.hasEnded) this.#decide(failed, result);
+    this.#release("returned");
+  }
+
+  #decide(failed: boolean, result: unknown): void {
+    const controller = this.#controller;
+    this.end(failed ? { reason: result } : undefined);
+    this.host.attemptEnded(failed, result);
+    if (failed && controller) detached(() => controller.abort(result));
+  }
+
+  #release(how: "returned" | "abandoned" | "unstarted"): void {
+    if (this.#phase === "released") return;
+    this.#phase = "released";
+    this.#stopTimer?.();
+    this.#stopTimer = undefined;
+    this.host.attemptReleased(how);
+  }
+}

@@ -1,0 +1,87 @@
+import { randomUUID } from "node:crypto";
+import {
+  RestartBudget,
+  type RestartOptions,
+  register,
+  restartChecks,
+  unregister,
+} from "../actor/index.js";
+import { callback, readOptions, reportTo, text } from "../base/index.js";
+import type { Job } from "./job.js";
+import { JobActor } from "./job-actor.js";
+
+/** Options of `createJob`. */
+export interface CreateJobOptions extends RestartOptions {
+  /** What `whereis` finds it by. Default: a unique name that cannot be guessed. */
+  name?: string | undefined;
+  /** Gets a failure that nobody looked at. Default: printed to stderr. */
+  onError?: ((error: unknown, job: Job) => unknown) | undefined;
+}
+
+const createJobChecks = {
+  ...restartChecks,
+  name: text,
+  onError: callback<NonNullable<CreateJobOptions["onError"]>>,
+};
+
+/** A job that someone else finishes. It keeps its name and its outcome until it is shut down. */
+class NamedJob<T, Payload> extends JobActor<T, Payload> {
+  readonly #name: string;
+  readonly #budget: RestartBudget;
+  readonly #onError: CreateJobOptions["onError"];
+  #isShutDown = false;
+  #crashes = 0;
+
+  constructor(payload: Payload, options: CreateJobOptions | undefined) {
+    super(payload);
+    const read = readOptions("createJob", options, createJobChecks);
+    this.#name = read.name ?? `job-${randomUUID()}`;
+    this.#budget = new RestartBudget(read);
+    this.#onError = read.onError;
+    register(this.#name, this);
+  }
+
+  override get name(): string {
+    return this.#name;
+  }
+
+  override get isAlive(): boolean {
+    return !this.#isShutDown;
+  }
+
+  override shutdown(): void {
+    this.#giveUpName();
+    super.shutdown();
+  }
+
+  protected ended(): void {}
+
+  /** The payload and the waiters are all the state there is, so a restart has nothing to rebuild. */
+  protected crashed(reason: unknown): void {
+    const spent = this.#budget.spend(this.label, reason);
+    if (spent) {
+      this.#giveUpName();
+      this.fail(spent);
+    } else this.announce({ type: "retrying", attempt: ++this.#crashes, error: reason, delay: 0 });
+  }
+
+  protected report(what: string, error: unknown): void {
+    reportTo(this.#onError, what, error, this as Job);
+  }
+
+  #giveUpName(): void {
+    this.#isShutDown = true;
+    unregister(this);
+  }
+}
+
+/**
+ * Creates a job that some other code will `finish` or `fail`. It stays registered, also after it
+ * ends, until `shutdown`, `awaitAndShutdown` or the end of an `await using` block.
+ */
+export function createJob<T = unknown, Payload = unknown>(
+  payload?: Payload,
+  options?: CreateJobOptions,
+): Job<T, Payload> & { readonly name: string } {
+  return new NamedJob(payload as Payload, options);
+}

@@ -1,0 +1,331 @@
+import {
+  type Caller,
+  type FailedJob,
+  isOrderly,
+  Process,
+  type Ref,
+  type Wait,
+  type WaitOptions,
+  waitFor,
+} from "../actor/index.js";
+import { callback, cancelled, guarded, ignore, type Undo } from "../base/index.js";
+import { Adoption, isResolver } from "./adoption.js";
+import {
+  eventOf,
+  hasEnded,
+  type Job,
+  type JobEvent,
+  type JobState,
+  type Notes,
+  type Outcome,
+} from "./job.js";
+import { mergeNotes } from "./notes.js";
+import { RegisteredWorkers } from "./registered-workers.js";
+import { type Remote, signalName } from "./remote.js";
+import { afterChanceToLook } from "./unseen.js";
+
+/** Someone waiting for a job. One watcher can serve many jobs. */
+export interface Watcher {
+  readonly caller: Caller | undefined;
+  jobEnded(job: JobActor): void;
+}
+
+/** What most jobs never use, kept apart so that they do not pay for it. */
+interface Extras<T> {
+  progress: number;
+  notes: Readonly<Notes>;
+  subscribers?: Set<{ listener: (event: JobEvent<T>) => unknown }>;
+  workers?: RegisteredWorkers;
+  cancellation?: Error;
+}
+
+const NO_NOTES: Readonly<Notes> = Object.freeze({});
+const AWAITED = 1;
+const SEEN = 2;
+
+/**
+ * The job actor: a state, and everyone who is to be told when it changes. It is passive, with no
+ * mailbox or fiber. A subclass says who runs the job.
+ *
+ * Its methods are `private`, not `#private`, which would cost every job a field.
+ */
+export abstract class JobActor<T = unknown, Payload = unknown>
+  extends Process
+  implements Job<T, Payload>, FailedJob
+{
+  state: JobState = "waiting";
+  readonly payload: Payload;
+  /** The value, error or reason that it ended with. */
+  result: unknown = undefined;
+  #attention = 0;
+  #watchers: Watcher | Set<Watcher> | undefined = undefined;
+  #extras: Extras<T> | undefined = undefined;
+
+  constructor(payload: Payload) {
+    super();
+    this.payload = payload;
+  }
+
+  /** It has just ended, and nobody has been told yet. */
+  protected abstract ended(wasRunning: boolean): void;
+  /** It was sent an abnormal exit before it ended. */
+  protected abstract crashed(reason: unknown): void;
+  /** Takes a failure that nobody looked at, or the error of a subscriber. */
+  protected abstract report(what: string, error: unknown): void;
+
+  protected get kind(): string {
+    return "Job";
+  }
+
+  get name(): string | undefined {
+    return undefined;
+  }
+
+  get isDown(): boolean {
+    return hasEnded(this.state);
+  }
+
+  get isAlive(): boolean {
+    return !this.isDown;
+  }
+
+  get isFinished(): boolean {
+    return this.state === "finished";
+  }
+
+  get exitReason(): unknown {
+    return this.isFinished ? "normal" : this.error;
+  }
+
+  /** What an await of this job rejects with. */
+  get error(): unknown {
+    if (this.state !== "cancelled") return this.result;
+    this.extra.cancellation ??= cancelled(this.result);
+    return this.extra.cancellation;
+  }
+
+  get progress(): number {
+    return this.#extras?.progress ?? 0;
+  }
+
+  get notes(): Readonly<Notes> {
+    return this.#extras?.notes ?? NO_NOTES;
+  }
+
+  get startsIn(): number {
+    return 0;
+  }
+
+  /** Where its attempt is running, if that is a thread or another process. */
+  get remote(): Remote | undefined {
+    return undefined;
+  }
+
+  get pid(): number | undefined {
+    return this.remote?.pid;
+  }
+
+  get wasAwaited(): boolean {
+    return (this.#attention & AWAITED) !== 0;
+  }
+
+  /** Whether an event would reach anyone. Ask before building one. */
+  get isHeard(): boolean {
+    return this.#extras?.subscribers !== undefined;
+  }
+
+  // biome-ignore lint/suspicious/noThenProperty: a job is meant to be awaited
+  then<A = T, B = never>(
+    onValue?: ((value: T) => A | PromiseLike<A>) | null,
+    onError?: ((error: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    if (!isResolver(onValue) || !isResolver(onError)) return this.await().then(onValue, onError);
+    return new Adoption(this as JobActor, onValue, onError) as Promise<unknown> as Promise<A | B>;
+  }
+
+  catch<B = never>(onError?: ((error: unknown) => B | PromiseLike<B>) | null): Promise<T | B> {
+    return this.await().catch(onError);
+  }
+
+  finally(onEnd?: (() => void) | null): Promise<T> {
+    return this.await().finally(onEnd);
+  }
+
+  await(options?: WaitOptions): Promise<T> {
+    return this.wait<T>("await", options, (wait) => this.answer(wait));
+  }
+
+  outcome(options?: WaitOptions): Promise<Outcome<T>> {
+    return this.wait("outcome", options, (wait) => wait.resolve(this.toOutcome()));
+  }
+
+  awaitAndShutdown(options?: WaitOptions): Promise<T> {
+    return this.await(options).finally(() => this.shutdown());
+  }
+
+  subscribe(listener: (event: JobEvent<T>) => unknown): Undo {
+    const subscriber = { listener: callback<typeof listener>(listener, "subscribe: listener") };
+    this.extra.subscribers ??= new Set();
+    const { subscribers } = this.extra;
+    subscribers.add(subscriber);
+    if (this.isDown) {
+      queueMicrotask(() => this.tellSubscribers(eventOf(this.toOutcome())));
+    }
+    return () => void subscribers.delete(subscriber);
+  }
+
+  finish(reply: T): boolean {
+    return this.end("finished", reply);
+  }
+
+  fail(error: unknown): boolean {
+    return this.end("failed", error);
+  }
+
+  cancel(reason?: unknown): boolean {
+    return this.end("cancelled", reason);
+  }
+
+  shutdown(): void {
+    this.cancel("shutdown");
+  }
+
+  exit(reason: unknown = "normal"): void {
+    if (isOrderly(reason)) this.shutdown();
+    else if (!this.isDown) this.crashed(reason);
+  }
+
+  kill(): void {
+    this.exit("killed");
+  }
+
+  sendSignal(signal: NodeJS.Signals): boolean {
+    signalName(signal, "sendSignal: signal");
+    return this.remote?.sendSignal(signal) ?? false;
+  }
+
+  registerWorker(worker: Ref | AbortController): void {
+    this.extra.workers ??= new RegisteredWorkers((error) => this.fail(error));
+    this.extra.workers.add(worker);
+    if (this.isDown) this.extra.workers.dismiss();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.shutdown();
+  }
+
+  setProgress(percent: number): void {
+    this.extra.progress = percent;
+    if (this.isHeard) this.announce({ type: "progress", percent });
+  }
+
+  addNotes(fields: Notes): void {
+    this.extra.notes = mergeNotes(this.notes, fields);
+    if (this.isHeard) this.announce({ type: "note", notes: this.notes });
+  }
+
+  announce(event: JobEvent<T>): void {
+    this.tellSubscribers(event);
+  }
+
+  markSeen(): void {
+    this.#attention |= SEEN;
+  }
+
+  /** Gives a wait the value or the error that the job has ended with. */
+  answer(wait: Wait<T>): void {
+    if (this.isFinished) wait.resolve(this.result as T);
+    else wait.reject(this.error);
+  }
+
+  /** Tells `watcher` when the job ends, at once if it has. Throws if the wait could never end. */
+  watch(watcher: Watcher): void {
+    this.#attention |= AWAITED;
+    const known = this.#watchers;
+    if (this.isDown) this.tellWatcher(watcher);
+    else if (known instanceof Set) known.add(watcher);
+    else this.#watchers = known ? new Set([known, watcher]) : watcher;
+  }
+
+  unwatch(watcher: Watcher): void {
+    if (this.#watchers === watcher) this.#watchers = undefined;
+    else if (this.#watchers instanceof Set) this.#watchers.delete(watcher);
+  }
+
+  /** Whether anyone whose own life has not been cut short is waiting for it. */
+  get hasLivingWatcher(): boolean {
+    const known = this.#watchers;
+    const watchers = known instanceof Set ? [...known] : known ? [known] : [];
+    return watchers.some(({ caller }) => !caller?.failure);
+  }
+
+  private get extra(): Extras<T> {
+    this.#extras ??= { progress: 0, notes: NO_NOTES };
+    return this.#extras;
+  }
+
+  private wait<Answer>(
+    where: string,
+    options: WaitOptions | undefined,
+    answer: (wait: Wait<Answer>) => void,
+  ): Promise<Answer> {
+    return waitFor<Answer>(where, options, (wait) => {
+      const watcher = { caller: wait.caller, jobEnded: () => answer(wait) };
+      this.watch(watcher);
+      return options ? () => this.unwatch(watcher) : ignore;
+    });
+  }
+
+  private toOutcome(): Outcome<T> {
+    if (this.state === "finished") return { status: "finished", value: this.result as T };
+    if (this.state === "failed") return { status: "failed", error: this.result };
+    return { status: "cancelled", reason: this.result };
+  }
+
+  private end(state: Outcome<T>["status"], result: unknown): boolean {
+    if (this.isDown) return false;
+    const wasRunning = this.state === "running";
+    this.state = state;
+    this.result = result;
+    const watchers = this.#watchers;
+    this.#watchers = undefined;
+    this.ended(wasRunning);
+    if (watchers instanceof Set) for (const watcher of watchers) this.tellWatcher(watcher);
+    else if (watchers) this.tellWatcher(watchers);
+    this.#extras?.workers?.dismiss();
+    if (this.isHeard) this.announce(eventOf(this.toOutcome()));
+    if (this.signalDown()) this.markSeen();
+    if (state === "failed") this.reportUnlessSeen();
+    return true;
+  }
+
+  private reportUnlessSeen(): void {
+    if (this.#attention & SEEN) return;
+    afterChanceToLook(() => {
+      if (!(this.#attention & SEEN)) this.report(`${this.label} failed`, this.result);
+    });
+  }
+
+  private tellWatcher(watcher: Watcher): void {
+    this.markSeen();
+    watcher.jobEnded(this as JobActor);
+  }
+
+  private tellSubscribers(event: JobEvent<T>): void {
+    const subscribers = this.#extras?.subscribers;
+    if (!subscribers) return;
+    const isEnd = event.type === this.state;
+    for (const subscriber of [...subscribers]) {
+      // An earlier subscriber may have unsubscribed this one, or ended the job.
+      if (!subscribers.has(subscriber)) continue;
+      if (isEnd) {
+        subscribers.delete(subscriber);
+        this.markSeen();
+      }
+      guarded(
+        () => subscriber.listener(event),
+        (error) => this.report(`A subscriber of ${this.label} threw`, error),
+      );
+    }
+  }
+}

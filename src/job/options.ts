@@ -1,0 +1,101 @@
+import {
+  type Backoff,
+  backoff,
+  backoffDelay,
+  type Check,
+  type Duration,
+  duration,
+  finite,
+  hasCode,
+  invalid,
+  JobwardenError,
+  limit,
+  moment,
+  type Report,
+} from "../base/index.js";
+
+/** Jobs that share a key run in order. A number is the same key as its text. */
+export type Key = string | number;
+
+/** How a job is tried. The same in a pool, a stage and the queue. */
+export interface AttemptOptions {
+  /** The time allowed for each attempt, from its start. Default: no limit. */
+  timeout?: Duration | undefined;
+  /** How many times to try. Default: 1. */
+  attempts?: number | undefined;
+  /** The wait between attempts. Default: doubling with jitter, from 100 ms in process and 1 s in a queue. */
+  backoff?: Backoff | undefined;
+}
+
+/** When a job may start. */
+export interface StartOptions {
+  /** Higher starts first. Default: 0. */
+  priority?: number | undefined;
+  /** Start no sooner than this from now. Default: 0. */
+  delay?: Duration | undefined;
+  /** Start no sooner than this time. Give this or `delay`. */
+  at?: Date | number | undefined;
+  /** Fail with `EXPIRED` unless the first attempt starts within this from now, or by this date. Default: never. */
+  expire?: Duration | Date | undefined;
+}
+
+/** The checks for `AttemptOptions`. */
+export const attemptChecks = { timeout: duration, attempts: limit(1), backoff };
+
+const deadline: Check<number | Date> = (value, name) =>
+  value instanceof Date ? new Date(moment(value, name)) : duration(value, name);
+
+/** The checks for `StartOptions`. */
+export const startChecks = { priority: finite, delay: duration, at: moment, expire: deadline };
+
+/** Checks a key and gives its text. */
+export const key: Check<string> = (value, name) => {
+  if (typeof value === "string" || Number.isFinite(value)) return String(value);
+  throw invalid(name, "a string or a number", value);
+};
+
+/** A key for a job with an input: the key itself, or a function that finds it. */
+export type KeyOption<Input> = Key | ((input: Input) => Key | undefined);
+
+/** Checks a `KeyOption` and gives the function that finds an input's key. */
+export const keyFinder: Check<(input: unknown) => string | undefined> = (value, name) => {
+  if (typeof value !== "function") {
+    const fixed = key(value, name);
+    return () => fixed;
+  }
+  return (input) => {
+    const found = value(input);
+    return found === undefined ? undefined : key(found, name);
+  };
+};
+
+/** Refuses `delay` together with `at`. */
+export function refuseTwoStarts(where: string, options: { delay?: number; at?: number }): void {
+  if (options.delay === undefined || options.at === undefined) return;
+  throw new JobwardenError("INVALID", `${where}: give delay or at, not both`);
+}
+
+/** What decides whether and when a failed attempt is followed by another. */
+export interface RetryPolicy {
+  readonly attempts: number;
+  readonly backoff: Backoff;
+}
+
+/**
+ * The wait before the next attempt, or undefined if the job has failed for good. A backoff function
+ * that throws ends the retries: the job keeps its own error and the other is reported.
+ */
+export function retryDelay(
+  policy: RetryPolicy,
+  attempt: number,
+  error: unknown,
+  report: Report,
+): number | undefined {
+  if (attempt >= policy.attempts || hasCode(error, "FATAL")) return undefined;
+  try {
+    return backoffDelay(policy.backoff, attempt, error);
+  } catch (backoffError) {
+    report(backoffError);
+    return undefined;
+  }
+}

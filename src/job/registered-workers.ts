@@ -1,0 +1,38 @@
+import { isOrderly, Process, type Ref } from "../actor/index.js";
+import { exited, ignore, type Undo } from "../base/index.js";
+
+/** The actors and controllers that have said they are working on one job. */
+export class RegisteredWorkers {
+  readonly #workers = new Map<Process | AbortController, Undo>();
+  readonly #onAllLost: (error: Error) => void;
+
+  /** `onAllLost` is called when the last worker crashes, since nobody is left to end the job. */
+  constructor(onAllLost: (error: Error) => void) {
+    this.#onAllLost = onAllLost;
+  }
+
+  add(given: Ref | AbortController): void {
+    const worker =
+      given instanceof AbortController ? given : Process.of(given, "registerWorker: worker");
+    if (this.#workers.has(worker)) return;
+    this.#workers.set(worker, ignore);
+    if (worker instanceof AbortController) return;
+    const undo = worker.onDown(() => {
+      const wasLast = this.#workers.delete(worker) && this.#workers.size === 0;
+      if (wasLast && !isOrderly(worker.exitReason)) {
+        this.#onAllLost(exited(worker.label, worker.exitReason));
+      }
+    });
+    if (!worker.isDown) this.#workers.set(worker, undo);
+  }
+
+  dismiss(): void {
+    const workers = [...this.#workers];
+    this.#workers.clear();
+    for (const [worker, unwatch] of workers) {
+      unwatch();
+      if (worker instanceof AbortController) worker.abort();
+      else worker.exit("shutdown");
+    }
+  }
+}

@@ -1,0 +1,161 @@
+import { type Booking, JobwardenError, type Place, Timetable } from "../base/index.js";
+import { Families } from "./families.js";
+import { Lane } from "./lane.js";
+import type { PoolJob } from "./pool-job.js";
+import { RunQueue } from "./run-queue.js";
+
+/** Where a job stands besides the run queue. A job with no key, time or maker has none. */
+export interface Ticket {
+  key?: string;
+  lane?: Lane;
+  inLane?: Place | undefined;
+  inFamily?: Place | undefined;
+  delayed?: Booking | undefined;
+  expiry?: Booking | undefined;
+}
+
+/** A pool's waiting jobs. Each passes its delay, then its key's lane, then the run queue. */
+export class Backlog {
+  readonly families = new Families();
+  readonly #ready = new RunQueue<PoolJob>();
+  readonly #lanes = new Map<string, Lane>();
+  readonly #keyConcurrency: number;
+  readonly #delays: Timetable<PoolJob>;
+  readonly #expiries = new Timetable<PoolJob>(expire);
+
+  /** `onDue` is called when the end of a delay may have made a job ready. */
+  constructor(keyConcurrency: number, onDue: () => void) {
+    this.#keyConcurrency = keyConcurrency;
+    this.#delays = new Timetable((job) => {
+      if (job.ticket) job.ticket.delayed = undefined;
+      this.#due(job);
+      onDue();
+    });
+  }
+
+  /** The job that should start next. */
+  get first(): PoolJob | undefined {
+    return this.#ready.first;
+  }
+
+  /** The jobs that are in a delay or a backoff. */
+  get delayed(): PoolJob[] {
+    return this.#delays.toArray();
+  }
+
+  get delayedCount(): number {
+    return this.#delays.size;
+  }
+
+  /** Every waiting job, those furthest from starting first, so that removing them frees none. */
+  toArray(): PoolJob[] {
+    const keyed = [...this.#lanes.values()].flatMap((lane) => lane.waiting);
+    return [...new Set([...keyed, ...this.delayed, ...this.#ready.toArray()])];
+  }
+
+  /** How many of these new jobs no key would hold back. */
+  countUnblocked(jobs: readonly PoolJob[]): number {
+    const left = new Map<string, number>();
+    return jobs.filter(({ ticket }) => {
+      const key = ticket?.key;
+      if (key === undefined) return true;
+      const vacancies = left.get(key) ?? this.#lanes.get(key)?.vacancies ?? this.#keyConcurrency;
+      left.set(key, vacancies - 1);
+      return vacancies > 0;
+    }).length;
+  }
+
+  add(job: PoolJob, due: number | undefined, expires: number | undefined): void {
+    if (due === undefined && expires === undefined) return this.#due(job);
+    job.ticket ??= {};
+    if (expires !== undefined) job.ticket.expiry = this.#expiries.add(job, expires);
+    if (due === undefined) this.#due(job);
+    else job.ticket.delayed = this.#delays.add(job, due);
+  }
+
+  /** Puts a job back for another attempt. It keeps its key, or its place in line for it. */
+  putBack(job: PoolJob, delay: number): void {
+    if (job.ticket?.inLane) return;
+    const wait = Math.max(delay, job.startsIn);
+    this.#leaveQueues(job);
+    this.add(job, wait > 0 ? performance.now() + wait : undefined, undefined);
+  }
+
+  /** Takes a job out to start it. If it is too late for that, fails it and returns false. */
+  take(job: PoolJob): boolean {
+    const { ticket } = job;
+    if (ticket?.expiry && ticket.expiry.due < performance.now()) {
+      expire(job);
+      return false;
+    }
+    this.#withdraw(job, 1);
+    return true;
+  }
+
+  /** Forgets a job that has ended. */
+  remove(job: PoolJob): void {
+    this.#withdraw(job, 0);
+  }
+
+  /** A handler of this job has returned or been given up on. */
+  released(job: PoolJob): void {
+    const { ticket } = job;
+    if (!ticket?.lane) return;
+    ticket.lane.update(job, -1);
+    if (job.state === "waiting" && !ticket.delayed) this.#due(job);
+    else this.#advance(ticket.lane);
+  }
+
+  #due(job: PoolJob): void {
+    const { ticket } = job;
+    if (ticket?.key === undefined) return this.#enqueue(job);
+    if (ticket.lane?.holds(job)) {
+      if (!ticket.lane.isRunning(job)) this.#enqueue(job);
+      return;
+    }
+    ticket.lane = this.#lanes.get(ticket.key) ?? new Lane(ticket.key, this.#keyConcurrency);
+    this.#lanes.set(ticket.key, ticket.lane);
+    ticket.inLane = ticket.lane.join(job);
+    this.#advance(ticket.lane);
+  }
+
+  #advance(lane: Lane): void {
+    const job = lane.admit();
+    if (job?.ticket) {
+      job.ticket.inLane = undefined;
+      this.#enqueue(job);
+    } else if (lane.isEmpty) this.#lanes.delete(lane.key);
+  }
+
+  #enqueue(job: PoolJob): void {
+    const { submission } = job;
+    job.queued = this.#ready.add(job, submission?.terms.priority ?? 0);
+    if (submission?.caller) this.families.add(job);
+  }
+
+  #withdraw(job: PoolJob, handlers: 1 | 0): void {
+    this.#leaveQueues(job);
+    const { ticket } = job;
+    if (!ticket) return;
+    ticket.expiry?.leave();
+    ticket.inLane?.leave();
+    ticket.expiry = ticket.inLane = undefined;
+    if (!ticket.lane) return;
+    ticket.lane.update(job, handlers);
+    this.#advance(ticket.lane);
+  }
+
+  #leaveQueues(job: PoolJob): void {
+    job.queued?.leave();
+    job.queued = undefined;
+    const { ticket } = job;
+    if (!ticket) return;
+    ticket.inFamily?.leave();
+    ticket.delayed?.leave();
+    ticket.inFamily = ticket.delayed = undefined;
+  }
+}
+
+function expire(job: PoolJob): void {
+  job.fail(new JobwardenError("EXPIRED", `${job.label} expired before it could start`));
+}

@@ -1,0 +1,46 @@
+import { guarded } from "../base/index.js";
+import type { Outcome } from "../job/index.js";
+import type { BatchProgress } from "./options.js";
+import { PoolJob } from "./pool-job.js";
+import type { Scheduler } from "./scheduler.js";
+import type { BatchObserver, Submission } from "./submission.js";
+
+/** Counts the ends of a batch's jobs for its `onProgress`. */
+export class ProgressCounter implements BatchObserver {
+  readonly counts: BatchProgress;
+  readonly #onProgress: (progress: BatchProgress) => unknown;
+
+  constructor(total: number | undefined, onProgress: (progress: BatchProgress) => unknown) {
+    this.counts = { total, finished: 0, failed: 0, cancelled: 0 };
+    this.#onProgress = onProgress;
+  }
+
+  jobEnded(job: PoolJob): void {
+    this.counts[job.state as Outcome<unknown>["status"]]++;
+    guarded(
+      () => this.#onProgress({ ...this.counts }),
+      (error) => job.report("onProgress threw", error),
+    );
+  }
+}
+
+/** Submits one job for each item: all of them, in order, or none. */
+export function submit(
+  scheduler: Scheduler,
+  submission: Submission,
+  items: readonly unknown[],
+): PoolJob[] {
+  const { caller, terms, isFireAndForget } = submission;
+  const jobs: PoolJob[] = new Array(items.length);
+  for (let i = 0; i < jobs.length; i++) jobs[i] = new PoolJob(scheduler, submission, items[i]);
+  scheduler.refuseIfStopping(caller);
+  if (!terms.signal?.aborted) scheduler.refuseIfFull(jobs);
+  if (terms.onProgress) submission.observer = new ProgressCounter(jobs.length, terms.onProgress);
+  for (const job of jobs) {
+    scheduler.add(job);
+    if (caller || terms.signal)
+      job.proxy.connect(caller, isFireAndForget ? false : terms.link, terms.signal);
+  }
+  scheduler.dispatch();
+  return jobs;
+}

@@ -1,0 +1,176 @@
+import { currentCaller, ServiceProcess, type WaitOptions, waitFor } from "../actor/index.js";
+import {
+  holdProcess,
+  itemsOf,
+  JobwardenError,
+  nextTurn,
+  readOptions,
+  releaseProcess,
+} from "../base/index.js";
+import { submit } from "./batch.js";
+import { type PoolOptions, poolChecks, type Verb } from "./options.js";
+import type { Pool, PoolStats } from "./pool.js";
+import type { PoolJob } from "./pool-job.js";
+import { collect, iterate } from "./results.js";
+import { Scheduler } from "./scheduler.js";
+import { checkSource, type Source } from "./source.js";
+import { Submission } from "./submission.js";
+import type { PoolWorker } from "./worker.js";
+
+const ONE_JOB = [undefined];
+
+/** A pool's face. Values are untyped inside: the `Pool` interface ties each result to its handler. */
+class PoolProcess extends ServiceProcess {
+  protected readonly kind = "Pool";
+  readonly #scheduler: Scheduler;
+
+  constructor(options: PoolOptions | undefined) {
+    const read = readOptions("createPool", options, poolChecks);
+    super(read.name);
+    this.#scheduler = new Scheduler(this as Scheduler["pool"], read);
+  }
+
+  perform(handler: unknown, options?: unknown): void {
+    submit(this.#scheduler, new Submission("perform", handler, options), ONE_JOB);
+  }
+
+  performMany(items: Iterable<unknown>, handler: unknown, options?: unknown): void {
+    this.#submitMany("performMany", items, handler, options);
+  }
+
+  asyncPerform(handler: unknown, options?: unknown): unknown {
+    return submit(this.#scheduler, new Submission("asyncPerform", handler, options), ONE_JOB)[0];
+  }
+
+  asyncPerformMany(items: Iterable<unknown>, handler: unknown, options?: unknown): unknown[] {
+    return this.#submitMany("asyncPerformMany", items, handler, options);
+  }
+
+  async map(source: Source<unknown>, handler: unknown, options?: unknown): Promise<unknown[]> {
+    return collect(this.#scheduler, this.#fanOut("map", source, handler, options), source);
+  }
+
+  stream(source: Source<unknown>, handler: unknown, options?: unknown): AsyncGenerator {
+    return iterate(this.#scheduler, this.#fanOut("stream", source, handler, options), source);
+  }
+
+  pause(): void {
+    if (!this.isStopping) this.#scheduler.isPaused = true;
+  }
+
+  resume(): void {
+    this.#scheduler.isPaused = false;
+    this.#scheduler.dispatch();
+  }
+
+  resize(size: number): void {
+    const { slots, crew } = this.#scheduler;
+    slots.size = poolChecks.size(size, "resize: size");
+    crew.shrink(size, "normal");
+    this.#scheduler.dispatch();
+  }
+
+  clear(reason?: unknown): number {
+    const jobs = this.#scheduler.backlog.toArray();
+    for (const job of jobs) job.cancel(reason);
+    return jobs.length;
+  }
+
+  stats(): PoolStats {
+    return this.#scheduler.stats();
+  }
+
+  workers(): PoolWorker[] {
+    return this.#scheduler.crew.all.filter((worker) => worker.isAlive);
+  }
+
+  room(options?: WaitOptions): Promise<void> {
+    const scheduler = this.#scheduler;
+    return scheduler.room.wait(options, () => scheduler.refuseIfStopping(currentCaller()));
+  }
+
+  idle(options?: WaitOptions): Promise<void> {
+    const scheduler = this.#scheduler;
+    return waitFor<void>("idle", options, (wait) => {
+      if (scheduler.isWithin(wait.caller)) {
+        throw new JobwardenError(
+          "DEADLOCK",
+          `A job cannot wait for its own ${this.label} to be idle`,
+        );
+      }
+      const resolve = () => wait.resolve();
+      if (scheduler.isIdle) resolve();
+      scheduler.onIdle.add(resolve);
+      return () => void scheduler.onIdle.delete(resolve);
+    });
+  }
+
+  readonly on: Pool["on"] = (type, listener) => this.#scheduler.events.on(type, listener);
+
+  protected windDown(): void {
+    const scheduler = this.#scheduler;
+    const { backlog, crew, isPaused } = scheduler;
+    const stopped = scheduler.stopped();
+    scheduler.isDraining = !isPaused;
+    const notDue = backlog.delayed.filter((job) => job.attempts === 0);
+    for (const job of isPaused ? backlog.toArray() : notDue) job.cancel(stopped);
+    this.#turnAwayProducers(stopped);
+    // Waiting for the last handler must keep the process open, or `stop` might never resolve.
+    holdProcess();
+    scheduler.onIdle.add(() => {
+      releaseProcess();
+      scheduler.isDraining = false;
+      crew.shrink(0, "shutdown");
+      this.woundDown();
+    });
+    this.resume();
+  }
+
+  protected cutShort(): void {
+    const scheduler = this.#scheduler;
+    const stopped = scheduler.stopped();
+    scheduler.isDraining = false;
+    this.clear(stopped);
+    for (const { job } of scheduler.crew.all) job?.cancel(stopped);
+    this.#turnAwayProducers(stopped);
+    // A deadline is firm: handlers get one turn to heed their signals, and no more.
+    nextTurn(() => {
+      for (const { attempt } of scheduler.crew.all) attempt?.abandon();
+    });
+  }
+
+  protected describe() {
+    const { size, paused, running, waiting } = this.stats();
+    const { restarts } = this.#scheduler.crew;
+    return {
+      state: paused ? "paused" : "running",
+      counts: { size, running, waiting, ...(restarts > 0 && { restarts }) },
+      children: this.workers().map(({ id, job }) => {
+        return { id, kind: "worker", state: job ? "busy" : "idle", counts: {}, children: [] };
+      }),
+    };
+  }
+
+  #turnAwayProducers(stopped: Error): void {
+    for (const { caller, wake } of this.#scheduler.room.waiters) {
+      if (!this.#scheduler.isWithin(caller)) wake(stopped);
+    }
+  }
+
+  #submitMany(verb: Verb, items: Iterable<unknown>, handler: unknown, options: unknown): PoolJob[] {
+    const submission = new Submission(verb, handler, options);
+    return submit(this.#scheduler, submission, itemsOf(items, `${verb}: items`));
+  }
+
+  #fanOut(verb: Verb, source: unknown, handler: unknown, options: unknown): Submission {
+    checkSource(source, `${verb}: source`);
+    const submission = new Submission(verb, handler, options);
+    this.#scheduler.refuseIfStopping(submission.caller);
+    return submission;
+  }
+}
+
+/** Creates a pool. Its workers start on demand, and while idle it does not hold the process open. */
+export function createPool(options?: PoolOptions): Pool {
+  return new PoolProcess(options) as Pool;
+}

@@ -1,0 +1,23 @@
+import { createPool } from "./create-pool.js";
+import type { Pool } from "./pool.js";
+
+let current: Pool | undefined;
+
+/** The pool behind the bare `perform` functions. It has size 10, and is made anew if it was stopped. */
+export function defaultPool(): Pool {
+  if (!current?.isAlive) current = createPool();
+  return current;
+}
+
+/** Runs a job on the default pool, with no handle. A failure is printed to stderr. */
+export const perform: Pool["perform"] = (...args) => defaultPool().perform(...args);
+
+/** Runs a job for each item on the default pool, with no handles. */
+export const performMany: Pool["performMany"] = (...args) => defaultPool().performMany(...args);
+
+/** Runs a job on the default pool and returns its handle. */
+export const asyncPerform: Pool["asyncPerform"] = (...args) => defaultPool().asyncPerform(...args);
+
+/** Runs a job for each item on the default pool and returns their handles. */
+export const asyncPerformMany: Pool["asyncPerformMany"] = (...args) =>
+  defaultPool().asyncPerformMany(...args);

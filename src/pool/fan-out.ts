@@ -1,0 +1,204 @@
+import type { CallerFailure, Dependent } from "../actor/index.js";
+import { cancelled, List, onAbort, type Place, type Undo } from "../base/index.js";
+import { ProgressCounter } from "./batch.js";
+import { PoolJob } from "./pool-job.js";
+import type { Scheduler } from "./scheduler.js";
+import { openReader, type Reader, type Source } from "./source.js";
+import type { BatchObserver, Submission } from "./submission.js";
+
+/** Where a fan-out's results go. */
+export interface Sink {
+  /** Whether another item may be read. When that becomes true again, call `feed`. */
+  readonly wantsMore: boolean;
+  itemRead?(): void;
+  result(index: number, value: unknown): void;
+  /** Called once, when no job is left, no handler runs and the source is closed. */
+  end(failure: { error: unknown } | undefined): void;
+}
+
+class ItemJob extends PoolJob {
+  index = 0;
+  inBatch: Place | undefined = undefined;
+}
+
+/**
+ * Feeds a source to a pool, keeping just one job ready ahead of the workers. It owns its jobs as a
+ * whole: the first failure, its signal or the crash of its caller cancels them all.
+ */
+export class FanOut implements BatchObserver, Dependent {
+  readonly #scheduler: Scheduler;
+  readonly #submission: Submission;
+  readonly #sink: Sink;
+  readonly #reader: Reader<unknown>;
+  /** An array is accepted whole, so a stopping pool finishes it. Other sources may never end. */
+  readonly #isArray: boolean;
+  readonly #progress: ProgressCounter | undefined;
+  readonly #jobs = new List<ItemJob>();
+  #adoption: Place | undefined;
+  #stopListening: Undo | undefined;
+  #inLineForRoom: Place | undefined;
+  #ahead: ItemJob | undefined;
+  #source: "open" | "reading" | "closing" | "done" = "open";
+  #failure: { error: unknown } | undefined;
+  #read = 0;
+  #handlers = 0;
+  #isFeeding = false;
+  #isAborted = false;
+  #hasEnded = false;
+
+  constructor(scheduler: Scheduler, submission: Submission, source: Source<unknown>, sink: Sink) {
+    const { onProgress } = submission.terms;
+    this.#scheduler = scheduler;
+    this.#submission = submission;
+    this.#sink = sink;
+    this.#reader = openReader(source);
+    this.#isArray = Array.isArray(source);
+    const total = Array.isArray(source) ? source.length : undefined;
+    this.#progress = onProgress && new ProgressCounter(total, onProgress);
+    submission.observer = this;
+  }
+
+  start(): void {
+    const { caller, terms } = this.#submission;
+    if (terms.signal?.aborted) return this.abort(cancelled(terms.signal.reason));
+    if (caller?.failure) return this.callerEnded(caller.failure);
+    this.#adoption = caller?.adopt(this);
+    this.#stopListening =
+      terms.signal && onAbort(terms.signal, (reason) => this.abort(cancelled(reason)));
+    this.feed();
+  }
+
+  feed(): void {
+    if (this.#isFeeding) return;
+    this.#isFeeding = true;
+    try {
+      // An iterator or a key function is the user's code, and belongs in the user's async context.
+      if (this.#isArray && !this.#submission.terms.key) this.#readWhileWanted();
+      else this.#submission.runInAsyncScope(this.#readWhileWanted, this);
+    } catch (error) {
+      this.abort(error);
+    }
+    this.#isFeeding = false;
+    this.#endIfDone();
+  }
+
+  /** Reads no more and cancels every job. The first error is the one that the sink gets. */
+  abort(error: unknown): void {
+    if (this.#hasEnded) return;
+    this.#closeWith(error);
+    const jobs = this.#jobs.toArray();
+    for (const job of jobs) job.inBatch?.leave();
+    this.#isAborted = true;
+    const reason = jobs.length > 0 ? cancelled(error) : undefined;
+    for (const job of jobs.reverse()) job.cancel(reason);
+    this.#endIfDone();
+  }
+
+  callerEnded(failure: CallerFailure | undefined): void {
+    if (failure) this.abort(cancelled(failure.reason));
+  }
+
+  attemptStarted(job: ItemJob): void {
+    this.#handlers++;
+    if (job !== this.#ahead) return;
+    this.#ahead = undefined;
+    this.feed();
+  }
+
+  attemptReleased(): void {
+    this.#handlers--;
+    if (this.#inLineForRoom) this.feed();
+    else this.#endIfDone();
+  }
+
+  jobEnded(job: ItemJob): void {
+    job.markSeen();
+    this.#progress?.jobEnded(job);
+    if (this.#isAborted) return;
+    job.inBatch?.leave();
+    if (!job.isFinished) return this.abort(job.error);
+    this.#sink.result(job.index, job.result);
+    if (job === this.#ahead) this.#ahead = undefined;
+    if (!this.#ahead) this.feed();
+  }
+
+  #readWhileWanted(): void {
+    while (this.#source === "open" && !this.#ahead && this.#sink.wantsMore) {
+      if (!this.#poolTakesMore() || !this.#hasRoom()) return;
+      const next = this.#reader.next();
+      if (next instanceof Promise) this.#await(next);
+      else this.#take(next);
+    }
+  }
+
+  #await(next: Promise<IteratorResult<unknown>>): void {
+    this.#source = "reading";
+    const arrived = (result: IteratorResult<unknown>) => {
+      if (this.#source !== "reading") return;
+      this.#source = "open";
+      if (result.done || this.#poolTakesMore()) this.#take(result);
+      this.feed();
+    };
+    next.then(arrived).catch((error) => this.abort(error));
+  }
+
+  #take({ done, value }: IteratorResult<unknown>): void {
+    if (this.#source !== "open") return;
+    if (done) {
+      this.#source = "done";
+      if (this.#progress) this.#progress.counts.total = this.#read;
+      return;
+    }
+    const { caller } = this.#submission;
+    const job = new ItemJob(this.#scheduler, this.#submission, value);
+    job.index = this.#read++;
+    job.inBatch = this.#jobs.push(job);
+    this.#sink.itemRead?.();
+    this.#scheduler.add(job);
+    this.#scheduler.dispatch();
+    if (job.queued) this.#ahead = job;
+    else if (caller) job.ticket?.lane?.refuseDeadlock(job, caller);
+  }
+
+  /** A stopping pool finishes the items already read, and the sink then gets `STOPPED`. */
+  #poolTakesMore(): boolean {
+    const scheduler = this.#scheduler;
+    if (!scheduler.pool.isStopping || scheduler.isWithin(this.#submission.caller)) return true;
+    if (this.#isArray && scheduler.isDraining) return true;
+    this.#closeWith(scheduler.stopped());
+    return false;
+  }
+
+  #hasRoom(): boolean {
+    const { room } = this.#scheduler;
+    this.#inLineForRoom?.leave();
+    this.#inLineForRoom = undefined;
+    // Inside a job one item always goes in: the backlog may be waiting for that job's own slot.
+    if (room.exists || (this.#jobs.size === 0 && this.#submission.maker)) return true;
+    this.#inLineForRoom = room.join({ caller: undefined, wake: () => this.feed() });
+    return false;
+  }
+
+  #closeWith(error: unknown): void {
+    this.#failure ??= { error };
+    if (this.#source === "closing" || this.#source === "done") return;
+    this.#source = "closing";
+    this.#reader
+      .close()
+      .catch((thrown) => this.#scheduler.report("Closing a source threw", thrown, undefined))
+      .finally(() => {
+        this.#source = "done";
+        this.#endIfDone();
+      });
+  }
+
+  #endIfDone(): void {
+    if (this.#source !== "done" || this.#jobs.size > 0 || this.#handlers > 0) return;
+    if (this.#hasEnded) return;
+    this.#hasEnded = true;
+    this.#adoption?.leave();
+    this.#inLineForRoom?.leave();
+    this.#stopListening?.();
+    this.#sink.end(this.#failure);
+  }
+}

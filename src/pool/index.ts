@@ -1,0 +1,7 @@
+export * from "./create-pool.js";
+export * from "./default-pool.js";
+export * from "./options.js";
+export * from "./pool.js";
+export * from "./proxy.js";
+export * from "./source.js";
+export type { PoolWorker } from "./worker.js";

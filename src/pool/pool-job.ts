@@ -1,0 +1,83 @@
+import { exited, type Place } from "../base/index.js";
+import { JobActor, type JobEvent, type Remote, type Watcher } from "../job/index.js";
+import type { Ticket } from "./backlog.js";
+import { JobProxy, type ProxiedJob } from "./proxy.js";
+import type { Scheduler } from "./scheduler.js";
+import type { Submission } from "./submission.js";
+
+/** The job actor as a pool runs it: transient, with one restart for each attempt that it has left. */
+export class PoolJob extends JobActor implements ProxiedJob {
+  readonly scheduler: Scheduler;
+  /** Dropped at the end, so that a handle retains neither the handler nor its async context. */
+  submission: Submission | undefined;
+  /** How many attempts it has spent or begun. */
+  attempts = 0;
+  /** Its place in the run queue, while it is ready to start. */
+  queued: Place | undefined = undefined;
+  /** Its key, deadlines and other places, if it has any. */
+  ticket: Ticket | undefined = undefined;
+
+  #proxy: JobProxy | undefined = undefined;
+
+  /** Throws what the submission's key function throws. */
+  constructor(scheduler: Scheduler, submission: Submission, payload: unknown) {
+    super(payload);
+    this.scheduler = scheduler;
+    this.submission = submission;
+    const key = submission.terms.key?.(payload);
+    if (key !== undefined) this.ticket = { key };
+  }
+
+  /** Made when the first caller, signal or worker is tied to the job. */
+  get proxy(): JobProxy {
+    this.#proxy ??= new JobProxy(this);
+    return this.#proxy;
+  }
+
+  override get startsIn(): number {
+    const due = this.ticket?.delayed?.due;
+    return due === undefined ? 0 : Math.max(0, due - performance.now());
+  }
+
+  override get remote(): Remote | undefined {
+    return this.#proxy?.attempt?.remote;
+  }
+
+  override get isHeard(): boolean {
+    return super.isHeard || this.scheduler.events.heard;
+  }
+
+  override announce(event: JobEvent): void {
+    this.scheduler.emit(this, event);
+    super.announce(event);
+  }
+
+  override watch(watcher: Watcher): void {
+    if (watcher.caller) this.ticket?.lane?.refuseDeadlock(this, watcher.caller);
+    super.watch(watcher);
+  }
+
+  attemptFailed(error: unknown): void {
+    if (!this.isDown) this.scheduler.retryOrFail(this, error);
+  }
+
+  report(what: string, error: unknown): void {
+    this.scheduler.report(what, error, this);
+  }
+
+  protected crashed(reason: unknown): void {
+    const error = exited(this.label, reason);
+    if (this.proxy.abortAttempt(error)) return;
+    this.attempts++;
+    this.attemptFailed(error);
+  }
+
+  protected ended(wasRunning: boolean): void {
+    const observer = this.submission?.observer;
+    this.submission = undefined;
+    this.scheduler.jobEnded(this, wasRunning);
+    this.#proxy?.jobEnded();
+    this.#proxy = undefined;
+    observer?.jobEnded(this);
+  }
+}

@@ -1,0 +1,218 @@
+import type { Caller } from "../actor/index.js";
+import {
+  type Checked,
+  Emitter,
+  holdProcess,
+  JobwardenError,
+  releaseProcess,
+  reportTo,
+} from "../base/index.js";
+import { Attempt, type JobEvent, retryDelay } from "../job/index.js";
+import { Backlog } from "./backlog.js";
+import { Crew } from "./crew.js";
+import type { PoolOptions, poolChecks } from "./options.js";
+import { POOL_EVENTS, type Pool, type PoolEvent, type PoolStats } from "./pool.js";
+import type { PoolJob } from "./pool-job.js";
+import { RateWindow } from "./rate-window.js";
+import { Room } from "./room.js";
+import { Slots } from "./slots.js";
+import { Worker } from "./worker.js";
+
+/** Moves a pool's jobs between the backlog and the workers, within the pool's limits. */
+export class Scheduler {
+  readonly backlog: Backlog;
+  readonly slots: Slots;
+  readonly crew: Crew = new Crew(this);
+  readonly rate: RateWindow | undefined;
+  readonly room = new Room(() => this.#vacancies());
+  readonly events: Emitter<PoolEvent>;
+  readonly abandonAfter: number;
+  /** Called, and then forgotten, when no job is left and no handler runs. */
+  readonly onIdle = new Set<() => void>();
+  readonly pool: Pool & { readonly label: string; readonly isStopping: boolean };
+  isPaused = false;
+  /** True while a stopping pool is still finishing the work that it has accepted. */
+  isDraining = false;
+  readonly #maxWaiting: number;
+  readonly #onError: PoolOptions["onError"];
+  readonly #totals = { finished: 0, failed: 0, cancelled: 0, retried: 0, abandoned: 0 };
+  #unsettled = 0;
+  #running = 0;
+  #willDispatch = false;
+
+  constructor(pool: Scheduler["pool"], options: Checked<typeof poolChecks>) {
+    const dispatch = () => this.dispatch();
+    this.pool = pool;
+    this.backlog = new Backlog(options.keyConcurrency ?? 1, dispatch);
+    this.slots = new Slots(options.size ?? 10, this.backlog.families);
+    this.rate = options.rate && new RateWindow(options.rate, dispatch);
+    this.abandonAfter = options.abandonAfter ?? 5000;
+    this.#maxWaiting = options.maxWaiting ?? Number.POSITIVE_INFINITY;
+    this.#onError = options.onError;
+    this.events = new Emitter("jobwarden:pool", POOL_EVENTS, (error) =>
+      this.report(`A listener of ${pool.label} threw`, error, undefined),
+    );
+  }
+
+  get isIdle(): boolean {
+    return this.#unsettled === 0 && this.slots.seated === 0;
+  }
+
+  stats(): PoolStats {
+    return {
+      size: this.slots.size,
+      paused: this.isPaused,
+      waiting: this.#waiting,
+      delayed: this.backlog.delayedCount,
+      running: this.#running,
+      ...this.#totals,
+    };
+  }
+
+  /** Whether `caller` is an attempt of this pool, or descends from one. */
+  isWithin(caller: Caller | undefined): boolean {
+    let attempt = caller instanceof Attempt ? caller : undefined;
+    for (; attempt; attempt = attempt.parent) {
+      const { host } = attempt;
+      if (!attempt.hasEnded && host instanceof Worker && host.slots === this.slots) return true;
+    }
+    return false;
+  }
+
+  /** Throws `STOPPED` unless the pool takes work from this caller: its own jobs may finish theirs. */
+  refuseIfStopping(caller: Caller | undefined): void {
+    if (this.pool.isStopping && !this.isWithin(caller)) throw this.stopped();
+  }
+
+  /** Throws `FULL` if taking all these jobs would leave too many waiting. */
+  refuseIfFull(jobs: readonly PoolJob[]): void {
+    const excess = this.#waiting + jobs.length - this.#maxWaiting;
+    if (excess <= 0) return;
+    const isDelayed = jobs[0]?.submission?.terms.due !== undefined;
+    const startable = isDelayed ? 0 : Math.min(this.#openings, this.backlog.countUnblocked(jobs));
+    if (Math.min(excess, jobs.length) <= startable) return;
+    const state = `${this.#waiting} jobs are waiting and maxWaiting is ${this.#maxWaiting}`;
+    throw new JobwardenError(
+      "FULL",
+      `${this.pool.label} cannot take ${jobs.length} more: ${state}`,
+    );
+  }
+
+  stopped(): JobwardenError {
+    return new JobwardenError("STOPPED", `${this.pool.label} has stopped`);
+  }
+
+  /** Takes a job in. It starts with the next `dispatch`. */
+  add(job: PoolJob): void {
+    const terms = job.submission?.terms;
+    if (this.#unsettled++ === 0) holdProcess();
+    this.room.used();
+    this.backlog.add(job, terms?.due, terms?.expires);
+    if (this.events.heard) this.emit(job, { type: "enqueued" });
+  }
+
+  /** Starts whatever can start, and tells those who wait for room or for idleness. */
+  dispatch(): void {
+    const { backlog, slots, rate } = this;
+    slots.resumeDue();
+    while (!this.isPaused) {
+      const loan = slots.free > 0 ? undefined : slots.findLoan();
+      const job = slots.free > 0 ? backlog.first : loan?.job;
+      if (!job || rate?.isOpen() === false) break;
+      if (!backlog.take(job)) continue;
+      rate?.reserve();
+      job.state = "running";
+      this.#running++;
+      slots.take(this.crew.assign(job), loan?.lender);
+    }
+    if (this.room.isWanted) this.#serveRoom();
+    if (this.onIdle.size > 0 && this.isIdle) this.#announceIdle();
+  }
+
+  retryOrFail(job: PoolJob, error: unknown): void {
+    const report = (thrown: unknown) => job.report(`The backoff of ${job.label} threw`, thrown);
+    const terms = job.submission?.terms;
+    const delay = terms && retryDelay(terms, job.attempts, error, report);
+    if (delay === undefined || job.isDown) return void job.fail(error);
+    if (job.state === "running") this.#running--;
+    job.state = "waiting";
+    this.#totals.retried++;
+    this.backlog.putBack(job, delay);
+    if (job.isHeard) job.announce({ type: "retrying", attempt: job.attempts, error, delay });
+    this.dispatchSoon();
+  }
+
+  jobEnded(job: PoolJob, wasRunning: boolean): void {
+    if (job.isFinished) this.#totals.finished++;
+    else this.#totals[job.state === "failed" ? "failed" : "cancelled"]++;
+    if (--this.#unsettled === 0) releaseProcess();
+    // A running job's slot and key are dealt with when its handler is released.
+    if (wasRunning) this.#running--;
+    else {
+      this.backlog.remove(job);
+      this.dispatchSoon();
+    }
+  }
+
+  released(worker: Worker, job: PoolJob, how: "returned" | "abandoned" | "unstarted"): void {
+    this.slots.release(worker);
+    this.backlog.released(job);
+    this.crew.rest(worker);
+    if (how === "returned") return this.crew.dispatchAndBegin();
+    if (how === "abandoned") {
+      this.#totals.abandoned++;
+      this.emit(job, { type: "abandoned" });
+    }
+    this.dispatchSoon();
+  }
+
+  /** Dispatches after the current synchronous code, which may be ending many more jobs. */
+  dispatchSoon(): void {
+    if (this.#willDispatch) return;
+    this.#willDispatch = true;
+    queueMicrotask(() => {
+      this.#willDispatch = false;
+      this.dispatch();
+    });
+  }
+
+  emit(job: PoolJob, event: JobEvent | { type: "enqueued" | "abandoned" }): void {
+    if (this.events.heard) this.events.emit({ ...event, job, pool: this.pool });
+  }
+
+  report(what: string, error: unknown, job: PoolJob | undefined): void {
+    reportTo(this.#onError, what, error, job);
+  }
+
+  get #waiting(): number {
+    return this.#unsettled - this.#running;
+  }
+
+  /** How many new jobs would start at once. */
+  get #openings(): number {
+    if (this.isPaused || this.backlog.first) return 0;
+    return Math.max(0, Math.min(this.slots.free, this.rate?.allowance ?? Number.POSITIVE_INFINITY));
+  }
+
+  #vacancies(): number {
+    if (this.#maxWaiting > 0) return this.#maxWaiting - this.#waiting;
+    return this.rate?.isOpen() === false ? 0 : this.#openings;
+  }
+
+  #serveRoom(): void {
+    const { room, slots } = this;
+    room.offer();
+    if (!slots.isStalled || room.exists || slots.findLoan()) return;
+    // Only the backlog could make room, and it cannot start while these hold every slot.
+    const stuck = room.waiters.filter(({ caller }) => this.isWithin(caller));
+    if (new Set(stuck.map(({ caller }) => caller)).size < slots.seated - slots.loans) return;
+    const message = `Every job running in ${this.pool.label} is waiting for room in it`;
+    stuck.at(-1)?.wake(new JobwardenError("DEADLOCK", message));
+  }
+
+  #announceIdle(): void {
+    const waiters = [...this.onIdle];
+    this.onIdle.clear();
+    for (const waiter of waiters) waiter();
+  }
+}

@@ -1,0 +1,110 @@
+import { type Ref, Resident } from "../actor/index.js";
+import { exited } from "../base/index.js";
+import { Attempt, AttemptContext, type AttemptHost, type Job, NO_INPUT } from "../job/index.js";
+import type { PoolJob } from "./pool-job.js";
+import type { ProxiedWorker } from "./proxy.js";
+import type { Scheduler } from "./scheduler.js";
+import type { Seat, Slots } from "./slots.js";
+import type { BatchObserver } from "./submission.js";
+
+/** One of a pool's workers. If it exits, its attempt fails with `EXITED` and it is replaced. */
+export interface PoolWorker extends Ref {
+  /** The job that it is running. */
+  readonly job: Job | undefined;
+}
+
+/** A long-lived actor that runs one attempt at a time. */
+export class Worker extends Resident implements PoolWorker, AttemptHost, ProxiedWorker, Seat {
+  protected readonly kind = "Worker";
+  readonly slots: Slots;
+  readonly #scheduler: Scheduler;
+  job: PoolJob | undefined = undefined;
+  attempt: Attempt | undefined = undefined;
+  blocked: Seat["blocked"] = undefined;
+  lender: Seat | undefined = undefined;
+  borrower: Seat | undefined = undefined;
+  #observer: BatchObserver | undefined = undefined;
+  #hasBegun = false;
+
+  constructor(scheduler: Scheduler) {
+    super(undefined);
+    this.#scheduler = scheduler;
+    this.slots = scheduler.slots;
+  }
+
+  get abandonAfter(): number {
+    return this.#scheduler.abandonAfter;
+  }
+
+  /** Takes a job. Its handler is not called until `begin`. */
+  assign(job: PoolJob): void {
+    this.job = job;
+    this.attempt = new Attempt(this, ++job.attempts, job.submission?.maker);
+    this.#hasBegun = false;
+    job.proxy.attach(this);
+  }
+
+  /** Calls the handler, in the async context of whoever submitted the job. */
+  begin(): void {
+    const { job, attempt } = this;
+    const submission = job?.submission;
+    if (!job || !attempt || !submission || this.#hasBegun) return;
+    this.#hasBegun = true;
+    this.#scheduler.rate?.settle(true);
+    this.#observer = submission.observer;
+    this.#observer?.attemptStarted?.(job);
+    if (job.isHeard && !attempt.hasEnded)
+      job.announce({ type: "started", attempt: attempt.number });
+    const ctx = new AttemptContext(attempt, job);
+    submission.runInAsyncScope(() => {
+      const { handler, hasInput, terms } = submission;
+      attempt.run(handler, hasInput ? job.payload : NO_INPUT, ctx, terms.timeout);
+    });
+  }
+
+  abort(reason: unknown): void {
+    this.attempt?.abort(reason);
+  }
+
+  exit(reason: unknown = "normal"): void {
+    if (this.isDown) return;
+    const { attempt } = this;
+    this.terminate(reason);
+    this.#scheduler.crew.replace(this);
+    attempt?.abort(exited(this.label, reason));
+  }
+
+  kill(): void {
+    this.exit("killed");
+  }
+
+  /** Exits without a successor. */
+  retire(reason: unknown): void {
+    this.terminate(reason);
+  }
+
+  attemptEnded(failed: boolean, result: unknown): void {
+    this.slots.unblock(this);
+    if (this.job?.isDown === false) this.job.proxy.forward(failed, result);
+  }
+
+  attemptReleased(how: "returned" | "abandoned" | "unstarted"): void {
+    const job = this.job as PoolJob;
+    const observer = this.#observer;
+    this.job = this.attempt = this.#observer = undefined;
+    if (!this.#hasBegun) this.#scheduler.rate?.settle(false);
+    observer?.attemptReleased?.();
+    this.#scheduler.released(this, job, how);
+  }
+
+  attemptWaits(): void {
+    this.slots.block(this);
+    this.#scheduler.dispatch();
+  }
+
+  attemptResumes(resume: () => void, urgent: boolean): void {
+    this.slots.resumeWhenRoom(this, resume);
+    if (urgent) this.slots.unblock(this);
+    else this.slots.resumeDue();
+  }
+}
