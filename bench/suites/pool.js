@@ -1,0 +1,146 @@
+import assert from "node:assert/strict";
+import { perSecond, range } from "../lib/measure.js";
+
+const JOBS = 100_000;
+const SIZE = 16;
+const echo = async (item) => item;
+const jobwarden = () => import("../../dist/index.js");
+const load = async (name) => (await import(name)).default;
+
+/** `prepare` loads a library outside the timing and returns the work, which must echo every item. */
+function rate(prepare, count = JOBS) {
+  return async () => {
+    const work = await prepare();
+    const items = range(count);
+    const check = (results) => assert.deepEqual(results, items);
+    return perSecond(count, () => work(items), check);
+  };
+}
+
+async function ourEach(optionsFor = () => undefined) {
+  const pool = (await jobwarden()).createPool({ size: SIZE });
+  return (items) =>
+    Promise.all(items.map((item) => pool.asyncPerform(() => echo(item), optionsFor(item))));
+}
+
+async function pQueueEach() {
+  const queue = new (await load("p-queue"))({ concurrency: SIZE });
+  return (items) => Promise.all(items.map((item) => queue.add(() => echo(item))));
+}
+
+async function ourCancelled() {
+  const pool = (await jobwarden()).createPool({ size: SIZE });
+  return async (items) => {
+    const jobs = items.map((item) => pool.asyncPerform(() => echo(item)));
+    for (const job of jobs) job.cancel();
+    const outcomes = await Promise.all(jobs.map((job) => job.outcome()));
+    return items.filter((item) => outcomes[item].status === "cancelled");
+  };
+}
+
+/** `prepare` returns a function that adds one job to a paused queue and returns its handle. */
+function bytesEach(prepare) {
+  return async () => {
+    const add = await prepare();
+    const handles = new Array(JOBS).fill(null);
+    gc();
+    const before = process.memoryUsage().heapUsed;
+    for (let item = 0; item < JOBS; item++) handles[item] = add(() => echo(item));
+    gc();
+    const bytes = (process.memoryUsage().heapUsed - before) / JOBS;
+    assert(handles.every(Boolean));
+    return bytes;
+  };
+}
+
+export const tables = [
+  {
+    title: "One call per job",
+    unit: "jobs/s",
+    contenders: {
+      jobwarden: rate(ourEach),
+      "jobwarden, 1,000,000 jobs": rate(ourEach, 10 * JOBS),
+      "jobwarden, all cancelled": rate(ourCancelled),
+      "jobwarden, 100 priorities": rate(() => ourEach((item) => ({ priority: (item * 37) % 100 }))),
+      "p-queue": rate(pQueueEach),
+      "p-limit": rate(async () => {
+        const limit = (await load("p-limit"))(SIZE);
+        return (items) => Promise.all(items.map((item) => limit(echo, item)));
+      }),
+      fastq: rate(async () => {
+        const queue = (await load("fastq")).promise(echo, SIZE);
+        return (items) => Promise.all(items.map((item) => queue.push(item)));
+      }),
+    },
+    targets: [
+      { label: "times p-queue", ratio: (m) => m.jobwarden / m["p-queue"], atLeast: 1.5 },
+      ...["1,000,000 jobs", "all cancelled", "100 priorities"].map((variant) => ({
+        label: `cost per job, ${variant}`,
+        ratio: (m) => m.jobwarden / m[`jobwarden, ${variant}`],
+        atMost: 2,
+      })),
+    ],
+  },
+  {
+    title: "One batch, with handles",
+    unit: "jobs/s",
+    contenders: {
+      jobwarden: rate(async () => {
+        const { createPool, awaitMany } = await jobwarden();
+        const pool = createPool({ size: SIZE });
+        return (items) => awaitMany(pool.asyncPerformMany(items, echo));
+      }),
+      "p-queue": rate(async () => {
+        const queue = new (await load("p-queue"))({ concurrency: SIZE });
+        return (items) => queue.addAll(items.map((item) => () => echo(item)));
+      }),
+    },
+    targets: [{ label: "times p-queue", ratio: (m) => m.jobwarden / m["p-queue"], atLeast: 4 }],
+  },
+  {
+    title: "Map, without handles",
+    unit: "jobs/s",
+    contenders: {
+      jobwarden: rate(async () => {
+        const pool = (await jobwarden()).createPool({ size: SIZE });
+        return (items) => pool.map(items, echo);
+      }),
+      "p-map": rate(async () => {
+        const pMap = await load("p-map");
+        return (items) => pMap(items, echo, { concurrency: SIZE });
+      }),
+      "Effect.forEach": rate(async () => {
+        const { forEach, promise, runPromise } = await import("effect/Effect");
+        const each = (item) => promise(() => echo(item));
+        return (items) => runPromise(forEach(items, each, { concurrency: SIZE }));
+      }),
+    },
+    targets: [
+      {
+        label: "times the faster peer",
+        ratio: (m) => m.jobwarden / Math.max(m["p-map"], m["Effect.forEach"]),
+        atLeast: 1.5,
+      },
+    ],
+  },
+  {
+    title: "Heap per waiting job",
+    unit: "bytes",
+    rounds: 1,
+    contenders: {
+      jobwarden: bytesEach(async () => {
+        const pool = (await jobwarden()).createPool({ size: SIZE });
+        await pool.asyncPerform(echo);
+        pool.pause();
+        return (handler) => pool.asyncPerform(handler);
+      }),
+      "p-queue": bytesEach(async () => {
+        const queue = new (await load("p-queue"))({ concurrency: SIZE, autoStart: false });
+        return (handler) => queue.add(handler);
+      }),
+    },
+    targets: [
+      { label: "share of p-queue's", ratio: (m) => m.jobwarden / m["p-queue"], atMost: 0.5 },
+    ],
+  },
+];
