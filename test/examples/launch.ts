@@ -1,0 +1,23 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { onTestFinished } from "vitest";
+import { root } from "../support/index.js";
+
+/** The command line that runs an example against dist/. */
+export const example = (name) => [process.execPath, "--import", "tsx", `examples/${name}.ts`];
+
+/** Starts a command whose `stdout` and `stderr` can be read while it runs. */
+export function launch([command, ...args], options = {}) {
+  const child = spawn(command, args, { cwd: root, stdio: ["ignore", "pipe", "pipe"], ...options });
+  const run = { child, stdout: "", stderr: "", ended: undefined };
+  for (const stream of ["stdout", "stderr"]) {
+    child[stream].setEncoding("utf8").on("data", (text) => {
+      run[stream] += text;
+    });
+  }
+  run.ended = once(child, "close").then(([code, signal]) => {
+    return { code: code ?? signal, stdout: run.stdout, stderr: run.stderr };
+  });
+  onTestFinished(() => void child.kill("SIGKILL"));
+  return run;
+}
