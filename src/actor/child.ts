@@ -75,6 +75,8 @@ export class Child {
   readonly #onExit: (child: Child, reason: unknown) => void;
   #unwatch: Undo = ignore;
   #abandonStart: () => void = ignore;
+  #abandonStop: () => void = ignore;
+  #isKilled = false;
   process: Actor | ServiceProcess | undefined;
   state: "starting" | "running" | "exited" | "restarting" | "stopped" = "stopped";
   restarts = 0;
@@ -134,15 +136,22 @@ export class Child {
     this.state = "stopped";
     if (process instanceof Actor) {
       process.exit("shutdown");
-      await endsWithin(this.#spec.shutdown ?? 5000, process.unwound);
+      const unwound = new Promise<void>((resolve) => {
+        this.#abandonStop = resolve;
+        void process.unwound.then(resolve);
+      });
+      if (!this.#isKilled) await endsWithin(this.#spec.shutdown ?? 5000, unwound);
       process.kill();
-    } else await process?.stop({ grace: this.#spec.shutdown ?? process.defaultShutdown });
+    } else if (process) await this.#stopService(process);
     this.process = undefined;
   }
 
+  /** Ends it for good. No `stop`, in progress or to come, waits for its body any longer. */
   kill(): void {
+    this.#isKilled = true;
     this.#unwatch();
     this.abandonStart();
+    this.#abandonStop();
     this.process?.kill();
   }
 
@@ -202,8 +211,13 @@ export class Child {
     }
     service.markOwned();
     // A start that was given up on can still deliver, and nobody else would stop what it made.
-    if (this.state !== "starting" || this.#abandonStart !== abandon) service.kill();
-    else this.process = service;
+    if (this.#isKilled) service.kill();
+    else if (this.state === "starting" && this.#abandonStart === abandon) this.process = service;
+    else void this.#stopService(service);
     return service;
+  }
+
+  #stopService(service: ServiceProcess): Promise<void> {
+    return service.stop({ grace: this.#spec.shutdown ?? service.defaultShutdown });
   }
 }

@@ -43,8 +43,10 @@ export class Emitter<Event extends { type: string }> {
 
   emit(event: Event): void {
     if (this.#channel.hasSubscribers) this.#channel.publish(event);
-    for (const { type, listener } of this.#listeners) {
-      if (type === event.type) guarded(() => listener(event), this.#report);
+    // A listener that subscribes again would be met for ever in the live set.
+    for (const listening of [...this.#listeners]) {
+      if (listening.type !== event.type || !this.#listeners.has(listening)) continue;
+      guarded(() => listening.listener(event), this.#report);
     }
   }
 }

@@ -47,8 +47,6 @@ export class Attempt extends Caller {
     super();
     this.host = host;
     this.number = number;
-    // Skipping the dead keeps a job that resubmits itself from retaining all its forebears.
-    if (parent) parent.#skipEndedParents();
     this.#parent = parent;
   }
 
@@ -76,20 +74,21 @@ export class Attempt extends Caller {
     if (this.#phase !== "new") return;
     this.#phase = "running";
     if (timeout !== Number.POSITIVE_INFINITY) this.#limitTo(timeout);
-    runAs(this, () => {
-      let result: unknown;
-      try {
-        result = input === NO_INPUT ? (handler as (ctx: Ctx) => unknown)(ctx) : handler(input, ctx);
-        if (!(result instanceof Promise)) result = this.#normalize(result);
-      } catch (error) {
-        return this.#returned(true, error);
-      }
-      if (!(result instanceof Promise)) return this.#returned(false, result);
-      result.then(
-        (value) => this.#returned(false, value),
-        (error) => this.#returned(true, error),
-      );
-    });
+    let result: unknown;
+    try {
+      result = runAs(this, () => {
+        const returned =
+          input === NO_INPUT ? (handler as (ctx: Ctx) => unknown)(ctx) : handler(input, ctx);
+        return returned instanceof Promise ? returned : this.#normalize(returned);
+      });
+    } catch (error) {
+      return this.#returned(true, error);
+    }
+    if (!(result instanceof Promise)) return this.#returned(false, result);
+    result.then(
+      (value) => this.#returned(false, value),
+      (error) => this.#returned(true, error),
+    );
   }
 
   /** Fails the attempt now and tells its handler to stop. */
@@ -148,6 +147,8 @@ export class Attempt extends Caller {
 
   #decide(failed: boolean, result: unknown): void {
     const controller = this.#controller;
+    // This keeps a job that resubmits itself from retaining all its forebears.
+    this.#skipEndedParents();
     this.end(failed ? { reason: result } : undefined);
     this.host.attemptEnded(failed, result);
     if (failed && controller) detached(() => controller.abort(result));

@@ -34,7 +34,10 @@ export function awaitMany(given: Iterable<Job>, options?: WaitOptions): Promise<
       },
     };
     try {
-      for (const job of jobs) if (!failed) job.watch(watcher);
+      for (const job of jobs) {
+        if (failed) job.markAwaited();
+        else job.watch(watcher);
+      }
       advance();
     } catch (error) {
       wait.reject(error);

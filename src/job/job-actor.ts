@@ -228,6 +228,10 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     this.tellSubscribers(event);
   }
 
+  markAwaited(): void {
+    this.#attention |= AWAITED;
+  }
+
   markSeen(): void {
     this.#attention |= SEEN;
   }
@@ -240,7 +244,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
 
   /** Tells `watcher` when the job ends, at once if it has. Throws if the wait could never end. */
   watch(watcher: Watcher): void {
-    this.#attention |= AWAITED;
+    this.markAwaited();
     const known = this.#watchers;
     if (this.isDown) this.tellWatcher(watcher);
     else if (known instanceof Set) known.add(watcher);
@@ -252,11 +256,15 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     else if (this.#watchers instanceof Set) this.#watchers.delete(watcher);
   }
 
-  /** Whether anyone whose own life has not been cut short is waiting for it. */
-  get hasLivingWatcher(): boolean {
+  /** Someone who is waiting for it and whose own life has not been cut short. */
+  get livingWatcher(): Watcher | undefined {
     const known = this.#watchers;
     const watchers = known instanceof Set ? [...known] : known ? [known] : [];
-    return watchers.some(({ caller }) => !caller?.failure);
+    return watchers.find(({ caller }) => !caller?.failure);
+  }
+
+  get hasLivingWatcher(): boolean {
+    return this.livingWatcher !== undefined;
   }
 
   private get extra(): Extras<T> {

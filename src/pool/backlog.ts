@@ -12,6 +12,8 @@ export interface Ticket {
   inFamily?: Place | undefined;
   delayed?: Booking | undefined;
   expiry?: Booking | undefined;
+  /** The jobs behind keys that this one, or a descendant, has waited for. */
+  stuckOn?: Set<PoolJob> | undefined;
 }
 
 /** A pool's waiting jobs. Each passes its delay, then its key's lane, then the run queue. */
@@ -51,6 +53,11 @@ export class Backlog {
   toArray(): PoolJob[] {
     const keyed = [...this.#lanes.values()].flatMap((lane) => lane.waiting);
     return [...new Set([...keyed, ...this.delayed, ...this.#ready.toArray()])];
+  }
+
+  /** The lane of a job's key, if that key is in use, even while the job itself is delayed. */
+  laneOf({ ticket }: PoolJob): Lane | undefined {
+    return ticket?.key === undefined ? undefined : this.#lanes.get(ticket.key);
   }
 
   /** How many of these new jobs no key would hold back. */
@@ -101,6 +108,7 @@ export class Backlog {
   released(job: PoolJob): void {
     const { ticket } = job;
     if (!ticket?.lane) return;
+    ticket.stuckOn = undefined;
     ticket.lane.update(job, -1);
     if (job.state === "waiting" && !ticket.delayed) this.#due(job);
     else this.#advance(ticket.lane);
@@ -117,12 +125,14 @@ export class Backlog {
     this.#lanes.set(ticket.key, ticket.lane);
     ticket.inLane = ticket.lane.join(job);
     this.#advance(ticket.lane);
+    if (ticket.inLane) this.families.add(job);
   }
 
   #advance(lane: Lane): void {
     const job = lane.admit();
     if (job?.ticket) {
-      job.ticket.inLane = undefined;
+      job.ticket.inFamily?.leave();
+      job.ticket.inLane = job.ticket.inFamily = undefined;
       this.#enqueue(job);
     } else if (lane.isEmpty) this.#lanes.delete(lane.key);
   }

@@ -36,10 +36,12 @@ export function submit(
   scheduler.refuseIfStopping(caller);
   if (!terms.signal?.aborted) scheduler.refuseIfFull(jobs);
   if (terms.onProgress) submission.observer = new ProgressCounter(jobs.length, terms.onProgress);
+  for (const job of jobs) scheduler.add(job);
+  scheduler.room.used(jobs.length);
+  const owner = isFireAndForget ? undefined : caller;
   for (const job of jobs) {
-    scheduler.add(job);
-    if (caller || terms.signal)
-      job.proxy.connect(caller, isFireAndForget ? false : terms.link, terms.signal);
+    scheduler.announceAdded(job);
+    if (owner || terms.signal) job.proxy.connect(owner, terms.link, terms.signal);
   }
   scheduler.dispatch();
   return jobs;

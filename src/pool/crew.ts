@@ -1,4 +1,5 @@
 import { List, nextTurn, shouldYield } from "../base/index.js";
+import type { Attempt } from "../job/index.js";
 import type { PoolJob } from "./pool-job.js";
 import type { Scheduler } from "./scheduler.js";
 import { Worker } from "./worker.js";
@@ -12,7 +13,7 @@ export class Crew {
   readonly #scheduler: Scheduler;
   /** Includes dead workers whose aborted handlers still hold a slot. */
   readonly #all = new Set<Worker>();
-  readonly #beginning = new List<Worker>();
+  readonly #beginning = new List<Attempt>();
   #idle: Worker[] = [];
   #willBegin = false;
   #living = 0;
@@ -29,8 +30,7 @@ export class Crew {
   /** Gives a job to a worker. No handler is ever called inside the call that submitted it. */
   assign(job: PoolJob): Worker {
     const worker = this.#idle.pop() ?? this.#hire();
-    worker.assign(job);
-    this.#beginning.push(worker);
+    this.#beginning.push(worker.assign(job));
     if (!this.#willBegin) {
       this.#willBegin = true;
       queueMicrotask(this.#begin);
@@ -84,7 +84,8 @@ export class Crew {
   readonly #begin = (): void => {
     while (this.#beginning.size > 0) {
       if (shouldYield()) return nextTurn(this.#begin);
-      this.#beginning.shift()?.begin();
+      const attempt = this.#beginning.shift() as Attempt;
+      if (!attempt.hasEnded) (attempt.host as Worker).begin();
     }
     this.#willBegin = false;
   };

@@ -1,44 +1,92 @@
-import type { Place } from "../base/index.js";
+import { List, type Place } from "../base/index.js";
 import type { Attempt } from "../job/index.js";
+import type { Lane } from "./lane.js";
 import type { PoolJob } from "./pool-job.js";
 import { RunQueue } from "./run-queue.js";
+import { Slots } from "./slots.js";
 
-/** The ready jobs that were made by other jobs, by maker: the ones that may borrow a slot. */
-export class Families {
-  readonly #byMaker = new Map<Attempt, { jobs: RunQueue<PoolJob>; adoption: Place }>();
+/** The waiting jobs of one maker. */
+class Family {
+  readonly ready = new RunQueue<PoolJob>();
+  readonly #behindKeys = new Map<Lane, List<PoolJob>>();
 
-  get isEmpty(): boolean {
-    return this.#byMaker.size === 0;
+  /** A ready job, of any maker, that has a key which one of these jobs is in line for. */
+  get obstacle(): PoolJob | undefined {
+    for (const [{ ready }] of this.#behindKeys) if (ready) return ready;
+    return undefined;
   }
 
+  get isEmpty(): boolean {
+    return this.#behindKeys.size === 0 && !this.ready.first;
+  }
+
+  isBehind(lane: Lane): boolean {
+    return this.#behindKeys.has(lane);
+  }
+
+  addBehind(lane: Lane, job: PoolJob): Place {
+    const line = this.#behindKeys.get(lane) ?? new List();
+    this.#behindKeys.set(lane, line);
+    const place = line.push(job);
+    return {
+      leave: () => {
+        place.leave();
+        if (line.size === 0) this.#behindKeys.delete(lane);
+      },
+    };
+  }
+
+  toArray(): PoolJob[] {
+    const lines = [this.ready, ...this.#behindKeys.values()];
+    return lines.flatMap((line) => line.toArray());
+  }
+}
+
+/** The jobs that were made by other jobs and are due, by maker: the ones that may borrow a slot. */
+export class Families {
+  readonly #byMaker = new Map<Attempt, { family: Family; adoption: Place }>();
+
+  /** Files a job that is ready, or in line for its key. */
   add(job: PoolJob): void {
     const { submission } = job;
     const maker = submission?.maker;
     if (!maker) return;
-    let family = this.#byMaker.get(maker);
-    if (!family) {
+    let known = this.#byMaker.get(maker);
+    if (!known) {
       const adoption = maker.adopt({ callerEnded: () => this.#handUp(maker) });
-      family = { jobs: new RunQueue(), adoption };
-      this.#byMaker.set(maker, family);
+      known = { family: new Family(), adoption };
+      this.#byMaker.set(maker, known);
     }
     job.ticket ??= {};
-    job.ticket.inFamily = family.jobs.add(job, submission.terms.priority);
+    const { lane, inLane } = job.ticket;
+    if (lane && inLane) {
+      job.ticket.inFamily = known.family.addBehind(lane, job);
+      Slots.reviewStalled();
+    } else job.ticket.inFamily = known.family.ready.add(job, submission.terms.priority);
   }
 
-  /** Each maker that has a ready job, with its first. */
-  *firsts(): Generator<[Attempt, PoolJob]> {
-    for (const [maker, { jobs, adoption }] of this.#byMaker) {
-      if (jobs.first) yield [maker, jobs.first];
-      else {
+  /** Each maker with its first ready job or, failing that and `orObstacle`, one that is in its jobs' way. */
+  *firsts(orObstacle: boolean): Generator<[Attempt, PoolJob]> {
+    for (const [maker, { family, adoption }] of this.#byMaker) {
+      const job = family.ready.first ?? (orObstacle ? family.obstacle : undefined);
+      if (job) yield [maker, job];
+      else if (family.isEmpty) {
         adoption.leave();
         this.#byMaker.delete(maker);
       }
     }
   }
 
+  /** The makers that have a job waiting here or, given a lane, in line for its key. */
+  *makers(lane?: Lane): Generator<Attempt> {
+    for (const [maker, { family }] of this.#byMaker) {
+      if (lane ? family.isBehind(lane) : !family.isEmpty) yield maker;
+    }
+  }
+
   /** The jobs of a maker that has ended are still the descendants of its own maker. */
   #handUp(maker: Attempt): void {
-    const jobs = this.#byMaker.get(maker)?.jobs.toArray() ?? [];
+    const jobs = this.#byMaker.get(maker)?.family.toArray() ?? [];
     this.#byMaker.delete(maker);
     for (const job of jobs) this.add(job);
   }

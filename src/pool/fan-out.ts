@@ -1,6 +1,7 @@
 import type { CallerFailure, Dependent } from "../actor/index.js";
 import { cancelled, List, onAbort, type Place, type Undo } from "../base/index.js";
 import { ProgressCounter } from "./batch.js";
+import { refuseDeadlock } from "./deadlock.js";
 import { PoolJob } from "./pool-job.js";
 import type { Scheduler } from "./scheduler.js";
 import { openReader, type Reader, type Source } from "./source.js";
@@ -35,8 +36,11 @@ export class FanOut implements BatchObserver, Dependent {
   readonly #progress: ProgressCounter | undefined;
   readonly #jobs = new List<ItemJob>();
   #adoption: Place | undefined;
+  #stopWatchingPool: Undo | undefined;
   #stopListening: Undo | undefined;
   #inLineForRoom: Place | undefined;
+  /** What has been read and is not yet a job, for want of room. */
+  #held: IteratorResult<unknown> | undefined;
   #ahead: ItemJob | undefined;
   #source: "open" | "reading" | "closing" | "done" = "open";
   #failure: { error: unknown } | undefined;
@@ -65,6 +69,10 @@ export class FanOut implements BatchObserver, Dependent {
     this.#adoption = caller?.adopt(this);
     this.#stopListening =
       terms.signal && onAbort(terms.signal, (reason) => this.abort(cancelled(reason)));
+    // A source that has gone quiet must not outlast the pool.
+    this.#stopWatchingPool = this.#scheduler.pool.onDown(() => {
+      if (this.#source !== "done") this.#closeWith(this.#scheduler.stopped());
+    });
     this.feed();
   }
 
@@ -85,10 +93,11 @@ export class FanOut implements BatchObserver, Dependent {
   /** Reads no more and cancels every job. The first error is the one that the sink gets. */
   abort(error: unknown): void {
     if (this.#hasEnded) return;
+    if (!this.#isAborted) this.#failure = { error };
+    this.#isAborted = true;
     this.#closeWith(error);
     const jobs = this.#jobs.toArray();
     for (const job of jobs) job.inBatch?.leave();
-    this.#isAborted = true;
     const reason = jobs.length > 0 ? cancelled(error) : undefined;
     for (const job of jobs.reverse()) job.cancel(reason);
     this.#endIfDone();
@@ -124,43 +133,56 @@ export class FanOut implements BatchObserver, Dependent {
 
   #readWhileWanted(): void {
     while (this.#source === "open" && !this.#ahead && this.#sink.wantsMore) {
-      if (!this.#poolTakesMore() || !this.#hasRoom()) return;
-      const next = this.#reader.next();
+      if (!this.#held?.done && !this.#poolTakesMore()) return;
+      const next = this.#held ?? this.#reader.next();
+      this.#held = undefined;
       if (next instanceof Promise) this.#await(next);
-      else this.#take(next);
+      else if (this.#source !== "open") return;
+      else if (next.done) this.#reachedEnd();
+      else if (this.#hasRoom()) this.#submit(next.value);
+      else {
+        this.#held = next;
+        return;
+      }
     }
   }
 
   #await(next: Promise<IteratorResult<unknown>>): void {
-    this.#source = "reading";
+    if (this.#source === "open") this.#source = "reading";
     const arrived = (result: IteratorResult<unknown>) => {
       if (this.#source !== "reading") return;
       this.#source = "open";
-      if (result.done || this.#poolTakesMore()) this.#take(result);
+      this.#held = result;
       this.feed();
     };
-    next.then(arrived).catch((error) => this.abort(error));
+    const broke = (error: unknown) => {
+      if (this.#source !== "reading") return;
+      this.#source = "done";
+      this.abort(error);
+    };
+    next.then(arrived, broke);
   }
 
-  #take({ done, value }: IteratorResult<unknown>): void {
-    if (this.#source !== "open") return;
-    if (done) {
-      this.#source = "done";
-      if (this.#progress) this.#progress.counts.total = this.#read;
-      return;
-    }
+  #reachedEnd(): void {
+    this.#source = "done";
+    if (this.#progress) this.#progress.counts.total = this.#read;
+  }
+
+  #submit(value: unknown): void {
     const { caller } = this.#submission;
     const job = new ItemJob(this.#scheduler, this.#submission, value);
     job.index = this.#read++;
     job.inBatch = this.#jobs.push(job);
     this.#sink.itemRead?.();
     this.#scheduler.add(job);
+    this.#scheduler.announceAdded(job);
     this.#scheduler.dispatch();
-    if (job.queued) this.#ahead = job;
-    else if (caller) job.ticket?.lane?.refuseDeadlock(job, caller);
+    if (job.state !== "waiting") return;
+    if (!job.ticket?.inLane) this.#ahead = job;
+    if (caller) refuseDeadlock(job, caller);
   }
 
-  /** A stopping pool finishes the items already read, and the sink then gets `STOPPED`. */
+  /** A stopping pool finishes the items already submitted, and the sink then gets `STOPPED`. */
   #poolTakesMore(): boolean {
     const scheduler = this.#scheduler;
     if (!scheduler.pool.isStopping || scheduler.isWithin(this.#submission.caller)) return true;
@@ -199,6 +221,7 @@ export class FanOut implements BatchObserver, Dependent {
     this.#adoption?.leave();
     this.#inLineForRoom?.leave();
     this.#stopListening?.();
+    this.#stopWatchingPool?.();
     this.#sink.end(this.#failure);
   }
 }

@@ -1,15 +1,5 @@
-import type { Caller } from "../actor/index.js";
-import { JobwardenError, List, type Place } from "../base/index.js";
-import { Attempt } from "../job/index.js";
+import { List, type Place } from "../base/index.js";
 import type { PoolJob } from "./pool-job.js";
-import { Worker } from "./worker.js";
-
-interface Hold {
-  /** Handlers of this job that have not returned. An aborted one keeps the key after its job ends. */
-  running: number;
-  /** A job of this key that the holder, or a descendant, has waited for. */
-  stuckOn?: PoolJob;
-}
 
 /**
  * The jobs of one key. A job holds the key from its turn until its end, through any backoff. Only
@@ -19,7 +9,8 @@ export class Lane {
   readonly key: string;
   readonly #limit: number;
   readonly #line = new List<PoolJob>();
-  readonly #holders = new Map<PoolJob, Hold>();
+  /** With how many handlers each has running: an aborted one keeps the key after its job ends. */
+  readonly #holders = new Map<PoolJob, number>();
   #aboutToStart: PoolJob | undefined;
 
   constructor(key: string, limit: number) {
@@ -42,12 +33,23 @@ export class Lane {
     return [...this.#line.toArray(), ...holders];
   }
 
+  /** A holder that needs only a slot to start. */
+  get ready(): PoolJob | undefined {
+    return [...this.#holders.keys()].find((job) => job.queued);
+  }
+
+  /** The holders, if one of them must end before `job` can have the key. */
+  blockersOf(job: PoolJob): PoolJob[] | undefined {
+    if (!job.needsKey || this.#holders.size < this.#limit) return undefined;
+    return [...this.#holders.keys()];
+  }
+
   holds(job: PoolJob): boolean {
     return this.#holders.has(job);
   }
 
   isRunning(job: PoolJob): boolean {
-    return (this.#holders.get(job)?.running ?? 0) > 0;
+    return (this.#holders.get(job) ?? 0) > 0;
   }
 
   join(job: PoolJob): Place {
@@ -58,36 +60,17 @@ export class Lane {
   admit(): PoolJob | undefined {
     if (this.#aboutToStart || this.#holders.size >= this.#limit) return undefined;
     const job = this.#line.shift();
-    if (job) this.#holders.set(job, { running: 0 });
+    if (job) this.#holders.set(job, 0);
     this.#aboutToStart = job;
     return job;
   }
 
   /** Counts a handler in (1) or out (-1), and takes the key back from a job that is done with it. */
   update(job: PoolJob, change: 1 | 0 | -1): void {
-    const hold = this.#holders.get(job);
-    if (!hold) return;
-    hold.running += change;
+    const running = this.#holders.get(job);
+    if (running === undefined) return;
     if (this.#aboutToStart === job) this.#aboutToStart = undefined;
-    if (job.isDown && hold.running === 0) this.#holders.delete(job);
-  }
-
-  /** Throws if `job` needs this key and every holder is, in the end, waiting for such a job. */
-  refuseDeadlock(job: PoolJob, waiter: Caller): void {
-    if (!job.ticket?.inLane || !(waiter instanceof Attempt)) return;
-    let blocksItself = false;
-    for (let attempt: Attempt | undefined = waiter; attempt; attempt = attempt.parent) {
-      const { host } = attempt;
-      if (!(host instanceof Worker) || !host.job || attempt.hasEnded) continue;
-      const hold = this.#holders.get(host.job);
-      if (hold) hold.stuckOn = job;
-      blocksItself ||= hold !== undefined;
-      if (host.job.submission?.isFireAndForget) break;
-    }
-    const holds = [...this.#holders.values()];
-    const isStuck = ({ stuckOn }: Hold) => stuckOn === job || stuckOn?.ticket?.inLane;
-    if (!blocksItself || holds.length < this.#limit || !holds.every(isStuck)) return;
-    const message = `${job.label} needs the key "${this.key}", which is held by a job that is waiting for it`;
-    throw new JobwardenError("DEADLOCK", message);
+    if (job.isDown && running + change === 0) this.#holders.delete(job);
+    else this.#holders.set(job, running + change);
   }
 }

@@ -1,6 +1,7 @@
 import { exited, type Place } from "../base/index.js";
 import { JobActor, type JobEvent, type Remote, type Watcher } from "../job/index.js";
 import type { Ticket } from "./backlog.js";
+import { refuseDeadlock } from "./deadlock.js";
 import { JobProxy, type ProxiedJob } from "./proxy.js";
 import type { Scheduler } from "./scheduler.js";
 import type { Submission } from "./submission.js";
@@ -34,6 +35,17 @@ export class PoolJob extends JobActor implements ProxiedJob {
     return this.#proxy;
   }
 
+  /** Whether it has a key and is yet to get its turn at it. */
+  get needsKey(): boolean {
+    const { ticket } = this;
+    return ticket?.key !== undefined && !this.isDown && !ticket.lane?.holds(this);
+  }
+
+  /** Whether anyone is waiting for it now, directly or through `map` or `stream`. */
+  get isWaitedFor(): boolean {
+    return this.submission?.isFanOut === true || this.hasLivingWatcher;
+  }
+
   override get startsIn(): number {
     const due = this.ticket?.delayed?.due;
     return due === undefined ? 0 : Math.max(0, due - performance.now());
@@ -53,7 +65,7 @@ export class PoolJob extends JobActor implements ProxiedJob {
   }
 
   override watch(watcher: Watcher): void {
-    if (watcher.caller) this.ticket?.lane?.refuseDeadlock(this, watcher.caller);
+    if (watcher.caller) refuseDeadlock(this, watcher.caller);
     super.watch(watcher);
   }
 

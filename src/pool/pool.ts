@@ -99,7 +99,8 @@ export interface Pool extends Service {
   ): Undo;
   /**
    * Refuses new jobs and finishes those it has, except delayed jobs and a paused pool's, which are
-   * cancelled with `STOPPED`. So is whatever is left when `grace` is up.
+   * cancelled with `STOPPED`. So is whatever is left when `grace` is up. One of its own jobs may
+   * call this, but must not await it.
    */
   stop(options?: StopOptions): Promise<void>;
 }

@@ -13,13 +13,20 @@ export interface ProxiedWorker {
   abort(reason: unknown): void;
 }
 
+/** A job's tie to its owner. Only the `caller` that submitted it hears of its failure. */
+interface Link {
+  readonly place: Place;
+  readonly caller?: Caller;
+  readonly isStrict?: boolean;
+}
+
 /**
  * Stands between a caller and a worker that is not known yet. The caller links to the proxy when it
  * submits, a worker attaches for each attempt, and results, exits and downs cross in both directions.
  */
 export class JobProxy implements Dependent {
   readonly #job: ProxiedJob;
-  #link: { caller: Caller; place: Place; isStrict: boolean } | undefined = undefined;
+  #link: Link | undefined = undefined;
   #stopListening: Undo | undefined = undefined;
   #worker: ProxiedWorker | undefined = undefined;
 
@@ -42,10 +49,13 @@ export class JobProxy implements Dependent {
     if (signal) this.#stopListening = onAbort(signal, (reason) => job.cancel(reason));
   }
 
-  /** Caller to job: a crash takes the job along, unless someone else is waiting for it. */
+  /** Caller to job: a crash takes the job along, unless someone else waits for it and so inherits it. */
   callerEnded(failure: CallerFailure | undefined): void {
     this.#link = undefined;
-    if (failure && !this.#job.hasLivingWatcher) this.#job.cancel(failure.reason);
+    if (!failure) return;
+    const heir = this.#job.livingWatcher;
+    if (!heir) this.#job.cancel(failure.reason);
+    else if (heir.caller?.hasEnded === false) this.#link = { place: heir.caller.adopt(this) };
   }
 
   /** The attempt in progress. */
@@ -79,6 +89,6 @@ export class JobProxy implements Dependent {
     link?.place.leave();
     this.#stopListening?.();
     this.#worker?.abort(job.isFinished ? undefined : job.error);
-    if (job.state === "failed") link?.caller.jobFailed(job, job.result, link.isStrict);
+    if (job.state === "failed") link?.caller?.jobFailed(job, job.result, link.isStrict === true);
   }
 }

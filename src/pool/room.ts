@@ -49,9 +49,9 @@ export class Room {
     return this.#line.push(waiter);
   }
 
-  /** A job has been submitted, presumably by someone who was promised room. */
-  used(): void {
-    if (this.#promised > 0) this.#promised--;
+  /** Jobs have been submitted, presumably by someone who was promised room. */
+  used(count: number): void {
+    this.#promised = Math.max(0, this.#promised - count);
   }
 
   /** Wakes as many producers as there is room for. */

@@ -1,13 +1,14 @@
-import type { Caller } from "../actor/index.js";
+import type { Caller, ServiceProcess } from "../actor/index.js";
 import {
   type Checked,
+  detached,
   Emitter,
   holdProcess,
   JobwardenError,
   releaseProcess,
   reportTo,
 } from "../base/index.js";
-import { Attempt, type JobEvent, retryDelay } from "../job/index.js";
+import { type JobEvent, retryDelay } from "../job/index.js";
 import { Backlog } from "./backlog.js";
 import { Crew } from "./crew.js";
 import type { PoolOptions, poolChecks } from "./options.js";
@@ -15,8 +16,8 @@ import { POOL_EVENTS, type Pool, type PoolEvent, type PoolStats } from "./pool.j
 import type { PoolJob } from "./pool-job.js";
 import { RateWindow } from "./rate-window.js";
 import { Room } from "./room.js";
-import { Slots } from "./slots.js";
-import { Worker } from "./worker.js";
+import { Slots, seatsAbove } from "./slots.js";
+import type { Worker } from "./worker.js";
 
 /** Moves a pool's jobs between the backlog and the workers, within the pool's limits. */
 export class Scheduler {
@@ -29,7 +30,7 @@ export class Scheduler {
   readonly abandonAfter: number;
   /** Called, and then forgotten, when no job is left and no handler runs. */
   readonly onIdle = new Set<() => void>();
-  readonly pool: Pool & { readonly label: string; readonly isStopping: boolean };
+  readonly pool: Pool & Pick<ServiceProcess, "label" | "isStopping" | "onDown">;
   isPaused = false;
   /** True while a stopping pool is still finishing the work that it has accepted. */
   isDraining = false;
@@ -44,7 +45,7 @@ export class Scheduler {
     const dispatch = () => this.dispatch();
     this.pool = pool;
     this.backlog = new Backlog(options.keyConcurrency ?? 1, dispatch);
-    this.slots = new Slots(options.size ?? 10, this.backlog.families);
+    this.slots = new Slots(options.size ?? 10, this.backlog.families, () => this.dispatchSoon());
     this.rate = options.rate && new RateWindow(options.rate, dispatch);
     this.abandonAfter = options.abandonAfter ?? 5000;
     this.#maxWaiting = options.maxWaiting ?? Number.POSITIVE_INFINITY;
@@ -71,11 +72,7 @@ export class Scheduler {
 
   /** Whether `caller` is an attempt of this pool, or descends from one. */
   isWithin(caller: Caller | undefined): boolean {
-    let attempt = caller instanceof Attempt ? caller : undefined;
-    for (; attempt; attempt = attempt.parent) {
-      const { host } = attempt;
-      if (!attempt.hasEnded && host instanceof Worker && host.slots === this.slots) return true;
-    }
+    for (const { slots } of seatsAbove(caller)) if (slots === this.slots) return true;
     return false;
   }
 
@@ -106,9 +103,12 @@ export class Scheduler {
   add(job: PoolJob): void {
     const terms = job.submission?.terms;
     if (this.#unsettled++ === 0) holdProcess();
-    this.room.used();
     this.backlog.add(job, terms?.due, terms?.expires);
-    if (this.events.heard) this.emit(job, { type: "enqueued" });
+  }
+
+  /** Follows `add`, once the whole batch is in, since a listener may submit or cancel. */
+  announceAdded(job: PoolJob): void {
+    if (this.events.heard && !job.isDown) this.emit(job, { type: "enqueued" });
   }
 
   /** Starts whatever can start, and tells those who wait for room or for idleness. */
@@ -132,7 +132,7 @@ export class Scheduler {
   retryOrFail(job: PoolJob, error: unknown): void {
     const report = (thrown: unknown) => job.report(`The backoff of ${job.label} threw`, thrown);
     const terms = job.submission?.terms;
-    const delay = terms && retryDelay(terms, job.attempts, error, report);
+    const delay = terms && detached(() => retryDelay(terms, job.attempts, error, report));
     if (delay === undefined || job.isDown) return void job.fail(error);
     if (job.state === "running") this.#running--;
     job.state = "waiting";
@@ -205,7 +205,9 @@ export class Scheduler {
     if (!slots.isStalled || room.exists || slots.findLoan()) return;
     // Only the backlog could make room, and it cannot start while these hold every slot.
     const stuck = room.waiters.filter(({ caller }) => this.isWithin(caller));
-    if (new Set(stuck.map(({ caller }) => caller)).size < slots.seated - slots.loans) return;
+    const seats = stuck.flatMap(({ caller }) => [...seatsAbove(caller)]);
+    if (new Set(seats.filter((seat) => seat.slots === slots)).size < slots.seated) return;
+    if (this.backlog.delayed.some((job) => this.isWithin(job.submission?.caller))) return;
     const message = `Every job running in ${this.pool.label} is waiting for room in it`;
     stuck.at(-1)?.wake(new JobwardenError("DEADLOCK", message));
   }

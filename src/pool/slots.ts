@@ -1,11 +1,13 @@
+import type { Caller } from "../actor/index.js";
 import { List, type Place } from "../base/index.js";
-import type { Attempt } from "../job/index.js";
+import { Attempt } from "../job/index.js";
 import type { Families } from "./families.js";
 import type { PoolJob } from "./pool-job.js";
 
 /** One attempt's use of a pool. */
 export interface Seat {
   readonly slots: Slots;
+  readonly job: PoolJob | undefined;
   /** Set while the attempt is blocked on other jobs. */
   blocked: { resume?: () => void; inLine?: Place } | undefined;
   lender: Seat | undefined;
@@ -18,11 +20,17 @@ export interface Loan {
   readonly lender: Seat;
 }
 
-function* seatsAbove(maker: Attempt): Generator<Seat> {
-  for (let attempt: Attempt | undefined = maker; attempt; attempt = attempt.parent) {
-    if ("slots" in attempt.host) yield attempt.host as unknown as Seat;
+/** The seats, in any pool, of a caller and its ancestors that are still going, nearest first. */
+export function* seatsAbove(caller: Caller | undefined): Generator<Seat> {
+  let attempt = caller instanceof Attempt ? caller : undefined;
+  for (; attempt; attempt = attempt.parent) {
+    const host = attempt.host as Partial<Seat>;
+    if (host.slots instanceof Slots && !attempt.hasEnded) yield host as Seat;
   }
 }
+
+/** The pools that could not start anything when they last looked. */
+const stalled = new Set<Slots>();
 
 /**
  * Keeps a pool to its size. An attempt that is blocked on other jobs keeps its slot from the backlog
@@ -31,12 +39,15 @@ function* seatsAbove(maker: Attempt): Generator<Seat> {
 export class Slots {
   size: number;
   readonly #families: Families;
+  readonly #review: () => void;
   readonly #blocked = new Set<Seat>();
   readonly #resuming = new List<Seat>();
   #seated = 0;
   #loans = 0;
 
-  constructor(size: number, families: Families) {
+  /** `review` is called when a job may have become able to borrow a slot. */
+  constructor(size: number, families: Families, review: () => void) {
+    this.#review = review;
     this.size = size;
     this.#families = families;
   }
@@ -44,10 +55,6 @@ export class Slots {
   /** Attempts whose handlers have not returned, including blocked and aborted ones. */
   get seated(): number {
     return this.#seated;
-  }
-
-  get loans(): number {
-    return this.#loans;
   }
 
   /** How many jobs of the backlog could start. */
@@ -92,6 +99,7 @@ export class Slots {
     if (!blocked) return;
     seat.blocked = undefined;
     this.#blocked.delete(seat);
+    if (this.#blocked.size === 0) stalled.delete(this);
     if (seat.borrower) this.#endLoan(seat);
     blocked.inLine?.leave();
     blocked.resume?.();
@@ -107,37 +115,48 @@ export class Slots {
   /** A job that can start although no slot is free. */
   findLoan(): Loan | undefined {
     if (this.#blocked.size === 0 || this.#active >= this.size) return undefined;
-    for (const [maker, job] of this.#families.firsts()) {
-      for (const lender of seatsAbove(maker)) {
-        if (lender.slots === this && lender.blocked && !lender.borrower) return { job, lender };
-      }
+    for (const [maker, job] of this.#families.firsts(false)) {
+      for (const lender of seatsAbove(maker)) if (this.#canLend(lender)) return { job, lender };
     }
     return this.isStalled ? this.#loanToBreakCycle() : undefined;
+  }
+
+  /** Has every stalled pool look again for a loan: a new wait for a key may have closed a cycle. */
+  static reviewStalled(): void {
+    for (const slots of stalled) slots.#review();
+    stalled.clear();
   }
 
   get #active(): number {
     return this.#seated - this.#blocked.size;
   }
 
+  #canLend(seat: Seat): boolean {
+    return seat.slots === this && seat.blocked !== undefined && !seat.borrower;
+  }
+
   /**
-   * Descendants alone cannot help when the jobs of pool A all wait for children in pool B, and
-   * those of B for children in A. In such a cycle a slot goes to the other pool's child.
+   * Descendants alone cannot help when a child is in line for a key that a job of the backlog has,
+   * or when the jobs of pool A all wait for children in pool B, and those of B for children in A.
+   * So when nothing can run, an attempt lends to any job that it is, in the end, held up by.
    */
   #loanToBreakCycle(): Loan | undefined {
-    const visited = new Set<Slots>([this]);
-    const waitsOnUs = (maker: Attempt, isFirstStep: boolean): boolean => {
-      for (const { slots } of seatsAbove(maker)) {
-        if (slots === this && !isFirstStep) return true;
-        if (visited.has(slots) || !slots.isStalled) continue;
-        visited.add(slots);
-        for (const [other] of slots.#families.firsts()) if (waitsOnUs(other, false)) return true;
+    const seen = new Set<Seat | Slots>([this]);
+    for (const [first, job] of this.#families.firsts(true)) {
+      const makers = new Set([first]);
+      for (const maker of makers) {
+        for (const seat of seatsAbove(maker)) {
+          if (this.#canLend(seat)) return { job, lender: seat };
+          if (seen.has(seat)) break;
+          const { slots } = seat;
+          const needsSlot = slots.isStalled && !seen.has(slots);
+          const lane = needsSlot ? undefined : seat.job?.ticket?.lane;
+          seen.add(seat).add(slots);
+          if (needsSlot || lane) for (const next of slots.#families.makers(lane)) makers.add(next);
+        }
       }
-      return false;
-    };
-    const lender = [...this.#blocked].find((seat) => !seat.borrower);
-    for (const [maker, job] of this.#families.firsts()) {
-      if (lender && waitsOnUs(maker, true)) return { job, lender };
     }
+    stalled.add(this);
     return undefined;
   }
 

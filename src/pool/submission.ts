@@ -65,6 +65,11 @@ export class Submission extends AsyncResource {
     return this.verb === "perform" || this.verb === "performMany";
   }
 
+  /** Whether the call itself waits for these jobs. */
+  get isFanOut(): boolean {
+    return this.verb === "map" || this.verb === "stream";
+  }
+
   /** The nearest attempt, still going, that these jobs descend from. */
   get maker(): Attempt | undefined {
     const { caller } = this;

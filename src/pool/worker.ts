@@ -37,18 +37,19 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
   }
 
   /** Takes a job. Its handler is not called until `begin`. */
-  assign(job: PoolJob): void {
+  assign(job: PoolJob): Attempt {
     this.job = job;
     this.attempt = new Attempt(this, ++job.attempts, job.submission?.maker);
     this.#hasBegun = false;
     job.proxy.attach(this);
+    return this.attempt;
   }
 
   /** Calls the handler, in the async context of whoever submitted the job. */
   begin(): void {
     const { job, attempt } = this;
     const submission = job?.submission;
-    if (!job || !attempt || !submission || this.#hasBegun) return;
+    if (!job || !attempt || !submission) return;
     this.#hasBegun = true;
     this.#scheduler.rate?.settle(true);
     this.#observer = submission.observer;
@@ -69,8 +70,9 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
   exit(reason: unknown = "normal"): void {
     if (this.isDown) return;
     const { attempt } = this;
-    this.terminate(reason);
+    // Its links may submit jobs as they exit, and those must not find it among the idle.
     this.#scheduler.crew.replace(this);
+    this.terminate(reason);
     attempt?.abort(exited(this.label, reason));
   }
 
