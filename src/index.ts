@@ -18,6 +18,14 @@ export { spawn, supervise, whereis } from "./actor/index.js";
 export type { Backoff, Duration, ErrorCode } from "./base/index.js";
 export { FatalError, JobwardenError } from "./base/index.js";
 export type {
+  Isolate,
+  IsolateOptions,
+  IsolateRunner,
+  RunnerScope,
+  RunnerScopeEvent,
+} from "./isolate/index.js";
+export { isolate, transfer } from "./isolate/index.js";
+export type {
   Context,
   CreateJobOptions,
   Handler,

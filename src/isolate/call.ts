@@ -1,0 +1,122 @@
+import type { Transferable } from "node:worker_threads";
+import type { CallerFailure, Dependent } from "../actor/index.js";
+import { ignore, onAbort, type Place } from "../base/index.js";
+import {
+  type Attempt,
+  AttemptContext,
+  type Context,
+  type ContextSubject,
+  NO_INPUT,
+  type Remote,
+} from "../job/index.js";
+import { HAS_BRIDGE, HAS_INPUT } from "./protocol.js";
+
+/** Whoever has a call: the line that it waits in, or a runner. */
+export interface CallHolder {
+  abortCall(call: Call, reason: unknown): void;
+}
+
+let lastDirectCall = 0;
+
+/** One call of an isolated handler, in the parent, from its start until no runner has it. */
+export class Call implements Dependent {
+  readonly name: string;
+  readonly input: unknown;
+  readonly ctx: Partial<Context> | undefined;
+  readonly promise: Promise<unknown>;
+  /** Parts of the input that move with it, after which it cannot be sent again. */
+  transfers: readonly Transferable[] | undefined = undefined;
+  holder: CallHolder | undefined = undefined;
+  place: Place | undefined = undefined;
+  ticket = 0;
+  /** How many runners have died with it in hand, for no other known cause, before they started it. */
+  losses = 0;
+  aborted: CallerFailure | undefined = undefined;
+  readonly #attempt: Attempt | undefined;
+  #watch: Place | undefined = undefined;
+  #resolve: (value: unknown) => void = ignore;
+  #reject: (error: unknown) => void = ignore;
+
+  constructor(name: string, input: unknown, ctx: Partial<Context> | undefined) {
+    this.name = name;
+    this.input = input;
+    this.ctx = ctx;
+    this.#attempt = AttemptContext.attemptOf(ctx);
+    this.promise = new Promise((resolve, reject) => {
+      this.#resolve = resolve;
+      this.#reject = reject;
+    });
+  }
+
+  get subject(): ContextSubject | undefined {
+    return AttemptContext.subjectOf(this.ctx);
+  }
+
+  /** Whether it must be the only call that its runner has. */
+  get goesAlone(): boolean {
+    return this.transfers !== undefined || this.losses > 0;
+  }
+
+  /** Follows its context from now on. If that has aborted already, so does the call. */
+  watch(): void {
+    const attempt = this.#attempt;
+    if (attempt?.failure) return this.abort(attempt.failure.reason);
+    if (attempt) {
+      this.#watch = attempt.adopt(this);
+      return;
+    }
+    const signal = this.ctx?.signal;
+    if (signal?.aborted) this.abort(signal.reason);
+    else if (signal) this.#watch = { leave: onAbort(signal, (reason) => this.abortNow(reason)) };
+  }
+
+  /** Adds its `CallFields` to a batch. */
+  writeTo(batch: unknown[]): void {
+    const { ctx, input } = this;
+    const hasInput = input !== NO_INPUT;
+    batch.push(
+      this.ticket,
+      this.name,
+      ctx?.id ?? `call-${++lastDirectCall}`,
+      ctx?.attempt ?? 1,
+      (hasInput ? HAS_INPUT : 0) | (this.subject?.bridge ? HAS_BRIDGE : 0),
+      hasInput ? input : undefined,
+    );
+  }
+
+  runsIn(remote: Remote): void {
+    if (this.#attempt) this.#attempt.remote = remote;
+  }
+
+  callerEnded(failure: CallerFailure | undefined): void {
+    if (failure) this.abort(failure.reason);
+  }
+
+  /** Settles only once the handler has returned or is dead, so that its job keeps its slot and key. */
+  abort(reason: unknown): void {
+    if (this.aborted) return;
+    this.aborted = { reason };
+    this.holder?.abortCall(this, reason);
+  }
+
+  /** Aborts and rejects at once, for a caller whom no attempt has answered. */
+  abortNow(reason: unknown): void {
+    this.#reject(reason);
+    this.abort(reason);
+  }
+
+  /** Leaves its holder. */
+  leave(): void {
+    this.place?.leave();
+    this.place = this.holder = undefined;
+  }
+
+  settle(failed: boolean, result: unknown): void {
+    this.leave();
+    this.#watch?.leave();
+    if (this.#attempt) this.#attempt.remote = undefined;
+    if (this.aborted) this.#reject(this.aborted.reason);
+    else if (failed) this.#reject(result);
+    else this.#resolve(result);
+  }
+}

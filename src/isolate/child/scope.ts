@@ -1,0 +1,57 @@
+import { callback, Emitter, type EventOf, printError, type Undo } from "../../base/index.js";
+import type { Context, Outcome } from "../../job/index.js";
+
+/** What happens inside a runner: a call starts, a call has ended, the runner is about to end. */
+export type RunnerScopeEvent =
+  | { type: "start"; task: string; ctx: Context }
+  | { type: "finish"; task: string; ctx: Context; outcome: Outcome<unknown> }
+  | { type: "cleanup" };
+
+/** A thread or process as its `init` hook sees it. */
+export interface RunnerScope<Data = unknown> {
+  /** A clone of the `data` option. */
+  readonly data: Data;
+  /** Listens to one type of event. Only `cleanup` listeners are awaited, last added first. Returns its undo. */
+  on<Type extends RunnerScopeEvent["type"]>(
+    type: Type,
+    listener: (event: EventOf<RunnerScopeEvent, Type>) => unknown,
+  ): Undo;
+}
+
+type Cleanup = (event: { type: "cleanup" }) => unknown;
+
+/** The listeners of one runner. */
+export class Scope implements RunnerScope {
+  readonly data: unknown;
+  readonly events = new Emitter<RunnerScopeEvent>(
+    "jobwarden:runner",
+    ["start", "finish", "cleanup"],
+    (error) => printError("A listener in a runner threw", error),
+  );
+  readonly #cleanups = new Set<{ listener: Cleanup }>();
+
+  constructor(data: unknown) {
+    this.data = data;
+  }
+
+  readonly on: RunnerScope["on"] = (type, listener) => {
+    if (type !== "cleanup") return this.events.on(type, listener);
+    const cleanup = { listener: callback<Cleanup>(listener, "on: listener") };
+    this.#cleanups.add(cleanup);
+    return () => void this.#cleanups.delete(cleanup);
+  };
+
+  /** Runs every cleanup listener, and then throws what they threw. */
+  async cleanUp(): Promise<void> {
+    const errors: unknown[] = [];
+    for (const { listener } of [...this.#cleanups].reverse()) {
+      try {
+        await listener({ type: "cleanup" });
+      } catch (error) {
+        errors.push(error);
+      }
+    }
+    if (errors.length > 1) throw new AggregateError(errors, "Several cleanup listeners threw");
+    if (errors.length > 0) throw errors[0];
+  }
+}
