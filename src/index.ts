@@ -36,6 +36,17 @@ export type {
 } from "./job/index.js";
 export { awaitMany, createJob } from "./job/index.js";
 export type {
+  Pipeline,
+  PipelineOptions,
+  PipelineRun,
+  PipelineStats,
+  PushOptions,
+  RunOptions,
+  StageOptions,
+  StageStats,
+} from "./pipeline/index.js";
+export { pipeline, StageError } from "./pipeline/index.js";
+export type {
   BatchOptions,
   BatchProgress,
   JobOptions,

@@ -1,5 +1,6 @@
 export * from "./create-pool.js";
 export * from "./default-pool.js";
+export * from "./embedded-pool.js";
 export * from "./options.js";
 export * from "./pool.js";
 export * from "./proxy.js";

@@ -1,0 +1,75 @@
+import { abortSignal, callback, flag, limit, text, whole } from "../base/index.js";
+import {
+  type AttemptOptions,
+  attemptChecks,
+  type Job,
+  type KeyOption,
+  keyFinder,
+} from "../job/index.js";
+import { type LinkOptions, type PoolOptions, poolChecks } from "../pool/index.js";
+import type { StageError } from "./stage-error.js";
+
+/** Options of `pipeline`. */
+export interface PipelineOptions {
+  /** Registers the pipeline for `whereis`. Default: none. */
+  name?: string | undefined;
+  /** Refuses `push` with `FULL` when this many items wait to enter the first stage. Default: no limit. */
+  maxWaiting?: number | undefined;
+  /** Gets each failure that nobody looked at. Default: printed to stderr. */
+  onError?: ((error: unknown, job: Job | undefined) => unknown) | undefined;
+}
+
+/** Options of `stage`, `filter` and `split`. Concurrency, rate and keys hold across all runs and pushes. */
+export interface StageOptions<Item>
+  extends AttemptOptions,
+    Pick<PoolOptions, "rate" | "keyConcurrency" | "abandonAfter"> {
+  /** How many items it works on at once. Default: 1. */
+  concurrency?: number | undefined;
+  /** How many more it may hold, waiting or done, for each run. Default: its concurrency, and at least 16. */
+  buffer?: number | undefined;
+  /** Items of one key run in the order in which they entered the pipeline. Default: none. */
+  key?: KeyOption<Item> | undefined;
+}
+
+/** Options of `push`. */
+export interface PushOptions extends LinkOptions {
+  /** Cancels the item when it aborts. */
+  signal?: AbortSignal | undefined;
+}
+
+/** Options of `run`. */
+export interface RunOptions {
+  /** Keeps the order of the source through every stage; otherwise items overtake. Default: true. */
+  ordered?: boolean | undefined;
+  /** Stops the run when it aborts: the loop throws `CANCELLED`. */
+  signal?: AbortSignal | undefined;
+  /**
+   * Takes each failed item, and the run goes on. It is awaited, and what it throws stops the run.
+   * Default: the first failure stops the run.
+   */
+  onError?: ((error: StageError) => unknown) | undefined;
+}
+
+/** The checks for `PipelineOptions`. */
+export const pipelineChecks = { name: text, maxWaiting: limit(0), onError: poolChecks.onError };
+
+/** The checks for `StageOptions`. */
+export const stageChecks = {
+  concurrency: whole(1),
+  buffer: whole(0),
+  ...attemptChecks,
+  key: keyFinder,
+  keyConcurrency: poolChecks.keyConcurrency,
+  rate: poolChecks.rate,
+  abandonAfter: poolChecks.abandonAfter,
+};
+
+/** The checks for `PushOptions`. */
+export const pushChecks = { signal: abortSignal, link: flag };
+
+/** The checks for `RunOptions`. */
+export const runChecks = {
+  ordered: flag,
+  signal: abortSignal,
+  onError: callback<NonNullable<RunOptions["onError"]>>,
+};

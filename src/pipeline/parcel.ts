@@ -1,0 +1,102 @@
+import { AsyncResource } from "node:async_hooks";
+import type { Place } from "../base/index.js";
+import type { PoolJob, Submission } from "../pool/index.js";
+import type { Flow } from "./flow.js";
+import type { ItemJob } from "./item-job.js";
+import type { Tap } from "./tap.js";
+
+/** The async context of one `run` or `push`, in which its items are handled at every stage. */
+export class Origin extends AsyncResource {
+  readonly flow: Flow;
+  /** By the position of the stage. */
+  readonly submissions: Array<Submission | undefined> = [];
+
+  constructor(flow: Flow) {
+    super("jobwarden.pipeline");
+    this.flow = flow;
+  }
+}
+
+/** Which part of which part of a pushed item something is: one index for each `split` so far. */
+export type Path = readonly number[];
+
+/** One value on its way through a flow: an item, a part of one, or a batch. */
+export class Parcel {
+  value: unknown;
+  readonly origin: Origin;
+  /** The pushed items that it stands for. A run's items have no jobs, and so no claims. */
+  readonly claims: Map<ItemJob, Path> | undefined;
+  /** What a batch of pushed items was made of, until a handler has seen it. */
+  members: Parcel[] | undefined = undefined;
+  place: Place | undefined = undefined;
+  /** Its job in the stage that it is in, until that ends. */
+  job: PoolJob | undefined = undefined;
+  /** Its parts, while it is being split. */
+  tap: Tap | undefined = undefined;
+  /** Whether the stage that it is in is done with it. */
+  isReady = false;
+
+  constructor(value: unknown, origin: Origin, claims?: Map<ItemJob, Path>) {
+    this.value = value;
+    this.origin = origin;
+    this.claims = claims;
+    if (claims) for (const item of claims.keys()) item.parcels.add(this);
+  }
+
+  /** Joins parcels into one, which takes over their claims. */
+  static batchOf(members: Parcel[], origin: Origin): Parcel {
+    const values = members.map(({ value }) => value);
+    if (!members[0]?.claims) return new Parcel(values, origin);
+    const claims = new Map<ItemJob, Path>();
+    for (const member of members) {
+      for (const [item, path] of member.claims ?? []) {
+        item.parcels.delete(member);
+        if (!claims.has(item)) claims.set(item, path);
+      }
+    }
+    const batch = new Parcel(values, origin, claims);
+    batch.members = members;
+    return batch;
+  }
+
+  part(value: unknown, index: number): Parcel {
+    if (!this.claims) return new Parcel(value, this.origin);
+    const claims = new Map<ItemJob, Path>();
+    for (const [item, path] of this.claims) claims.set(item, [...path, index]);
+    return new Parcel(value, this.origin, claims);
+  }
+
+  /** Takes it out of the flow, wherever it is. An item that has nothing else under way finishes. */
+  drop(reason?: unknown): void {
+    const { job, tap } = this;
+    this.place?.leave();
+    this.job = this.tap = undefined;
+    job?.cancel(reason);
+    tap?.close();
+    this.origin.flow.wake();
+    if (this.claims) for (const item of this.claims.keys()) item.parcelGone(this);
+  }
+
+  /** Ends the job of every item that it stands for, and drops it. */
+  endItems(how: "fail" | "cancel", error: unknown): void {
+    this.members = undefined;
+    if (this.claims) for (const item of this.claims.keys()) item[how](error);
+    this.drop(error);
+  }
+
+  /** One of its items has ended. It goes on for the sake of the others, if there are any. */
+  withdraw(item: ItemJob, reason: unknown): void {
+    this.#forget(item);
+    if (this.claims?.size === 0) this.drop(reason);
+  }
+
+  #forget(item: ItemJob): void {
+    if (!this.claims?.delete(item) || !this.members) return;
+    for (const member of this.members) member.#forget(item);
+    this.members = this.members.filter(({ claims }) => claims?.size);
+    // In place, since a waiting job already has this array as its input.
+    const values = this.value as unknown[];
+    values.length = 0;
+    for (const { value } of this.members) values.push(value);
+  }
+}

@@ -1,0 +1,16 @@
+import { JobwardenError, messageOf } from "../base/index.js";
+
+/** An item failed for good in a stage. Its code is `STAGE_FAILED`, and its `cause` is what was thrown. */
+export class StageError extends JobwardenError {
+  /** The stage's name. */
+  readonly stage: string;
+  /** What that stage was given: after `batch`, the whole batch. */
+  readonly item: unknown;
+
+  constructor(stage: string, item: unknown, cause: unknown) {
+    super("STAGE_FAILED", `Stage "${stage}" failed: ${messageOf(cause)}`, { cause });
+    this.stage = stage;
+    this.item = item;
+  }
+}
+StageError.prototype.name = "StageError";

@@ -1,0 +1,156 @@
+import { List } from "../base/index.js";
+import type { JobEvent, Notes } from "../job/index.js";
+import type { Submission } from "../pool/index.js";
+import { type BatchObserver, checkSource, PoolJob, type Source } from "../pool/index.js";
+import type { Flow, Receiver, Segment } from "./flow.js";
+import type { Parcel } from "./parcel.js";
+import type { Stage } from "./stage.js";
+import { StageError } from "./stage-error.js";
+import { Tap } from "./tap.js";
+
+/** A parcel's job in one stage. What its handler reports shows on the jobs of the pushed items. */
+class StageJob extends PoolJob {
+  readonly parcel: Parcel;
+  hasStarted = false;
+
+  constructor(stage: Stage, submission: Submission, parcel: Parcel) {
+    super(stage.pool.scheduler, submission, parcel.value);
+    this.parcel = parcel;
+  }
+
+  override get isHeard(): boolean {
+    return this.parcel.claims !== undefined || super.isHeard;
+  }
+
+  override announce(event: JobEvent): void {
+    super.announce(event);
+    if (!this.isDown) for (const item of this.parcel.claims?.keys() ?? []) item.relay(event);
+  }
+
+  override addNotes(fields: Notes): void {
+    super.addNotes(fields);
+    for (const item of this.parcel.claims?.keys() ?? []) item.addNotes(fields);
+  }
+}
+
+/**
+ * One flow's buffer at one stage. A parcel holds a place in it from its arrival until the next
+ * segment takes it, but a slot of the pool only while its handler runs.
+ */
+export class StageSegment implements Segment, BatchObserver {
+  readonly #stage: Stage;
+  readonly #position: number;
+  readonly #flow: Flow;
+  readonly #next: Receiver;
+  readonly #keepsOrder: boolean;
+  /** In the order of leaving. A parcel joins on arrival if order is kept, and otherwise when done. */
+  readonly #line = new List<Parcel>();
+  readonly #unlined = new List<Parcel>();
+
+  constructor(stage: Stage, position: number, flow: Flow, next: Receiver, keepsOrder: boolean) {
+    this.#stage = stage;
+    this.#position = position;
+    this.#flow = flow;
+    this.#next = next;
+    this.#keepsOrder = keepsOrder;
+  }
+
+  get size(): number {
+    return this.#line.size + this.#unlined.size;
+  }
+
+  get room(): number {
+    return this.#stage.capacity - this.size;
+  }
+
+  get parcels(): Parcel[] {
+    return [...this.#line.toArray(), ...this.#unlined.toArray()];
+  }
+
+  accept(parcel: Parcel): void {
+    parcel.isReady = false;
+    parcel.place = (this.#keepsOrder ? this.#line : this.#unlined).push(parcel);
+    // Only the first job of an origin, and a key function, have to be in the origin's context.
+    if (parcel.origin.submissions[this.#position] && !this.#stage.hasKey) this.#submit(parcel);
+    else parcel.origin.runInAsyncScope(this.#submit, this, parcel);
+  }
+
+  pass(): void {
+    if (this.#stage.kind === "split") return this.#passParts();
+    while (this.#line.first?.isReady && this.#next.room > 0) {
+      this.#next.accept(this.#line.shift() as Parcel);
+    }
+  }
+
+  attemptStarted(job: StageJob): void {
+    this.#stopWaiting(job);
+    job.parcel.members = undefined;
+    this.#flow.hold();
+  }
+
+  attemptReleased(): void {
+    this.#flow.release();
+  }
+
+  jobEnded(job: StageJob): void {
+    const { parcel } = job;
+    job.markSeen();
+    this.#stopWaiting(job);
+    if (parcel.job !== job) return;
+    parcel.job = undefined;
+    const { kind } = this.#stage;
+    if (!job.isFinished) return this.#fail(parcel, job.error);
+    if (kind === "filter" && !job.result) return parcel.drop();
+    if (kind === "split" && !parcel.origin.runInAsyncScope(this.#open, this, parcel, job.result))
+      return;
+    if (kind === "stage") parcel.value = job.result;
+    parcel.isReady = true;
+    if (!this.#keepsOrder) {
+      parcel.place?.leave();
+      parcel.place = this.#line.push(parcel);
+    }
+    this.#flow.wake();
+  }
+
+  #submit(parcel: Parcel): void {
+    const stage = this.#stage;
+    const { submissions } = parcel.origin;
+    const submission = submissions[this.#position] ?? stage.pool.submission(this);
+    submissions[this.#position] = submission;
+    try {
+      parcel.job = new StageJob(stage, submission, parcel);
+    } catch (keyError) {
+      return this.#fail(parcel, keyError);
+    }
+    stage.itemWaits();
+    stage.pool.add(parcel.job);
+  }
+
+  #stopWaiting(job: StageJob): void {
+    if (job.hasStarted) return;
+    job.hasStarted = true;
+    this.#stage.itemStopsWaiting();
+  }
+
+  #open(parcel: Parcel, parts: unknown): boolean {
+    try {
+      checkSource(parts, `split "${this.#stage.name}": the handler's result`);
+      parcel.tap = new Tap(parts as Source<unknown>, parcel, this.#next, (failure) =>
+        failure ? this.#fail(parcel, failure.error) : parcel.drop(),
+      );
+    } catch (error) {
+      this.#fail(parcel, error);
+    }
+    return parcel.tap !== undefined;
+  }
+
+  #passParts(): void {
+    const { hasKey, concurrency } = this.#stage;
+    if (this.#keepsOrder || hasKey) this.#line.first?.tap?.pour();
+    else for (const { tap } of this.#line.toArray().slice(0, concurrency)) tap?.pour();
+  }
+
+  #fail(parcel: Parcel, cause: unknown): void {
+    this.#flow.failed(parcel, new StageError(this.#stage.name, parcel.value, cause));
+  }
+}

@@ -1,0 +1,79 @@
+import type { Caller } from "../actor/index.js";
+import type { Checked } from "../base/index.js";
+import type { Handler } from "../job/index.js";
+import type { BatchOptions, poolChecks } from "./options.js";
+import type { PoolStats } from "./pool.js";
+import type { PoolJob } from "./pool-job.js";
+import { Scheduler } from "./scheduler.js";
+import { type BatchObserver, Submission, type Terms } from "./submission.js";
+import type { PoolWorker } from "./worker.js";
+
+export { PoolJob } from "./pool-job.js";
+export { Room } from "./room.js";
+export type { BatchObserver, Submission };
+
+/** A submission on terms that were checked once, however many contexts submit on them. */
+class Resubmission extends Submission {
+  override readonly terms: Terms;
+
+  constructor({ verb, handler, terms }: Submission, observer: BatchObserver) {
+    super(verb, handler, undefined);
+    this.terms = terms;
+    this.observer = observer;
+  }
+}
+
+/**
+ * A pool with one handler that is part of another service. Its owner decides what it takes in and
+ * when it stops, and follows its jobs through an observer, with no promises.
+ */
+export class EmbeddedPool {
+  readonly name: string;
+  readonly label: string;
+  readonly isStopping: boolean = false;
+  readonly scheduler: Scheduler;
+  readonly #template: Submission;
+
+  constructor(
+    { name, label }: { name: string; label: string },
+    limits: Checked<typeof poolChecks>,
+    handler: Handler<unknown>,
+    options: BatchOptions<unknown>,
+  ) {
+    this.name = name;
+    this.label = label;
+    this.scheduler = new Scheduler(this as Pick<this, "label"> as Scheduler["pool"], limits);
+    this.#template = new Submission("map", handler, options);
+  }
+
+  /** What the jobs made in the current async context share. */
+  submission(observer: BatchObserver): Submission {
+    return new Resubmission(this.#template, observer);
+  }
+
+  add(job: PoolJob): void {
+    this.scheduler.add(job);
+    this.scheduler.announceAdded(job);
+    this.scheduler.dispatch();
+  }
+
+  stats(): PoolStats {
+    return this.scheduler.stats();
+  }
+
+  workers(): PoolWorker[] {
+    return this.scheduler.crew.all.filter((worker) => worker.isAlive);
+  }
+
+  /** Whether `caller` is one of its attempts, or descends from one. */
+  isWithin(caller: Caller | undefined): boolean {
+    return this.scheduler.isWithin(caller);
+  }
+
+  /** Gives up on aborted handlers and retires the workers. Its jobs must have ended. */
+  close(): void {
+    const { crew } = this.scheduler;
+    for (const { attempt } of crew.all) attempt?.abandon();
+    crew.shrink(0, "shutdown");
+  }
+}
