@@ -113,10 +113,11 @@ test("an unordered split reads as many sources at once as its concurrency", asyn
 });
 
 test("a split fails for a stream that broke before its turn, and for a result that is no source", async () => {
-  const broken = createReadStream(join(tempFolder(), "missing"));
-  const closed = new Promise((resolve) => broken.on("close", () => resolve(["a"])));
-  const sources = [closed, broken, "text", ["b"]];
-  const line = pipeline().split("parts", (index) => sources[index], { concurrency: 4 });
+  const missing = join(tempFolder(), "missing");
+  const first = gate();
+  const broken = () => createReadStream(missing).on("close", () => first.open(["a"]));
+  const sources = [() => first.opened, broken, () => "text", () => ["b"]];
+  const line = pipeline().split("parts", (index) => sources[index](), { concurrency: 4 });
   const codes = [];
   const onError = ({ cause }) => codes.push(cause.code);
   expect(await collect(line.run(range(4), { onError }))).toEqual(["a", "b"]);
