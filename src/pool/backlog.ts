@@ -138,9 +138,8 @@ export class Backlog {
   }
 
   #enqueue(job: PoolJob): void {
-    const { submission } = job;
-    job.queued = this.#ready.add(job, submission?.terms.priority ?? 0);
-    if (submission?.caller) this.families.add(job);
+    this.#ready.add(job);
+    if (job.submission?.caller) this.families.add(job);
   }
 
   #withdraw(job: PoolJob, handlers: 1 | 0): void {
@@ -156,8 +155,7 @@ export class Backlog {
   }
 
   #leaveQueues(job: PoolJob): void {
-    job.queued?.leave();
-    job.queued = undefined;
+    this.#ready.remove(job);
     const { ticket } = job;
     if (!ticket) return;
     ticket.inFamily?.leave();

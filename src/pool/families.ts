@@ -2,13 +2,17 @@ import { List, type Place } from "../base/index.js";
 import type { Attempt } from "../job/index.js";
 import type { Lane } from "./lane.js";
 import type { PoolJob } from "./pool-job.js";
-import { RunQueue } from "./run-queue.js";
+import { type Queueable, RunQueue } from "./run-queue.js";
 import { Slots } from "./slots.js";
 
 /** The waiting jobs of one maker. */
 class Family {
-  readonly ready = new RunQueue<PoolJob>();
+  readonly #ready = new RunQueue<Queueable & { job: PoolJob }>();
   readonly #behindKeys = new Map<Lane, List<PoolJob>>();
+
+  get first(): PoolJob | undefined {
+    return this.#ready.first?.job;
+  }
 
   /** A ready job, of any maker, that has a key which one of these jobs is in line for. */
   get obstacle(): PoolJob | undefined {
@@ -17,11 +21,17 @@ class Family {
   }
 
   get isEmpty(): boolean {
-    return this.#behindKeys.size === 0 && !this.ready.first;
+    return this.#behindKeys.size === 0 && !this.first;
   }
 
   isBehind(lane: Lane): boolean {
     return this.#behindKeys.has(lane);
+  }
+
+  addReady(job: PoolJob): Place {
+    const entry = { job, priority: job.priority, queueIndex: -1 };
+    this.#ready.add(entry);
+    return { leave: () => this.#ready.remove(entry) };
   }
 
   addBehind(lane: Lane, job: PoolJob): Place {
@@ -37,8 +47,8 @@ class Family {
   }
 
   toArray(): PoolJob[] {
-    const lines = [this.ready, ...this.#behindKeys.values()];
-    return lines.flatMap((line) => line.toArray());
+    const behind = [...this.#behindKeys.values()].flatMap((line) => line.toArray());
+    return [...this.#ready.toArray().map(({ job }) => job), ...behind];
   }
 }
 
@@ -48,8 +58,7 @@ export class Families {
 
   /** Files a job that is ready, or in line for its key. */
   add(job: PoolJob): void {
-    const { submission } = job;
-    const maker = submission?.maker;
+    const maker = job.submission?.maker;
     if (!maker) return;
     let known = this.#byMaker.get(maker);
     if (!known) {
@@ -62,13 +71,13 @@ export class Families {
     if (lane && inLane) {
       job.ticket.inFamily = known.family.addBehind(lane, job);
       Slots.reviewStalled();
-    } else job.ticket.inFamily = known.family.ready.add(job, submission.terms.priority);
+    } else job.ticket.inFamily = known.family.addReady(job);
   }
 
   /** Each maker with its first ready job or, failing that and `orObstacle`, one that is in its jobs' way. */
   *firsts(orObstacle: boolean): Generator<[Attempt, PoolJob]> {
     for (const [maker, { family, adoption }] of this.#byMaker) {
-      const job = family.ready.first ?? (orObstacle ? family.obstacle : undefined);
+      const job = family.first ?? (orObstacle ? family.obstacle : undefined);
       if (job) yield [maker, job];
       else if (family.isEmpty) {
         adoption.leave();

@@ -35,7 +35,7 @@ export class Lane {
 
   /** A holder that needs only a slot to start. */
   get ready(): PoolJob | undefined {
-    return [...this.#holders.keys()].find((job) => job.queued);
+    return [...this.#holders.keys()].find((job) => job.queueIndex >= 0);
   }
 
   /** The holders, if one of them must end before `job` can have the key. */

@@ -1,20 +1,21 @@
-import { exited, type Place } from "../base/index.js";
+import { exited } from "../base/index.js";
 import { JobActor, type JobEvent, type Remote, type Watcher } from "../job/index.js";
 import type { Ticket } from "./backlog.js";
 import { refuseDeadlock } from "./deadlock.js";
 import { JobProxy, type ProxiedJob } from "./proxy.js";
+import type { Queueable } from "./run-queue.js";
 import type { Scheduler } from "./scheduler.js";
 import type { Submission } from "./submission.js";
 
 /** The job actor as a pool runs it: transient, with one restart for each attempt that it has left. */
-export class PoolJob extends JobActor implements ProxiedJob {
+export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   readonly scheduler: Scheduler;
   /** Dropped at the end, so that a handle retains neither the handler nor its async context. */
   submission: Submission | undefined;
   /** How many attempts it has spent or begun. */
   attempts = 0;
   /** Its place in the run queue, while it is ready to start. */
-  queued: Place | undefined = undefined;
+  queueIndex = -1;
   /** Its key, deadlines and other places, if it has any. */
   ticket: Ticket | undefined = undefined;
 
@@ -33,6 +34,10 @@ export class PoolJob extends JobActor implements ProxiedJob {
   get proxy(): JobProxy {
     this.#proxy ??= new JobProxy(this);
     return this.#proxy;
+  }
+
+  get priority(): number {
+    return this.submission?.terms.priority ?? 0;
   }
 
   /** Whether it has a key and is yet to get its turn at it. */
@@ -86,8 +91,8 @@ export class PoolJob extends JobActor implements ProxiedJob {
 
   protected ended(wasRunning: boolean): void {
     const observer = this.submission?.observer;
-    this.submission = undefined;
     this.scheduler.jobEnded(this, wasRunning);
+    this.submission = undefined;
     this.#proxy?.jobEnded();
     this.#proxy = undefined;
     observer?.jobEnded(this);

@@ -1,41 +1,95 @@
-import { Heap, type HeapItem, List, type Place } from "../base/index.js";
+import { Heap, type HeapItem } from "../base/index.js";
 
-interface Level<T> extends HeapItem {
+/** An item that knows its place in a run queue, so that it can be removed without a search. */
+export interface Queueable {
+  /** Must not change while it is queued. */
   readonly priority: number;
-  readonly line: List<T>;
+  /** -1 while it is in no queue. */
+  queueIndex: number;
 }
 
-/** Highest priority first and, within a priority, first come first served. */
-export class RunQueue<T> {
-  readonly #levels = new Map<number, Level<T>>();
-  readonly #order = new Heap<Level<T>>((a, b) => a.priority > b.priority);
+const HOLES_TOLERATED = 256;
 
-  get first(): T | undefined {
-    let level = this.#order.first;
-    // Emptied levels go when they reach the top. The last one stays, as most pools only have one.
-    while (level?.line.size === 0 && this.#levels.size > 1) {
-      this.#order.remove(level);
-      this.#levels.delete(level.priority);
-      level = this.#order.first;
-    }
-    return level?.line.first;
+/**
+ * The items of one priority, as an array with holes where items have left. A linked list would do,
+ * but the garbage collector can only walk one on a single thread, which dominates a long backlog's cost.
+ */
+class Level<T extends Queueable> implements HeapItem {
+  readonly priority: number;
+  heapIndex = -1;
+  size = 0;
+  #items: Array<T | undefined> = [];
+  #head = 0;
+
+  constructor(priority: number) {
+    this.priority = priority;
   }
 
-  add(value: T, priority: number): Place {
-    const top = this.#order.first;
-    const level = top?.priority === priority ? top : this.#levelOf(priority);
-    return level.line.push(value);
+  get first(): T | undefined {
+    if (this.size === 0) return undefined;
+    while (this.#items[this.#head] === undefined) this.#head++;
+    return this.#items[this.#head];
+  }
+
+  add(item: T): void {
+    if (this.#items.length > 2 * this.size + HOLES_TOLERATED) this.#compact();
+    item.queueIndex = this.#items.push(item) - 1;
+    this.size++;
+  }
+
+  remove(item: T): void {
+    this.#items[item.queueIndex] = undefined;
+    item.queueIndex = -1;
+    if (--this.size === 0 && this.#items.length > HOLES_TOLERATED) this.#compact();
   }
 
   toArray(): T[] {
-    return this.#order.items.flatMap((level) => level.line.toArray());
+    return this.#items.filter((item) => item !== undefined);
+  }
+
+  #compact(): void {
+    const items = this.toArray();
+    for (const [index, item] of items.entries()) item.queueIndex = index;
+    this.#items = items;
+    this.#head = 0;
+  }
+}
+
+/** Highest priority first and, within a priority, first come first served. */
+export class RunQueue<T extends Queueable> {
+  /** The level of priority 0, which is all that most pools use, stays even when it is empty. */
+  readonly #usual = new Level<T>(0);
+  readonly #others = new Map<number, Level<T>>();
+  readonly #order = new Heap<Level<T>>((a, b) => a.priority > b.priority);
+
+  get first(): T | undefined {
+    const top = this.#order.first;
+    return top && top.priority > 0 ? top.first : (this.#usual.first ?? top?.first);
+  }
+
+  add(item: T): void {
+    this.#levelOf(item.priority).add(item);
+  }
+
+  remove(item: T): void {
+    if (item.queueIndex < 0) return;
+    const level = this.#levelOf(item.priority);
+    level.remove(item);
+    if (level === this.#usual || level.size > 0) return;
+    this.#others.delete(level.priority);
+    this.#order.remove(level);
+  }
+
+  toArray(): T[] {
+    return [this.#usual, ...this.#order.items].flatMap((level) => level.toArray());
   }
 
   #levelOf(priority: number): Level<T> {
-    let level = this.#levels.get(priority);
+    if (priority === 0) return this.#usual;
+    let level = this.#others.get(priority);
     if (!level) {
-      level = { priority, line: new List(), heapIndex: -1 };
-      this.#levels.set(priority, level);
+      level = new Level(priority);
+      this.#others.set(priority, level);
       this.#order.add(level);
     }
     return level;

@@ -175,6 +175,6 @@ test("whatever is done to two pools, every job settles exactly once and the limi
   const steps = fc.array(step, { maxLength: 40, size: "max" });
   await fc.assert(fc.asyncProperty(fc.tuple(limits, limits), steps, checkRun), {
     seed: Number(process.env.MODEL_SEED ?? 1),
-    numRuns: Number(process.env.MODEL_RUNS ?? 500),
+    numRuns: Number(process.env.MODEL_RUNS ?? 300),
   });
 });

@@ -1,0 +1,171 @@
+import { awaitMany, createJob, whereis } from "jobwarden";
+import { describe, expect, test, vi } from "vitest";
+import { coded, listener, settle, throwing } from "../support/in-process.js";
+
+const boom = new Error("boom");
+
+describe("a job", () => {
+  test("has its payload and a given or automatic name until it is shut down", () => {
+    const [named, unnamed] = [createJob({ to: "x" }, { name: "mail" }), createJob()];
+    expect(whereis("mail").payload).toEqual({ to: "x" });
+    expect(whereis(unnamed.name)).toBe(unnamed);
+    expect(() => createJob(1, { name: "mail" })).toThrow(coded("CONFLICT"));
+    named.finish(1);
+    expect([named.isFinished, named.isAlive, whereis("mail")]).toEqual([true, true, named]);
+    named.shutdown();
+    expect([named.isFinished, named.isAlive, whereis("mail")]).toEqual([true, false, undefined]);
+  });
+
+  test("keeps its first reply, for any number of callers any number of times", async () => {
+    const job = createJob();
+    const early = [job, job.await(), job.then((value) => value), job.finally(() => {})];
+    const waiting = Promise.all(early);
+    await settle();
+    const accepted = [job.finish(1), job.finish(2), job.fail(boom), job.cancel()];
+    expect(accepted).toEqual([true, false, false, false]);
+    expect([...(await waiting), await job, await job]).toEqual([1, 1, 1, 1, 1, 1]);
+    expect(await job.outcome()).toEqual({ status: "finished", value: 1 });
+  });
+
+  test.each([boom, "text", undefined])(
+    "that fails with %s rejects with just that",
+    async (error) => {
+      const job = createJob();
+      job.fail(error);
+      await expect(job.await()).rejects.toBe(error);
+      expect(await job.catch((caught) => [caught])).toEqual([error]);
+      expect(await job.outcome()).toEqual({ status: "failed", error });
+    },
+  );
+
+  test("can be chained after a promise's own resolvers", async () => {
+    const job = createJob();
+    let chained;
+    const value = new Promise((resolve, reject) => {
+      chained = job.then(resolve, reject).then(() => "next");
+    });
+    job.finish(1);
+    expect([await value, await chained]).toEqual([1, "next"]);
+  });
+
+  test("goes on when a wait for it is given up", async () => {
+    const job = createJob();
+    const controller = new AbortController();
+    await expect(job.await({ timeout: 1 })).rejects.toEqual(coded("AWAIT_TIMEOUT"));
+    const waiting = job.await({ signal: controller.signal });
+    controller.abort(boom);
+    await expect(waiting).rejects.toBe(boom);
+    await expect(job.outcome({ signal: controller.signal })).rejects.toBe(boom);
+    await expect(job.await({ timout: 1 })).rejects.toEqual(coded("INVALID"));
+    expect(job.state).toBe("waiting");
+  });
+
+  test("answers its awaiters when it is shut down", async () => {
+    const job = createJob();
+    const waiting = job.await();
+    await job[Symbol.asyncDispose]();
+    await expect(waiting).rejects.toEqual(coded("CANCELLED"));
+  });
+
+  test("is shut down by awaitAndShutdown, also on a timeout", async () => {
+    const [done, late] = [createJob(), createJob()];
+    done.finish(1);
+    expect(await done.awaitAndShutdown()).toBe(1);
+    await expect(late.awaitAndShutdown({ timeout: 1 })).rejects.toEqual(coded("AWAIT_TIMEOUT"));
+    expect([whereis(done.name), whereis(late.name)]).toEqual([undefined, undefined]);
+  });
+
+  test("tells subscribers of its end once, even late ones, unless they have left", async () => {
+    const onError = vi.fn();
+    const job = createJob(undefined, { onError });
+    const [early, late, gone] = [vi.fn(), vi.fn(), vi.fn()];
+    job.subscribe(throwing(boom));
+    job.subscribe(early);
+    job.subscribe(gone)();
+    job.finish(1);
+    job.subscribe(late);
+    await settle();
+    for (const told of [early, late]) {
+      expect(told.mock.calls).toEqual([[{ type: "finished", value: 1 }]]);
+    }
+    expect(gone).not.toHaveBeenCalled();
+    expect(onError).toHaveBeenCalledExactlyOnceWith(boom, job);
+  });
+});
+
+describe("supervision of a job", () => {
+  test("brings it back under its name after a crash, and its awaiters keep waiting", async () => {
+    const job = createJob("payload");
+    const waiting = job.await();
+    job.exit(boom);
+    job.kill();
+    expect(whereis(job.name).payload).toBe("payload");
+    whereis(job.name).finish(1);
+    expect(await waiting).toBe(1);
+  });
+
+  test("takes a normal exit as final", () => {
+    const job = createJob();
+    job.exit();
+    expect([job.state, job.isAlive, whereis(job.name)]).toEqual(["cancelled", false, undefined]);
+  });
+
+  test("gives each its own restart budget", async () => {
+    const [job, other] = [createJob(), createJob()];
+    for (const each of [job, other, job, other, job, other, job]) each.exit(boom);
+    await expect(job.await()).rejects.toMatchObject({ code: "RESTART_LIMIT", cause: boom });
+    expect([job.isAlive, other.isAlive]).toEqual([false, true]);
+  });
+});
+
+describe("registered workers", () => {
+  test("are signalled when the job ends, or at once if it has", async () => {
+    const job = createJob();
+    const [actor, early, late] = [listener(), new AbortController(), new AbortController()];
+    job.registerWorker(actor);
+    job.registerWorker(early);
+    expect(early.signal.aborted).toBe(false);
+    job.finish(1);
+    job.registerWorker(late);
+    expect([early.signal.aborted, late.signal.aborted]).toEqual([true, true]);
+    expect(await actor.exited).toBe("shutdown");
+  });
+
+  test("fail the job when the last of them crashes", async () => {
+    const job = createJob();
+    const workers = [listener(), listener()];
+    for (const worker of workers) job.registerWorker(worker);
+    workers[0].kill();
+    expect(job.state).toBe("waiting");
+    workers[1].exit(boom);
+    await expect(job.await()).rejects.toMatchObject({ code: "EXITED", cause: boom });
+  });
+});
+
+describe("awaitMany", () => {
+  test("gives values in the order of the input, repeats included", async () => {
+    const [a, b] = [createJob(), createJob()];
+    const all = awaitMany([a, b, a]);
+    b.finish("b");
+    a.finish("a");
+    expect(await all).toEqual(["a", "b", "a"]);
+    expect(await awaitMany(new Set())).toEqual([]);
+  });
+
+  test("rejects at the first failure, and a later one is reported", async () => {
+    const onError = vi.fn();
+    const jobs = [1, 2].map((payload) => createJob(payload, { onError }));
+    const all = awaitMany(jobs);
+    jobs[1].fail(boom);
+    await expect(all).rejects.toBe(boom);
+    jobs[0].fail("later");
+    await settle();
+    expect(onError).toHaveBeenCalledExactlyOnceWith("later", jobs[0]);
+  });
+
+  test("has one deadline, and refuses what is not a job", async () => {
+    const jobs = [createJob(), createJob()];
+    await expect(awaitMany(jobs, { timeout: 1 })).rejects.toEqual(coded("AWAIT_TIMEOUT"));
+    await expect(awaitMany([Promise.resolve()])).rejects.toEqual(coded("INVALID"));
+  });
+});

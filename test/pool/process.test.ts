@@ -1,0 +1,103 @@
+import { expect, test } from "vitest";
+import { runScript } from "../support/index.js";
+
+/** Runs a program to its own end, and gives what it printed. */
+async function output(program) {
+  const { code, stdout, stderr } = await runScript(
+    `import { awaitMany, createJob, createPool, spawn, supervise } from "jobwarden";
+     const pool = createPool({ size: 4 });
+     const heap = () => (gc(), gc(), process.memoryUsage().heapUsed / 2 ** 20);
+     const turn = () => new Promise(setImmediate);
+     ${program}`,
+    ["--expose-gc"],
+  );
+  expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
+  return stdout.trim();
+}
+
+test("the process exits by itself after stops, long timeouts and idle services", async () => {
+  const program = `
+    await pool.asyncPerform(() => {}, { timeout: "1h", expire: "1h" }).await({ timeout: "1h" });
+    await createPool({ rate: { limit: 1, per: "1h" } }).asyncPerform(() => {});
+    for (const delay of [2 ** 31, "30 days", Infinity]) pool.asyncPerform(() => {}, { delay }).cancel();
+    await supervise([{ id: "idle", run: (self) => self.receive() }]);
+    const app = await supervise([{ id: "pool", start: createPool }]);
+    await Promise.all([app.stop({ grace: "1h" }), app.stop()]);
+    createJob();
+    console.log("end");`;
+  expect(await output(program)).toBe("end");
+});
+
+test("the process stays while a job is pending or awaited, though nothing else holds it", async () => {
+  const program = `
+    const later = (work) => setTimeout(work, 20).unref();
+    const job = createJob();
+    later(() => job.finish("awaited"));
+    console.log(await job);
+    pool.perform(() => new Promise(later).then(() => console.log("pending")));`;
+  expect(await output(program)).toBe("awaited\npending");
+});
+
+test("a failure that nobody looks at is printed once, and the process lives", async () => {
+  const { code, stderr } = await runScript(`
+    import { asyncPerform } from "jobwarden";
+    asyncPerform(() => Promise.reject("ignored"));`);
+  expect([code, stderr]).toEqual([0, "jobwarden: Job 1 failed: ignored\n"]);
+});
+
+test("timers run among 200,000 instant jobs, and beside a job that resubmits itself", async () => {
+  const program = `
+    let ticks = 0;
+    const timer = setInterval(() => ticks++, 1);
+    const seen = await pool.map(Array(200_000).fill(0), () => ticks);
+    const until = ticks + 3;
+    const again = () => { if (ticks < until) pool.perform(again) };
+    again();
+    await pool.idle();
+    clearInterval(timer);
+    console.log(seen.at(-1) > seen[0], ticks >= until);`;
+  expect(await output(program)).toBe("true true");
+});
+
+test("100,000 jobs on one signal leave no listener, no warning and no heap behind", async () => {
+  const program = `
+    const { getEventListeners } = await import("node:events");
+    const { signal } = new AbortController();
+    const before = heap();
+    for (let key = 0; key < 100_000; key++) pool.perform(() => {}, { signal, key });
+    await pool.idle();
+    await turn();
+    console.log(getEventListeners(signal, "abort").length, heap() - before < 3);`;
+  expect(await output(program)).toBe("0 true");
+});
+
+test("long-lived callers and chains of jobs do not retain the jobs that are done", async () => {
+  const program = `
+    const before = heap();
+    const report = () => console.log(heap() - before < 2);
+    const many = async () => {
+      for (let i = 0; i < 20_000; i++) await pool.asyncPerform(() => {}, { key: "child", priority: i });
+      report();
+    };
+    await spawn(many).exited;
+    await pool.asyncPerform(many, { key: "parent" });
+    const overlapping = (left) => async () => {
+      if (left === 0) return report();
+      pool.perform(overlapping(left - 1));
+      for (let tick = 0; tick < 5; tick++) await undefined;
+    };
+    pool.perform(overlapping(50_000));`;
+  expect(await output(program)).toBe("true\ntrue\ntrue");
+});
+
+test("a handle retains neither its handler nor its submitter's context", async () => {
+  const program = `
+    const storage = new (await import("node:async_hooks")).AsyncLocalStorage();
+    const submit = (request) => [storage.run(request, () => pool.asyncPerform(() => request.size)), new WeakRef(request)];
+    const [job, request] = submit({ size: 1 });
+    await job;
+    await turn();
+    heap();
+    console.log(job.state, request.deref());`;
+  expect(await output(program)).toBe("finished undefined");
+});
