@@ -19,6 +19,7 @@ export type ErrorCode =
   | "STOPPED"
   | "STORE"
   | "TOO_LARGE"
+  | "UNAVAILABLE"
   | "WORKER_LOST";
 
 /** The base of every error that jobwarden raises. A handler's own errors are never wrapped in it. */

@@ -1,0 +1,3 @@
+export * from "./job-data.js";
+export * from "./store.js";
+export * from "./worker-data.js";

@@ -1,0 +1,196 @@
+import { callback, JobwardenError, readOptions } from "../../base/index.js";
+import { HOUR, noJobs, type Store, type StoreOptions, stateOf, TOKEN_LIFE } from "../index.js";
+import { insert, remove, retry, update } from "./changes.js";
+import { claim, record } from "./claims.js";
+import { Lifecycle } from "./lifecycle.js";
+import { matching, recordOf, tally } from "./queries.js";
+import { entry, type Row } from "./tables.js";
+
+/** A store that lasts as long as its process. It is also the plainest statement of the `Store` rules. */
+export function memoryStore(options?: StoreOptions): Store {
+  const { now = Date.now } = readOptions("memoryStore", options, { now: callback<() => number> });
+  const since = now();
+  let db = new Lifecycle();
+  let lastId = 0;
+  let lastSerial = 0;
+  let isClosed = false;
+
+  /** Makes an operation of a function that runs at one instant. */
+  const operation =
+    <Args extends unknown[], Result>(run: (...args: Args) => Result) =>
+    async (...args: Args): Promise<Result> => {
+      if (isClosed) throw new JobwardenError("STORE", "The memory store is closed");
+      db.now = Math.floor(now());
+      return run(...args);
+    };
+  const rowsOf = (ids: number[]) => ids.flatMap((id) => db.jobs.get(id) ?? []);
+  const leasesOf = (worker: string) =>
+    [...db.leased].filter((job) => job.worker === worker).sort((a, b) => a.id - b.id);
+  const runningUnder = (worker: string) =>
+    leasesOf(worker).filter((job) => job.status === "running");
+  const liveLocks = () => db.locks.filter((lock) => lock.expires > db.now);
+  const close = async () => {
+    isClosed = true;
+  };
+
+  function lose(job: Row): void {
+    if (job.status !== "running" || ++job.losses <= (job.lease?.maxLosses ?? 0)) db.release(job, 0);
+    else {
+      db.endLease(job);
+      db.end(job, "failed", null, "WORKER_LOST");
+    }
+  }
+
+  function dropLapsed(): void {
+    db.locks = liveLocks();
+    for (const [token, { lapses }] of db.tokens) if (lapses <= db.now) db.tokens.delete(token);
+    for (const hour of db.history.keys()) if (hour < db.now - 24 * HOUR) db.history.delete(hour);
+    for (const name of [...db.windows.keys()]) db.window(name, db.now);
+  }
+
+  return {
+    isLocal: true,
+    enqueue: operation((insertions, token) => {
+      const apply = () => insertions.map((insertion) => insert(db, insertion, () => ++lastId));
+      if (token === undefined) return apply();
+      return entry(db.tokens, token, () => ({ answer: apply(), lapses: db.now + TOKEN_LIFE }))
+        .answer;
+    }),
+    exchange: operation((reports, request) => {
+      const accepted = reports.map((report) => record(db, report));
+      const more = db.advance();
+      const registered = !request || db.workers.has(request.worker);
+      const { jobs, due } = request && registered ? claim(db, request) : { jobs: [], due: [] };
+      const times = [...due, db.delayed.first?.runAt ?? [], db.expiries.first?.at ?? []].flat();
+      const nextDue = times.length > 0 ? Math.min(...times) : null;
+      return { now: db.now, accepted, jobs, registered, more, nextDue };
+    }),
+    advance: operation(() => db.advance()),
+    update: operation((updates) => updates.map((change) => update(db, change))),
+    cancel: operation((ids, reason) =>
+      rowsOf(ids).flatMap((job) => {
+        if (job.finished !== null) return [];
+        db.end(job, "cancelled", reason);
+        return job.id;
+      }),
+    ),
+    retry: operation((changes) => changes.map((change) => retry(db, change))),
+    remove: operation((ids) => ids.map((id) => remove(db, id))),
+    prune: operation((state, age) => {
+      dropLapsed();
+      const isOld = (job: Row) => (job.finished ?? db.now) <= db.now - age && !job.lease;
+      const isNeeded = ({ id }: Row) => db.childrenOf(id).some((job) => job.status !== "finished");
+      let removed = 0;
+      for (const job of matching(db, { states: [state] })) {
+        if (!isOld(job) || isNeeded(job)) continue;
+        db.delete(job);
+        removed++;
+      }
+      return { removed, cursor: null };
+    }),
+
+    outcomes: operation((ids) =>
+      rowsOf(ids).map((job) => {
+        const { id, status, result, failure } = job;
+        return { id, status, result, failure, overdue: db.isOverdue(job) };
+      }),
+    ),
+    read: operation((ids) => ({ now: db.now, jobs: rowsOf(ids).map((job) => recordOf(db, job)) })),
+    list: operation((filter, before, limit) => {
+      const ids = matching(db, filter).map(({ id }) => id);
+      return ids
+        .filter((id) => before === null || id < before)
+        .reverse()
+        .slice(0, limit);
+    }),
+    count: operation((filter) => {
+      const counts = noJobs();
+      for (const { status } of matching(db, filter)) counts[stateOf(status)]++;
+      return counts;
+    }),
+    stats: operation(() => {
+      return { now: db.now, since, enqueued: db.enqueued, paused: [...db.paused], ...tally(db) };
+    }),
+    history: operation(() => ({ now: db.now, hours: structuredClone([...db.history.values()]) })),
+
+    heartbeat: operation(({ round, holding, ...beat }) => {
+      const fresh = () => ({ serial: ++lastSerial, started: db.now, inbox: [] });
+      const known = db.workers.get(beat.id) ?? fresh();
+      db.workers.set(beat.id, { ...known, ...beat, lastHeartbeat: db.now });
+      const held = new Set(holding.map(({ id, claim }) => `${id}:${claim}`));
+      for (const job of leasesOf(beat.id)) {
+        if ((job.lease?.round ?? 0) <= round && !held.has(`${job.id}:${job.claims}`)) {
+          db.release(job, 0);
+        }
+      }
+    }),
+    inbox: operation((id, done) => {
+      const worker = db.workers.get(id);
+      if (worker) worker.inbox = worker.inbox.filter((command) => !done.includes(command.id));
+      const running = runningUnder(id).map((job) => ({ id: job.id, claim: job.claims }));
+      return { commands: [...(worker?.inbox ?? [])], running };
+    }),
+    broadcast: operation((command, ids) => {
+      const workers = [...db.workers.values()].filter(({ id }) => ids?.includes(id) ?? true);
+      for (const worker of workers) worker.inbox.push(command);
+      return workers.length;
+    }),
+    unregister: operation((id) => {
+      for (const job of leasesOf(id)) db.release(job, 0);
+      db.workers.delete(id);
+    }),
+    rescue: operation((steadyFor) => {
+      const lost = [...db.workers.values()].filter(
+        ({ lastHeartbeat, missingAfter }) =>
+          missingAfter <= steadyFor && db.now - lastHeartbeat > missingAfter,
+      );
+      const jobs = lost.flatMap(({ id }) => runningUnder(id)).length;
+      const leases = lost.flatMap(({ id }) => leasesOf(id));
+      for (const job of leases.sort((a, b) => a.id - b.id)) lose(job);
+      for (const { id } of lost) db.workers.delete(id);
+      return { workers: lost.length, jobs };
+    }),
+    workers: operation(() =>
+      [...db.workers.values()].reverse().map(({ inbox, ...worker }) => {
+        return { ...worker, jobs: runningUnder(worker.id).map(({ id }) => id) };
+      }),
+    ),
+
+    lock: operation((name, owner, duration, limit) => {
+      const holds = liveLocks().filter((lock) => lock.name === name);
+      const own = holds.find((lock) => lock.owner === owner);
+      if (!own && holds.length >= limit) return false;
+      if (duration === 0) return true;
+      db.locks = liveLocks().filter((lock) => lock !== own);
+      db.locks.push({ name, owner, expires: db.now + duration });
+      return true;
+    }),
+    unlock: operation((name, owner) => {
+      const live = liveLocks();
+      db.locks = live.filter((lock) => lock.name !== name || lock.owner !== (owner ?? lock.owner));
+      return live.length - db.locks.length;
+    }),
+    locks: operation((names) =>
+      structuredClone(liveLocks().filter(({ name }) => names?.includes(name) ?? true)),
+    ),
+
+    schedules: operation((which) => {
+      const schedules = [...db.schedules.values()].filter(({ name, nextRun }) => {
+        if (which === null || "names" in which) return which?.names.includes(name) ?? true;
+        return nextRun !== null && nextRun <= db.now + which.dueWithin;
+      });
+      return { now: db.now, schedules: structuredClone(schedules) };
+    }),
+    removeSchedule: operation((name) => db.schedules.delete(name)),
+    setPaused: operation((queue, paused) => {
+      if (paused) db.paused.add(queue);
+      else db.paused.delete(queue);
+    }),
+    reset: operation((what) => {
+      if (what === "all") db = new Lifecycle();
+      else db.locks = [];
+    }),
+    close,
+    [Symbol.asyncDispose]: close,
+  };
+}

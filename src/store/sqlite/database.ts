@@ -1,0 +1,114 @@
+import { JobwardenError, messageOf } from "../../base/index.js";
+import { loadDriver } from "../failures.js";
+
+type Value = string | number | null;
+
+interface Statement {
+  run(...values: Value[]): { changes: number | bigint };
+  get(...values: Value[]): unknown;
+  all(...values: Value[]): unknown[];
+  safeIntegers?(on: false): unknown;
+  setReadBigInts?(on: false): unknown;
+}
+
+/** An open database of `node:sqlite` or of `better-sqlite3`. */
+export interface SqliteConnection {
+  prepare(sql: string): unknown;
+  exec(sql: string): unknown;
+  close(): unknown;
+}
+
+/** Whether this looks like a `SqliteConnection`. */
+export function isConnection(value: unknown): value is SqliteConnection {
+  const { prepare, exec } = (value ?? {}) as Partial<SqliteConnection>;
+  return typeof prepare === "function" && typeof exec === "function";
+}
+
+/** Loads the driver: Node's own if it has one that can tell whether a transaction is open. */
+export async function loadSqlite(): Promise<(path: string) => SqliteConnection> {
+  const builtIn = process.getBuiltinModule("node:sqlite");
+  if (builtIn) {
+    const probe = new builtIn.DatabaseSync(":memory:");
+    const isUsable = probe.isTransaction === false;
+    probe.close();
+    if (isUsable) return (path) => new builtIn.DatabaseSync(path);
+  }
+  const load = () => import("better-sqlite3");
+  const { default: Driver } = await loadDriver("better-sqlite3", load, "better-sqlite3@12");
+  return (path) => new Driver(path, { timeout: 0 });
+}
+
+/** The primary result codes that have a plainer explanation than SQLite's own. */
+const CAUSES: Record<string, [code: number, words: string]> = {
+  BUSY: [5, "is locked by another connection"],
+  LOCKED: [6, "is locked by another connection"],
+  READONLY: [8, "is read-only, or its folder is"],
+  IOERR: [10, "could not be read or written (is the disk full?)"],
+  CORRUPT: [11, "is damaged"],
+  FULL: [13, "cannot grow: the disk is full"],
+  CANTOPEN: [14, "cannot be opened: check its folder and permissions"],
+  PROTOCOL: [15, "is locked by another connection"],
+  NOTADB: [26, "is not a SQLite database"],
+};
+
+/** A driver's error as one of ours that names the file and the cause. */
+export function explain(error: unknown, label: string): JobwardenError {
+  if (error instanceof JobwardenError) return error;
+  const { code, errcode = 0 } = error as { code?: unknown; errcode?: number };
+  const [name, cause] = Object.entries(CAUSES).find(
+    ([word, [number]]) => String(code).startsWith(`SQLITE_${word}`) || (errcode & 0xff) === number,
+  ) ?? [""];
+  const message = `${label} ${cause?.[1] ?? `failed: ${messageOf(error)}`}`;
+  const isBusy = name === "BUSY" || name === "LOCKED" || name === "PROTOCOL";
+  return new JobwardenError(isBusy ? "UNAVAILABLE" : "STORE", message, { cause: error });
+}
+
+/** One connection of either driver, with its statements prepared once. */
+export class Database {
+  readonly connection: SqliteConnection;
+  readonly #statements = new Map<string, Statement>();
+
+  constructor(connection: SqliteConnection) {
+    this.connection = connection;
+  }
+
+  get inTransaction(): boolean {
+    const flags = this.connection as { inTransaction?: boolean; isTransaction?: boolean };
+    return flags.inTransaction ?? flags.isTransaction ?? false;
+  }
+
+  /** Returns how many rows it changed. */
+  run(sql: string, ...values: Value[]): number {
+    return Number(this.#statement(sql).run(...values).changes);
+  }
+
+  get<Row>(sql: string, ...values: Value[]): Row | undefined {
+    return this.#statement(sql).get(...values) as Row | undefined;
+  }
+
+  all<Row>(sql: string, ...values: Value[]): Row[] {
+    return this.#statement(sql).all(...values) as Row[];
+  }
+
+  /** The one column, named `value`, of each row. */
+  values<T>(sql: string, ...values: Value[]): T[] {
+    return this.all<{ value: T }>(sql, ...values).map(({ value }) => value);
+  }
+
+  /** Rows as ordinary objects, for handing out: `node:sqlite` makes them without a prototype. */
+  records<Row extends object>(sql: string, ...values: Value[]): Row[] {
+    return this.all<Row>(sql, ...values).map((row) => ({ ...row }));
+  }
+
+  #statement(sql: string): Statement {
+    let statement = this.#statements.get(sql);
+    if (!statement) {
+      statement = this.connection.prepare(sql) as Statement;
+      // A user's connection may default to BigInt, which nothing here expects.
+      statement.safeIntegers?.(false);
+      statement.setReadBigInts?.(false);
+      this.#statements.set(sql, statement);
+    }
+    return statement;
+  }
+}

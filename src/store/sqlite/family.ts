@@ -1,0 +1,57 @@
+import { type JobStatus, type Refusal, type Verdict, verdictOf } from "../index.js";
+import type { Row } from "./row.js";
+import type { Transaction } from "./transaction.js";
+
+/** The refusal for the first of these parents that does not exist. */
+export function unknownParent({ db }: Transaction, parents: number[]): Refusal | undefined {
+  const id = parents.find((parent) => !db.get("SELECT 1 FROM jobwarden_jobs WHERE id = ?", parent));
+  return id === undefined ? undefined : { refused: "unknown-parent", id };
+}
+
+/** What a job that exists means to a new child. */
+export function verdictFor({ db }: Transaction, id: number): Verdict {
+  const [status] = db.values<JobStatus>(
+    "SELECT status AS value FROM jobwarden_jobs WHERE id = ?",
+    id,
+  );
+  return verdictOf(status as JobStatus);
+}
+
+/** Writes the edges of a job that has none, and returns the counts for its row. */
+export function link(
+  tx: Transaction,
+  child: number,
+  parents: number[],
+): Pick<Row, "open_parents" | "bad_parents"> {
+  const verdicts = { open: 0, good: 0, bad: 0 };
+  for (const parent of new Set(parents)) {
+    const verdict = verdictFor(tx, parent);
+    verdicts[verdict]++;
+    tx.db.run("INSERT INTO jobwarden_edges VALUES (?, ?, ?)", parent, child, verdict);
+    tx.db.run(
+      "UPDATE jobwarden_jobs SET has_children = 1 WHERE id = ? AND NOT has_children",
+      parent,
+    );
+  }
+  return { open_parents: verdicts.open, bad_parents: verdicts.bad };
+}
+
+/** Whether any of `parents` is this job or descends from it. */
+export function wouldCycle({ db }: Transaction, id: number, parents: number[]): boolean {
+  const found = db.get(
+    `WITH RECURSIVE below (id) AS (
+       SELECT CAST(? AS INTEGER) UNION SELECT child FROM jobwarden_edges JOIN below ON parent = below.id
+     ) SELECT 1 FROM below WHERE id IN (SELECT value FROM json_each(?)) LIMIT 1`,
+    ...[id, JSON.stringify(parents)],
+  );
+  return found !== undefined;
+}
+
+/** The newest unfinished job that has the unique name of this ended one. */
+export function twinOf({ db }: Transaction, id: number): number | undefined {
+  return db.values<number>(
+    `SELECT id AS value FROM jobwarden_jobs INDEXED BY jobwarden_unique WHERE outcome IS NULL
+       AND unique_name = (SELECT unique_name FROM jobwarden_jobs WHERE id = ?) ORDER BY id DESC LIMIT 1`,
+    id,
+  )[0];
+}

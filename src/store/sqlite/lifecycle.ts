@@ -1,0 +1,93 @@
+import type { Encoded } from "../../base/index.js";
+import { type JobStatus, type StoreFailure, type Verdict, verdictOf } from "../index.js";
+import { leaveKey, park } from "./lanes.js";
+import { hasEnded, type Row, recount, setWaiting } from "./row.js";
+import type { Transaction } from "./transaction.js";
+
+/** Leaves word for `advance` to tell a job's children, from the first again. */
+export function tellChildren(
+  tx: Transaction,
+  job: Pick<Row, "id" | "has_children">,
+  verdict: Verdict,
+): void {
+  if (!job.has_children) return;
+  tx.db.run("REPLACE INTO jobwarden_cascades VALUES (?, 'children', ?, 0)", job.id, verdict);
+}
+
+/** Takes a job out of every line, as a step toward placing it anew. */
+export function setAside(tx: Transaction, job: Row): void {
+  if (job.status !== "blocked") setWaiting(tx, job, "blocked");
+  leaveKey(tx, job);
+}
+
+/** Gives a job that is to wait the status that its parents, time and key call for. */
+export function place(tx: Transaction, job: Row): void {
+  const heedsParents = job.started === null;
+  if (heedsParents && job.bad_parents > 0 && !job.lax)
+    end(tx, job, "failed", null, "PARENT_FAILED");
+  else if (heedsParents && job.open_parents > 0) setAside(tx, job);
+  else if (job.run_at > tx.now) setWaiting(tx, job, "delayed");
+  else if (job.key === null) setWaiting(tx, job, "ready");
+  else park(tx, job, job.key);
+}
+
+/** Makes an ended job an unfinished one, not yet placed. */
+export function reopen(tx: Transaction, job: Row): void {
+  recount(tx, job, "blocked");
+  tx.db.run(
+    `UPDATE jobwarden_jobs SET status = 'blocked', outcome = NULL, result = NULL, failure = NULL,
+       finished = NULL WHERE id = ?`,
+    job.id,
+  );
+  tellChildren(tx, job, "open");
+}
+
+/** Ends a job. Unless it is cancelled while it runs, its lease ends too. `reported` is an accepted claim. */
+export function end(
+  tx: Transaction,
+  job: Pick<Row, "id" | "task" | "queue" | "status" | "has_children" | "key">,
+  status: JobStatus,
+  result: Encoded,
+  failure: StoreFailure | null = null,
+  reported: number | null = null,
+): void {
+  const keepsLease = status === "cancelled" && job.status === "running";
+  recount(tx, job, status);
+  tx.db.run(
+    `UPDATE jobwarden_jobs SET status = ?, outcome = ?, result = ?, failure = ?, finished = ?,
+       reported = coalesce(?, reported), lease_round = iif(?, lease_round, NULL) WHERE id = ?`,
+    ...[status, status, result, failure, tx.now, reported, keepsLease ? 1 : 0, job.id],
+  );
+  if (!keepsLease) leaveKey(tx, job);
+  tellChildren(tx, job, verdictOf(status));
+  if (status !== "cancelled") return;
+  tx.db.run(
+    `REPLACE INTO jobwarden_cascades SELECT maker, 'made', ?, 0 FROM jobwarden_jobs
+     WHERE maker = ? AND outcome IS NULL LIMIT 1`,
+    ...[result, job.id],
+  );
+}
+
+/** Ends a lease and, if the job was running, has it wait again. */
+export function release(tx: Transaction, job: Row, delay: number): void {
+  tx.db.run("UPDATE jobwarden_jobs SET lease_round = NULL WHERE id = ?", job.id);
+  if (job.status !== "running") return leaveKey(tx, job);
+  job.run_at = tx.now + delay;
+  place(tx, job);
+}
+
+/** Removes a job that is not running, and all that belongs to it. Its children keep their edges. */
+export function erase(tx: Transaction, job: Row): void {
+  const { db } = tx;
+  if (!hasEnded(job)) {
+    tellChildren(tx, job, "bad");
+    setAside(tx, job);
+  } else leaveKey(tx, job);
+  tx.count(job, -1);
+  db.run("UPDATE jobwarden_meta SET last_removed = ? WHERE last_removed < ?", job.id, job.id);
+  db.run("DELETE FROM jobwarden_jobs WHERE id = ?", job.id);
+  db.run("DELETE FROM jobwarden_notes WHERE job = ?", job.id);
+  db.run("DELETE FROM jobwarden_steps WHERE job = ?", job.id);
+  db.run("DELETE FROM jobwarden_errors WHERE job = ?", job.id);
+  db.run("DELETE FROM jobwarden_edges WHERE child = ?", job.id);
+}

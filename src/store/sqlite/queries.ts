@@ -1,0 +1,201 @@
+import type { JobState } from "../../job/index.js";
+import {
+  type AttemptRecord,
+  type JobFilter,
+  type JobOutcome,
+  type JobRecord,
+  type JobStatus,
+  noJobs,
+  type Pairs,
+  type StoreStats,
+  stateOf,
+} from "../index.js";
+import type { Transaction } from "./transaction.js";
+
+type Group = StoreStats["counts"][number];
+type Stored = Omit<
+  JobRecord,
+  "lax" | "key" | "notes" | "steps" | "errors" | "parents" | "children"
+> & {
+  lax: number;
+  key: string | null;
+  concurrency: number;
+  limit: number | null;
+  per: number;
+};
+
+const LIST = "(SELECT value FROM json_each(?))";
+const STATE = "iif(outcome IS NOT NULL OR status = 'running', status, 'waiting')";
+
+/** `Store.outcomes`. */
+export function outcomes({ db, now }: Transaction, ids: number[]): JobOutcome[] {
+  const rows = db.all<JobOutcome>(
+    `SELECT id, status, result, failure, outcome IS NULL AND started IS NULL AND expires <= ? AS overdue
+     FROM jobwarden_jobs WHERE id IN ${LIST}`,
+    ...[now, JSON.stringify(ids)],
+  );
+  return rows.map((row) => ({ ...row, overdue: Boolean(row.overdue) }));
+}
+
+/** One job, whole. */
+export function recordOf({ db }: Transaction, id: number): JobRecord | undefined {
+  const row = db.get<Stored>(
+    `SELECT id, task, queue, input, priority, policy, meta, lax, key, key_concurrency AS concurrency,
+       key_limit AS "limit", key_per AS per, unique_name AS "unique", batch, maker, status, result, failure,
+       spent, retries, claims, losses, progress, worker, created, run_at AS runAt, started, retried,
+       finished, expires FROM jobwarden_jobs WHERE id = ?`,
+    id,
+  );
+  if (!row) return undefined;
+  const { lax, key, concurrency, limit, per, ...fields } = row;
+  const pairs = (table: string): Pairs =>
+    db
+      .all<{ name: string; json: string }>(
+        `SELECT name, json FROM ${table} WHERE job = ? ORDER BY name`,
+        id,
+      )
+      .map(({ name, json }) => [name, json]);
+  return {
+    ...fields,
+    lax: Boolean(lax),
+    key:
+      key === null
+        ? null
+        : { name: key, concurrency, rate: limit === null ? null : { limit, per } },
+    notes: pairs("jobwarden_notes"),
+    steps: pairs("jobwarden_steps"),
+    errors: db.records<AttemptRecord>(
+      "SELECT attempt, at, worker, error FROM jobwarden_errors WHERE job = ? ORDER BY claim",
+      id,
+    ),
+    parents: db.values(
+      "SELECT parent AS value FROM jobwarden_edges WHERE child = ? ORDER BY parent",
+      id,
+    ),
+    children: db.values(
+      "SELECT child AS value FROM jobwarden_edges WHERE parent = ? ORDER BY child",
+      id,
+    ),
+  };
+}
+
+/** The counts that match a filter's states, queues and tasks. */
+export function groupsOf({ db }: Transaction, { states, queues, tasks }: JobFilter): Group[] {
+  const sql =
+    "SELECT queue, task, status, count FROM jobwarden_counts WHERE count > 0 ORDER BY queue, task";
+  return db
+    .records<Group>(sql)
+    .filter(
+      ({ queue, task, status }) =>
+        (states?.includes(stateOf(status)) ?? true) &&
+        (queues?.includes(queue) ?? true) &&
+        (tasks?.includes(task) ?? true),
+    );
+}
+
+/** The SQL for a filter that names ids, notes or a batch, whose index then leads. Undefined for others. */
+function narrow(filter: JobFilter): { where: string; values: string[] } | undefined {
+  if (!filter.ids && !filter.notes && filter.batch === undefined) return undefined;
+  const tests = [
+    [`id IN ${LIST}`, filter.ids],
+    [`id IN (SELECT job FROM jobwarden_notes WHERE name IN ${LIST})`, filter.notes],
+    ["batch = ?", filter.batch],
+    [`${STATE} IN ${LIST}`, filter.states],
+    [`+queue IN ${LIST}`, filter.queues],
+    [`+task IN ${LIST}`, filter.tasks],
+  ] as const;
+  const given = tests.filter(([, value]) => value !== undefined);
+  return {
+    where: given.map(([test]) => test).join(" AND "),
+    values: given.map(([, value]) => (typeof value === "string" ? value : JSON.stringify(value))),
+  };
+}
+
+/** `Store.list`. Without a narrower index it merges the newest of each state, queue and task. */
+export function list(
+  tx: Transaction,
+  filter: JobFilter,
+  before: number | null,
+  limit: number,
+): number[] {
+  const newest = (from: string, where: string, ...values: string[]) =>
+    tx.db.values<number>(
+      `SELECT id AS value FROM jobwarden_jobs ${from} WHERE ${where} AND id < ? ORDER BY id DESC LIMIT ?`,
+      ...[...values, before ?? Number.MAX_SAFE_INTEGER, limit],
+    );
+  const narrowed = narrow(filter);
+  if (narrowed) return newest("", narrowed.where, ...narrowed.values);
+  if (!filter.states && !filter.queues && !filter.tasks) return newest("", "1");
+  const lines = new Map<string, [JobState, string, string]>();
+  for (const { status, queue, task } of groupsOf(tx, filter)) {
+    lines.set(`${stateOf(status)}\0${queue}\0${task}`, [stateOf(status), queue, task]);
+  }
+  const ids = [...lines.values()].flatMap(([state, queue, task]) => {
+    const index = `INDEXED BY jobwarden_${state === "running" ? "leased" : "listed"}`;
+    let where = `outcome = '${state}'`;
+    if (state === "running") where = "lease_round IS NOT NULL AND status = 'running'";
+    if (state === "waiting") where = "outcome IS NULL AND status <> 'running'";
+    return newest(index, `${where} AND queue = ? AND task = ?`, queue, task);
+  });
+  return ids.sort((a, b) => b - a).slice(0, limit);
+}
+
+/** `Store.count`. */
+export function count(tx: Transaction, filter: JobFilter): Record<JobState, number> {
+  const narrowed = narrow(filter);
+  const groups = narrowed
+    ? tx.db.all<{ status: JobStatus; count: number }>(
+        `SELECT status, count(*) AS count FROM jobwarden_jobs WHERE ${narrowed.where} GROUP BY status`,
+        ...narrowed.values,
+      )
+    : groupsOf(tx, filter);
+  const counts = noJobs();
+  for (const group of groups) counts[stateOf(group.status)] += group.count;
+  return counts;
+}
+
+/** The `runAt` of the first ready job of each priority in one queue and task. */
+function readyTimes({ db }: Transaction, { queue, task }: Group): number[] {
+  const times = db.values<number>(
+    `SELECT run_at AS value FROM jobwarden_jobs INDEXED BY jobwarden_suspects
+     WHERE status = 'ready' AND losses >= 2 AND queue = ? AND task = ? ORDER BY id LIMIT 1`,
+    ...[queue, task],
+  );
+  for (let above = Number.POSITIVE_INFINITY; times.length < 100; ) {
+    const first = db.get<{ priority: number; run_at: number }>(
+      `SELECT priority, run_at FROM jobwarden_jobs INDEXED BY jobwarden_ready WHERE status = 'ready'
+         AND losses < 2 AND queue = ? AND task = ? AND priority < ? ORDER BY priority DESC, id LIMIT 1`,
+      ...[queue, task, above],
+    );
+    if (!first) break;
+    times.push(first.run_at);
+    above = first.priority;
+  }
+  return times;
+}
+
+/** `Store.stats`. */
+export function stats(tx: Transaction): StoreStats {
+  const { db, now } = tx;
+  const counts = groupsOf(tx, {});
+  const readySince = new Map<string, number>();
+  for (const group of counts.filter(({ status }) => status === "ready")) {
+    readySince.set(
+      group.queue,
+      Math.min(...readyTimes(tx, group), readySince.get(group.queue) ?? now),
+    );
+  }
+  const meta = db.get("SELECT created, last_reset FROM jobwarden_meta") as Record<
+    "created" | "last_reset",
+    number
+  >;
+  const paused = db.values<string>("SELECT queue AS value FROM jobwarden_paused");
+  return {
+    now,
+    since: meta.created,
+    enqueued: tx.lastId - meta.last_reset,
+    counts,
+    readySince: [...readySince],
+    paused,
+  };
+}

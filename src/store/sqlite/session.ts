@@ -1,0 +1,114 @@
+import { hasCode, ignore, JobwardenError, startTimer } from "../../base/index.js";
+import { type Database, explain } from "./database.js";
+import { Transaction } from "./transaction.js";
+
+/** How long one operation tries for the lock before it leaves further waiting to the queue. */
+const PATIENCE = 5000;
+
+/**
+ * Runs transactions on one connection. SQLite would wait for a lock by blocking the event loop, so it
+ * is told not to wait, and the waiting is done here with timers.
+ */
+export class Session {
+  readonly db: Database;
+  readonly label: string;
+  readonly #clock: (() => number) | undefined;
+  /** Set while writes are waiting for the lock, so that later ones keep their order. */
+  #lastBlocked: Promise<unknown> | undefined;
+  isClosed = false;
+
+  constructor(db: Database, label: string, clock: (() => number) | undefined) {
+    this.db = db;
+    this.label = label;
+    this.#clock = clock;
+  }
+
+  read<T>(work: (tx: Transaction) => T): Promise<T> {
+    return this.patiently(() => this.#transact("BEGIN", work));
+  }
+
+  /** With `mayOnlyRead`, the lock is not taken until it is needed: an idle worker troubles nobody. */
+  async write<T>(work: (tx: Transaction) => T, mayOnlyRead = false): Promise<T> {
+    if (!this.#lastBlocked) {
+      try {
+        return this.#try(() => this.#transact(mayOnlyRead ? "BEGIN" : "BEGIN IMMEDIATE", work));
+      } catch (error) {
+        if (!hasCode(error, "UNAVAILABLE")) throw error;
+      }
+    }
+    const since = performance.now();
+    const done = Promise.resolve(this.#lastBlocked).then(() =>
+      this.patiently(() => this.#transact("BEGIN IMMEDIATE", work), since),
+    );
+    const blocked = done.catch(ignore).then(() => {
+      if (this.#lastBlocked === blocked) this.#lastBlocked = undefined;
+    });
+    this.#lastBlocked = blocked;
+    return done;
+  }
+
+  /** Writes on a user's connection, as part of whatever transaction it has open. */
+  within<T>(db: Database, work: (tx: Transaction) => T): T {
+    return this.#try(() => {
+      if (!db.inTransaction) return this.#transact("BEGIN IMMEDIATE", work, db);
+      db.run("SAVEPOINT jobwarden");
+      try {
+        // Writing first takes the lock before any read, so that the user's busy timeout applies.
+        db.run("UPDATE jobwarden_meta SET version = version WHERE 0");
+        return this.#apply(db, work);
+      } catch (error) {
+        if (db.inTransaction) db.run("ROLLBACK TO jobwarden");
+        throw error;
+      } finally {
+        if (db.inTransaction) db.run("RELEASE jobwarden");
+      }
+    });
+  }
+
+  /** Repeats `work` while the database is locked. */
+  async patiently<T>(work: () => T, since = performance.now(), patience = PATIENCE): Promise<T> {
+    for (let pause = 1; ; pause = Math.min(pause * 1.3, 20)) {
+      try {
+        return this.#try(work);
+      } catch (error) {
+        if (!hasCode(error, "UNAVAILABLE") || performance.now() - since > patience) throw error;
+      }
+      await new Promise<void>((resume) => startTimer(pause * Math.random(), resume));
+    }
+  }
+
+  #try<T>(work: () => T): T {
+    if (this.isClosed) throw new JobwardenError("STORE", `${this.label} is closed`);
+    try {
+      return work();
+    } catch (error) {
+      throw explain(error, this.label);
+    }
+  }
+
+  #transact<T>(begin: string, work: (tx: Transaction) => T, db = this.db): T {
+    // Joining a user's transaction would let its rollback undo what we have acknowledged.
+    if (db.inTransaction) {
+      throw new JobwardenError(
+        "UNAVAILABLE",
+        `${this.label} is in one of its owner's transactions`,
+      );
+    }
+    db.run(begin);
+    try {
+      const result = this.#apply(db, work);
+      db.run("COMMIT");
+      return result;
+    } catch (error) {
+      if (db.inTransaction) db.run("ROLLBACK");
+      throw error;
+    }
+  }
+
+  #apply<T>(db: Database, work: (tx: Transaction) => T): T {
+    const tx = new Transaction(db, this.#clock);
+    const result = work(tx);
+    tx.writeCounts();
+    return result;
+  }
+}

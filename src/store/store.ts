@@ -1,0 +1,189 @@
+import type { Encoded, Undo } from "../base/index.js";
+import type { JobState } from "../job/index.js";
+import type {
+  Claim,
+  Inserted,
+  Insertion,
+  JobFilter,
+  JobOutcome,
+  JobRecord,
+  JobStatus,
+  JobUpdate,
+  Refusal,
+  RetryChange,
+  ScheduleRecord,
+} from "./job-data.js";
+import type {
+  ClaimRequest,
+  Command,
+  Exchanged,
+  Heartbeat,
+  Report,
+  WorkerRecord,
+} from "./worker-data.js";
+
+/** About how many jobs or edges one step of `advance` deals with. */
+export const STEP = 1000;
+
+/** How long an enqueue's token is remembered. */
+export const TOKEN_LIFE = 3_600_000;
+
+/** An hour in milliseconds, the unit of `history`. */
+export const HOUR = 3_600_000;
+
+/** Something that another process may want to look at. It may be lost, late or repeated. */
+export type Hint = "ready" | "ended" | "inbox";
+
+/** One holder of a named lock. */
+export interface LockRecord {
+  name: string;
+  owner: string;
+  expires: number;
+}
+
+/** The store at a glance. */
+export interface StoreStats {
+  now: number;
+  /** When the server started or, without one, when the store was created. */
+  since: number;
+  /** Jobs added since it was created or reset. */
+  enqueued: number;
+  /** Every combination that has jobs. */
+  counts: Array<{ queue: string; task: string; status: JobStatus; count: number }>;
+  /** By queue, the earliest `runAt` of the first ready job of each task and (up to 100) priority. */
+  readySince: Array<[queue: string, time: number]>;
+  paused: string[];
+}
+
+/** How many jobs finished, and how many failed for good, in the hour that starts at `hour`. */
+export interface HourRecord {
+  hour: number;
+  finished: number;
+  failed: number;
+}
+
+/**
+ * Where a queue keeps its jobs. Each operation is atomic, resolves once committed, and reads the time
+ * from the store's own clock. Ids rise and are never used twice, not even after `reset`.
+ *
+ * A claim gives its worker a lease on the job, which counts toward `concurrency` and keeps the job's
+ * key. The lease outlasts a cancellation: it ends with the worker's report, or its loss.
+ *
+ * A failure rejects with a `JobwardenError`: `UNAVAILABLE` if trying again may help, else `STORE`.
+ */
+export interface Store extends AsyncDisposable {
+  /** True if it runs in this process, so that a reply cannot be lost and `enqueue` needs no token. */
+  readonly isLocal: boolean;
+
+  /**
+   * Applies each insertion, in order. A repeat with the same token adds nothing and gives the same
+   * answer. A job with a failed or cancelled parent fails at once unless it is lax.
+   */
+  enqueue(insertions: Insertion[], token?: string): Promise<Inserted[]>;
+  /** Applies one insertion in the user's own transaction. A local store does so before it returns. */
+  enqueueIn?(transaction: unknown, insertion: Insertion): Inserted | Promise<Inserted>;
+  /** Records the reports, takes a step of `advance` if one is due, and then claims. */
+  exchange(reports: Report[], request: ClaimRequest | null): Promise<Exchanged>;
+  /**
+   * Takes a bounded step of the work that follows from time and from other operations, and resolves
+   * to whether there is more. In this order, it fails overdue jobs; ends delays, in order of `runAt` and id; cancels
+   * the unfinished jobs made by a cancelled job, with its reason; and tells children of each parent
+   * that has ended, been retried or been removed unfinished. A child that has never started fails
+   * while it has a failed, cancelled or so removed parent, unless it is lax. One that failed for that
+   * reason waits again once it has none, unless that would break its uniqueness.
+   */
+  advance(): Promise<boolean>;
+  /** Whether each was applied: false for a missing job or a stale claim. */
+  update(updates: JobUpdate[]): Promise<boolean[]>;
+  /** Cancels those that have not ended, and returns their ids. */
+  cancel(ids: number[], reason: Encoded): Promise<number[]>;
+  /**
+   * Makes each job wait as if it had never started, from now unless `runAt` is given, and counts a
+   * retry. Its result, lease, progress, spent attempts and losses are cleared; so is its expiry, unless
+   * it was waiting and had never started; so are its steps, if it had finished. Refuses, in this
+   * order: `missing`, `running`, `unknown-parent`, `cycle`, `not-unique` (an ended job whose unique
+   * name an unfinished one has) and `parent-failed` (it would fail again at once).
+   */
+  retry(changes: RetryChange[]): Promise<Array<Refusal | null>>;
+  /** Removes each job, or refuses: `missing`, `running`. */
+  remove(ids: number[]): Promise<Array<Refusal | null>>;
+  /**
+   * Looks at a bounded number of jobs that ended in `state` at least `age` ago, and removes those that
+   * have no lease and no child that is stored and not finished. Call it again with `cursor` until that
+   * is null. It also drops lapsed locks, tokens and rate counts, and history older than a day.
+   */
+  prune(
+    state: "finished" | "failed" | "cancelled",
+    age: number,
+    cursor: string | null,
+  ): Promise<{ removed: number; cursor: string | null }>;
+
+  /** Those of the jobs that exist, in any order. */
+  outcomes(ids: number[]): Promise<JobOutcome[]>;
+  /** Those of the jobs that exist, in the order asked for. */
+  read(ids: number[]): Promise<{ now: number; jobs: JobRecord[] }>;
+  /** The ids of up to `limit` matching jobs below `before`, highest first. */
+  list(filter: JobFilter, before: number | null, limit: number): Promise<number[]>;
+  /** How many jobs match, by state. */
+  count(filter: JobFilter): Promise<Record<JobState, number>>;
+  stats(): Promise<StoreStats>;
+  /** At least the last 24 hours in which anything ended. Removing jobs does not change it. */
+  history(): Promise<{ now: number; hours: HourRecord[] }>;
+
+  /**
+   * Registers a worker or renews it. Its leases from rounds up to `round` that are not in `holding`
+   * never reached it: they end as if released, without a loss.
+   */
+  heartbeat(beat: Heartbeat): Promise<void>;
+  /** Drops the commands in `done`. Gives the rest, oldest first, and the worker's running claims. */
+  inbox(worker: string, done: string[]): Promise<{ commands: Command[]; running: Claim[] }>;
+  /** Gives a command to these registered workers, or all. Returns how many there were. */
+  broadcast(command: Command, workers: string[] | null): Promise<number>;
+  /** Removes a worker. Its leases end as if released, without a loss. */
+  unregister(worker: string): Promise<void>;
+  /**
+   * Removes each worker that has been silent for longer than its `missingAfter`, if that is at most
+   * `steadyFor`, the time for which the caller has been able to reach the store. Each job running
+   * under it counts a loss, and waits again or, with more losses than `maxLosses`, fails.
+   */
+  rescue(steadyFor: number): Promise<{ workers: number; jobs: number }>;
+  /** Every registered worker, highest `serial` first. */
+  workers(): Promise<WorkerRecord[]>;
+
+  /**
+   * Takes a lock for `duration` if fewer than `limit` others hold it, or renews it if `owner` does.
+   * A duration of 0 only asks. With a limit of 0, it can only renew.
+   */
+  lock(name: string, owner: string, duration: number, limit: number): Promise<boolean>;
+  /** Releases the hold of `owner`, or of everyone. Returns how many had not lapsed. */
+  unlock(name: string, owner: string | null): Promise<number>;
+  /** The holds that have not lapsed, in any order. */
+  locks(names: string[] | null): Promise<LockRecord[]>;
+
+  /** In any order: all schedules, those with these names, or those due within so many milliseconds. */
+  schedules(
+    which: { names: string[] } | { dueWithin: number } | null,
+  ): Promise<{ now: number; schedules: ScheduleRecord[] }>;
+  /** Returns whether there was one. */
+  removeSchedule(name: string): Promise<boolean>;
+  /** Stops claims from a queue, or allows them again. */
+  setPaused(queue: string, paused: boolean): Promise<void>;
+  /** Forgets everything, or only the locks. */
+  reset(what: "all" | "locks"): Promise<void>;
+
+  /** Passes on hints from other processes. A store without it is polled. */
+  listen?(listener: (hint: Hint) => void): Undo;
+  /** Lets go of what it opened, promptly and even if the server is gone. Safe to call again. */
+  close(): Promise<void>;
+}
+
+/** Options that every store takes. */
+export interface StoreOptions {
+  /** Replaces the store's clock, in tests. Default: the server's or the machine's. */
+  now?: (() => number) | undefined;
+}
+
+/** No jobs in any state: where a count starts. */
+export function noJobs(): Record<JobState, number> {
+  return { waiting: 0, running: 0, finished: 0, failed: 0, cancelled: 0 };
+}
