@@ -1,0 +1,36 @@
+import type { Store } from "../../store/index.js";
+import { claims } from "./claims.js";
+import { graphs } from "./graphs.js";
+import { jobs } from "./jobs.js";
+import { limits } from "./limits.js";
+import { operations } from "./operations.js";
+import { beat, Probe } from "./probe.js";
+
+/** One check of a store. `run` rejects if the store fails it. */
+export interface ConformanceCheck {
+  name: string;
+  run(): Promise<void>;
+}
+
+/**
+ * The checks that every `Store` must pass, for any test runner. `open` is called for each, and must
+ * give an empty store that reads the time from `now`. The check closes it.
+ */
+export function storeConformance(
+  open: (options: { now: () => number }) => Store | Promise<Store>,
+): ConformanceCheck[] {
+  const checks = { ...jobs, ...claims, ...graphs, ...limits, ...operations };
+  return Object.entries(checks).map(([name, check]) => ({
+    name,
+    async run() {
+      const clock = { now: Date.UTC(2030, 0, 1, 12, 30) };
+      const store = await open({ now: () => clock.now });
+      try {
+        await store.heartbeat(beat("w"));
+        await check(new Probe(store, clock));
+      } finally {
+        await store.close();
+      }
+    },
+  }));
+}

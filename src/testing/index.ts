@@ -1,0 +1,1 @@
+export { type ConformanceCheck, storeConformance } from "./conformance/index.js";

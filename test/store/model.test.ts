@@ -1,0 +1,237 @@
+import fc from "fast-check";
+import { describe, expect, test } from "vitest";
+import { memoryStore } from "../../src/store/memory/index.js";
+import { beat, keyed, newJob, Probe, request, task } from "../../src/testing/conformance/probe.js";
+import { sharedStores } from "../support/stores.js";
+
+const pick = (...values) => fc.constantFrom(...values);
+const job = fc.nat(40);
+const jobList = fc.array(job, { maxLength: 3 });
+const worker = pick("a", "b");
+const moment = pick(null, null, null, { after: 50 }, { after: 300 });
+const common = {
+  task: pick("t", "t", "u"),
+  queue: pick("q", "q", "r"),
+  priority: pick(0, 0, 1, -1),
+  runAt: moment,
+};
+
+// The order in which one cascade reaches several jobs is a store's own, so a job with parents has no
+// key or unique name, for which that order would matter.
+const newJobs = fc.oneof(
+  fc.record({
+    ...common,
+    expires: moment,
+    parents: jobList,
+    lax: fc.boolean(),
+    maker: fc.option(job),
+  }),
+  fc.record({
+    ...common,
+    key: pick(
+      null,
+      keyed("a").key,
+      keyed("b", { concurrency: 2 }).key,
+      keyed("c", { rate: { limit: 2, per: 200 } }).key,
+    ),
+    unique: pick(null, null, "x", "y"),
+    uniqueMode: pick("keep", "debounce", "rerun"),
+    input: fc.nat(9).map(String),
+  }),
+);
+
+const operation = fc.oneof(
+  {
+    weight: 6,
+    arbitrary: fc.record({
+      type: pick("enqueue"),
+      jobs: fc.array(newJobs, { minLength: 1, maxLength: 3 }),
+    }),
+  },
+  {
+    weight: 5,
+    arbitrary: fc.record({
+      type: pick("claim"),
+      worker,
+      count: fc.nat(4),
+      spare: fc.nat(1),
+      strictOrder: fc.boolean(),
+      suspect: fc.boolean(),
+      lenders: jobList,
+      limits: pick(
+        {},
+        {},
+        { most: 1 },
+        { concurrency: 2 },
+        { rate: { limit: 2, per: 100 } },
+        { maxLosses: 0 },
+      ),
+    }),
+  },
+  {
+    weight: 7,
+    arbitrary: fc.record({
+      type: pick("report"),
+      which: fc.nat(5),
+      detail: pick(
+        { type: "finished", result: "1" },
+        { type: "finished", result: null },
+        { type: "failed", error: "2" },
+        { type: "retry", error: "3", delay: 50 },
+        { type: "retry", error: "3", delay: 0 },
+        { type: "release", delay: 0 },
+      ),
+    }),
+  },
+  {
+    weight: 4,
+    arbitrary: fc.record({ type: pick("cancel", "remove", "retry", "retry", "early"), job }),
+  },
+  fc.record({
+    type: pick("reparent"),
+    job,
+    parents: jobList,
+    lax: fc.boolean(),
+    queue: common.queue,
+  }),
+  { weight: 3, arbitrary: fc.record({ type: pick("pass"), ms: pick(10, 50, 250) }) },
+  {
+    weight: 2,
+    arbitrary: fc.record({
+      type: pick("lose", "lose", "reconcile", "pause", "prune"),
+      worker,
+      flag: fc.boolean(),
+    }),
+  },
+);
+
+/** Plays operations on one store. Jobs are known by their order of arrival, since ids may have gaps. */
+class Player {
+  ids = [];
+  claims = [];
+  plain = new Set();
+
+  constructor(store, clock) {
+    this.store = store;
+    this.probe = new Probe(store, clock);
+  }
+
+  id = (index) => this.ids[index % this.ids.length] ?? 987_654;
+  many = (indexes) => (this.ids.length > 0 ? [...new Set(indexes.map(this.id))] : []);
+  name = (id) => (id === null || id === undefined ? null : this.ids.indexOf(id));
+  refusal = (answer) => answer && { ...answer, id: this.name(answer.id) };
+
+  async enqueue({ jobs }) {
+    const made = jobs.map(({ parents = [], maker = null, ...fields }) =>
+      newJob({
+        ...fields,
+        parents: this.many(parents),
+        maker: maker === null ? null : this.id(maker),
+      }),
+    );
+    const [answer] = await this.store.enqueue([{ jobs: made }]);
+    if (answer.refused) return this.refusal(answer);
+    for (const [index, id] of answer.ids.entries()) {
+      if (!this.ids.includes(id)) this.ids.push(id);
+      if (!made[index].key && !made[index].unique) this.plain.add(id);
+    }
+    return [answer.ids.map(this.name), answer.existing];
+  }
+
+  async claim({ type, limits, lenders = [], ...fields }) {
+    const tasks = [task(limits), task({ name: "u" })];
+    const wanted = request({ ...fields, lenders: this.many(lenders), queues: ["r", "q"], tasks });
+    const { jobs } = await this.store.exchange([], wanted);
+    this.claims.push(...jobs);
+    return jobs.map((job) => ({ ...job, id: this.name(job.id), lender: this.name(job.lender) }));
+  }
+
+  early = ({ job }) => this.claim({ worker: "a", only: { id: this.id(job), early: true } });
+  cancel = async ({ job }) => (await this.store.cancel([this.id(job)], "4")).map(this.name);
+  remove = async ({ job }) => (await this.store.remove([this.id(job)])).map(this.refusal);
+  retry = async ({ job }) => (await this.store.retry([{ id: this.id(job) }])).map(this.refusal);
+  pass = ({ ms }) => this.probe.pass(ms);
+  pause = ({ flag }) => this.store.setPaused("r", flag);
+  reconcile = ({ worker }) => this.store.heartbeat(beat(worker, { round: 1, missingAfter: 1e6 }));
+
+  async report({ which, detail }) {
+    const [claim] = this.claims.splice(which % (this.claims.length || 1), 1);
+    return claim && this.probe.report(claim, detail);
+  }
+
+  async reparent({ job, parents, lax, queue }) {
+    if (!this.plain.has(this.id(job))) return null;
+    const change = { id: this.id(job), parents: this.many(parents), lax, queue };
+    return (await this.store.retry([change])).map(this.refusal);
+  }
+
+  async lose({ worker }) {
+    await this.store.heartbeat(beat(worker, { missingAfter: 1 }));
+    this.probe.pass(2);
+    await this.probe.settle();
+    const rescued = await this.store.rescue(1);
+    await this.store.heartbeat(beat(worker, { missingAfter: 1e6 }));
+    return rescued;
+  }
+
+  /** Pruning a child can free its parent, and which of them one pass meets first is a store's own. */
+  async prune({ flag }) {
+    while (await this.probe.prune(flag ? "finished" : "cancelled", 100));
+  }
+
+  async play(step) {
+    const answer = await this[step.type](step);
+    await this.probe.settle();
+    return answer;
+  }
+
+  async snapshot() {
+    const { jobs } = await this.store.read(this.ids);
+    const { counts, enqueued } = await this.store.stats();
+    return {
+      enqueued,
+      counts: counts
+        .map(({ queue, task, status, count }) => `${queue} ${task} ${status} ${count}`)
+        .sort(),
+      waiting: (await this.store.list({ states: ["waiting"], queues: ["q"] }, null, 5)).map(
+        this.name,
+      ),
+      jobs: jobs.map((job) => ({
+        ...job,
+        id: this.name(job.id),
+        maker: this.name(job.maker),
+        parents: job.parents.map(this.name),
+        children: job.children.map(this.name),
+      })),
+    };
+  }
+}
+
+describe.each(sharedStores)("the $name store", ({ open }) => {
+  test("gives the memory store's answers to any sequence of operations", async () => {
+    const steps = fc.array(operation, { minLength: 60, maxLength: 120 });
+    const property = fc.asyncProperty(steps, async (sequence) => {
+      const players = [];
+      for (const make of [memoryStore, open]) {
+        const clock = { now: 1_900_000_000_000 };
+        players.push(new Player(await make({ now: () => clock.now }), clock));
+      }
+      const [model, real] = players;
+      try {
+        for (const { store } of players) {
+          for (const id of ["a", "b"]) await store.heartbeat(beat(id, { missingAfter: 1e6 }));
+        }
+        for (const [index, step] of sequence.entries()) {
+          expect(await real.play(step), `step ${index}`).toEqual(await model.play(step));
+          if (index % 10 === 0)
+            expect(await real.snapshot(), `step ${index}`).toEqual(await model.snapshot());
+        }
+        expect(await real.snapshot()).toEqual(await model.snapshot());
+      } finally {
+        await real.store.close();
+      }
+    });
+    const numRuns = Number(process.env.MODEL_RUNS ?? 15);
+    await fc.assert(property, { seed: 4, numRuns, endOnFailure: true });
+  }, 600_000);
+});
