@@ -58,6 +58,7 @@ function peer(library, concurrentTasksPerWorker = 1) {
 function contenders(starters, name, { warmUp, inputsFor, check }) {
   const measure = (start) => async (setting) => {
     const run = await start(name);
+    await run(warmUp);
     for (const until = performance.now() + 500; performance.now() < until; ) await run(warmUp);
     const inputs = inputsFor(setting);
     return perSecond(

@@ -9,7 +9,7 @@ import {
   NO_INPUT,
   type Remote,
 } from "../job/index.js";
-import { HAS_BRIDGE, HAS_INPUT } from "./protocol.js";
+import { type CallFields, HAS_BRIDGE, HAS_INPUT } from "./protocol.js";
 
 /** Whoever has a call: the line that it waits in, or a runner. */
 export interface CallHolder {
@@ -70,18 +70,14 @@ export class Call implements Dependent {
     else if (signal) this.#watch = { leave: onAbort(signal, (reason) => this.abortNow(reason)) };
   }
 
-  /** Adds its `CallFields` to a batch. */
-  writeTo(batch: unknown[]): void {
-    const { ctx, input } = this;
-    const hasInput = input !== NO_INPUT;
-    batch.push(
-      this.ticket,
-      this.name,
-      ctx?.id ?? `call-${++lastDirectCall}`,
-      ctx?.attempt ?? 1,
-      (hasInput ? HAS_INPUT : 0) | (this.subject?.bridge ? HAS_BRIDGE : 0),
-      hasInput ? input : undefined,
-    );
+  toFields(): CallFields {
+    const { ticket, name, ctx, input } = this;
+    const id = String(ctx?.id ?? `call-${++lastDirectCall}`);
+    const attempt = Number(ctx?.attempt ?? 1);
+    const flags = (input === NO_INPUT ? 0 : HAS_INPUT) | (this.subject?.bridge ? HAS_BRIDGE : 0);
+    return input === NO_INPUT || input === undefined
+      ? [ticket, name, id, attempt, flags]
+      : [ticket, name, id, attempt, flags, input];
   }
 
   runsIn(remote: Remote): void {

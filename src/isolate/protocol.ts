@@ -20,16 +20,14 @@ export type CallFields = [
   id: string,
   attempt: number,
   flags: number,
-  input: unknown,
+  input?: unknown,
 ];
-
-/** Calls travel end to end in one flat array, which clones several times faster than objects do. */
-export const CALL_LENGTH: CallFields["length"] = 6;
 
 /** A message from the parent. Whatever was thrown travels as `encodeThrown` gives it. */
 export type ToChild =
   | [type: "setup", setup: Setup]
-  | [type: "calls", fields: unknown[]]
+  | [type: "call", fields: CallFields]
+  | [type: "calls", jsonListOfFields: string]
   | [type: "abort", ticket: number, reason: string]
   | [type: "answered", request: number, value: unknown]
   | [type: "refused", request: number, error: string]

@@ -14,8 +14,9 @@ import type { Channel, ChannelOwner, Ending } from "./channel.js";
 import { CLAIM_SLOTS } from "./claims.js";
 import type { Settings } from "./options.js";
 import { Pace } from "./pace.js";
+import { isPlain } from "./plain.js";
 import { openProcess } from "./process-channel.js";
-import { type ToParent, uncloneable } from "./protocol.js";
+import { type CallFields, type ToParent, uncloneable } from "./protocol.js";
 import { relayReport, relayRequest } from "./relay.js";
 import { openThread } from "./thread-channel.js";
 import type { WaitingCalls } from "./waiting-calls.js";
@@ -98,7 +99,7 @@ export class Runner extends Resident implements IsolateRunner, CallHolder, Chann
     return Math.min(allowed, slots, this.pace.room(size, now));
   }
 
-  /** Takes up to `count` waiting calls, in one message. */
+  /** Takes up to `count` waiting calls. */
   fill(count: number, now: number): void {
     const { waiting } = this.#owner;
     const batch: Call[] = [];
@@ -204,18 +205,26 @@ export class Runner extends Resident implements IsolateRunner, CallHolder, Chann
     this.terminate(this.#dismissal ? this.#dismissal.reason : error);
   }
 
-  #send(batch: Call[]): void {
-    try {
-      const fields: unknown[] = [];
-      for (const call of batch) call.writeTo(fields);
-      this.#channel.send(["calls", fields], batch[0]?.transfers);
-    } catch (error) {
-      for (const call of batch) {
-        if (batch.length > 1) this.#send([call]);
-        else call.settle(true, uncloneable(`The input of "${call.name}"`, error));
+  /** Inputs that need cloning go one to a message, or two calls could come to share an object. */
+  #send(calls: readonly Call[]): void {
+    const plain: CallFields[] = [];
+    const flush = () => {
+      if (plain.length > 0) this.#channel.send(["calls", JSON.stringify(plain.splice(0))]);
+    };
+    for (const call of calls) {
+      try {
+        const fields = call.toFields();
+        if (isPlain(fields[5])) plain.push(fields);
+        else {
+          flush();
+          this.#channel.send(["call", fields], call.transfers);
+        }
+      } catch (error) {
+        call.settle(true, uncloneable(`The input of "${call.name}"`, error));
+        this.#owner.changed();
       }
-      this.#owner.changed();
     }
+    flush();
   }
 
   #answer(call: Call | undefined, failed: boolean, result: unknown): void {

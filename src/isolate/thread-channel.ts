@@ -3,6 +3,7 @@ import { type Channel, type ChannelOwner, childEntry } from "./channel.js";
 import { Claims } from "./claims.js";
 import type { Settings } from "./options.js";
 import type { ToParent } from "./protocol.js";
+import { ResultLog } from "./result-log.js";
 import { post } from "./transfer.js";
 
 /** Starts a worker thread. */
@@ -10,24 +11,37 @@ export function openThread({ env, maxMemoryMb }: Settings, owner: ChannelOwner):
   // A thread inherits Node's flags, and --input-type among them would refuse a file as its entry.
   const source = `import ${JSON.stringify(childEntry("thread-main.js"))}`;
   const claims = new Claims();
+  const results = new ResultLog();
   // A port of our own leaves parentPort to the module, and can still be read after a crash.
   const { port1: port, port2 } = new MessageChannel();
   const worker = new Worker(new URL(`data:text/javascript,${encodeURIComponent(source)}`), {
-    workerData: { port: port2, claims: claims.memory },
+    workerData: { port: port2, claims: claims.memory, results: results.memory },
     transferList: [port2],
     ...(env && { env: { ...process.env, ...env } }),
     ...(maxMemoryMb && { resourceLimits: { maxOldGenerationSizeMb: maxMemoryMb } }),
   });
-  const next = () => receiveMessageOnPort(port)?.message as ToParent | undefined;
   let error: unknown;
 
-  port.on("message", (first: ToParent) => {
+  /** A null message only says that there are results to read. */
+  function receive(message: ToParent | null): void {
+    for (const entry of results.read()) owner.received(["returned", entry[0], entry[1]]);
+    if (!message) return;
+    results.messageHandled();
+    owner.received(message);
+  }
+
+  function receiveNext(): ToParent | null | undefined {
+    const next = receiveMessageOnPort(port);
+    if (next) receive(next.message);
+    return next?.message;
+  }
+
+  port.on("message", (first: ToParent | null) => {
+    receive(first);
     // Results that are already here cost far less read now than as an event each. Their number is
     // bounded, which that of notes is not.
-    for (let message: ToParent | undefined = first; message; ) {
-      owner.received(message);
-      message = message[0] === "returned" ? next() : undefined;
-    }
+    for (let last: typeof first | undefined = first; last?.[0] === "returned"; )
+      last = receiveNext();
   });
   port.on("messageerror", (cause) => {
     error = cause;
@@ -37,7 +51,8 @@ export function openThread({ env, maxMemoryMb }: Settings, owner: ChannelOwner):
     error = cause;
   });
   worker.on("exit", (code) => {
-    for (let message = next(); message; message = next()) owner.received(message);
+    while (receiveNext() !== undefined);
+    receive(null);
     port.close();
     owner.closed({ code, signal: null, error });
   });

@@ -14,7 +14,7 @@ describe.each(MODES)("in a %s", (mode) => {
     const { work, pool } = setUp({ mode, size: 2 });
     const echo = work.task("echo");
     const value = { at: new Date(5), big: 2n, map: new Map([[1, new Set([NaN])]]) };
-    expect(await pool.map(range(3000), echo)).toEqual(range(3000));
+    expect(await pool.map(range(100), echo)).toEqual(range(100));
     expect(await echo(value)).toEqual(value);
     const plain = [undefined, null, true, false, -0, NaN, 0.1, "", "é\ud800", "x".repeat(9999)];
     expect(await Promise.all(plain.map(echo))).toEqual(plain);

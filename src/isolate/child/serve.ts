@@ -1,5 +1,5 @@
 import { decode, encodeThrown, exited, isEffect, List, runEffect } from "../../base/index.js";
-import { CALL_LENGTH, type CallFields, type Setup, type ToChild } from "../protocol.js";
+import type { CallFields, Setup, ToChild } from "../protocol.js";
 import { type Host, HostedCall } from "./hosted-call.js";
 import type { Link } from "./link.js";
 import { loadModule } from "./load.js";
@@ -28,10 +28,11 @@ class Server {
     switch (message[0]) {
       case "setup":
         return void this.#load(message[1]).catch((error) => this.#fail(error));
+      case "call":
+        this.#line.push(message[1]);
+        return this.#advance();
       case "calls":
-        for (let at = 0; at < message[1].length; at += CALL_LENGTH) {
-          this.#line.push(message[1].slice(at, at + CALL_LENGTH) as CallFields);
-        }
+        for (const fields of JSON.parse(message[1]) as CallFields[]) this.#line.push(fields);
         return this.#advance();
       case "abort":
         if (this.#current?.ticket === message[1]) this.#current.attempt.abort(decode(message[2]));
