@@ -1,3 +1,4 @@
+import type { Effect } from "effect/Effect";
 import type { Service, StopOptions, WaitOptions } from "../actor/index.js";
 import type { Duration, Resolved } from "../base/index.js";
 import type { Context, Handler, Job } from "../job/index.js";
@@ -17,10 +18,13 @@ export type Reply<Out, Of extends Shape> = {
 
 type Filtered<Of extends Shape> = Of extends "many" ? "many" : "optional";
 
-type PartOf<Parts> =
-  Parts extends AsyncIterable<infer Part>
+/** A string is no source: it is more often a mistake than a list of letters. */
+type Parts = Source<unknown> & object;
+
+type PartOf<Whole> =
+  Whole extends AsyncIterable<infer Part>
     ? Part
-    : Parts extends Iterable<infer Part>
+    : Whole extends Iterable<infer Part>
       ? Part
       : never;
 
@@ -69,7 +73,7 @@ export interface Pipeline<In, Out = In, Of extends Shape = "one"> extends Servic
    * Adds a stage that passes on each part of the iterable or stream that its handler returns. Parts
    * are read as the next stage has room, after the attempt: a failed read is not retried.
    */
-  split<Returned>(
+  split<Returned extends Parts | PromiseLike<Parts> | Effect<Parts, unknown, unknown>>(
     name: string,
     handler: Handler<Out, Returned>,
     options?: StageOptions<Out>,
