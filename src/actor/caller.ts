@@ -73,6 +73,10 @@ export function currentCaller(): Caller | undefined {
 }
 
 /** Runs `work`, and whatever it goes on to do asynchronously, with this caller. */
-export function runAs<T>(caller: Caller, work: () => T): T {
-  return ambient.run(caller, work);
+export function runAs<T, Args extends unknown[]>(
+  caller: Caller,
+  work: (...args: Args) => T,
+  ...args: Args
+): T {
+  return ambient.run(caller, work, ...args);
 }

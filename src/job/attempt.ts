@@ -76,11 +76,11 @@ export class Attempt extends Caller {
     if (timeout !== Number.POSITIVE_INFINITY) this.#limitTo(timeout);
     let result: unknown;
     try {
-      result = runAs(this, () => {
-        const returned =
-          input === NO_INPUT ? (handler as (ctx: Ctx) => unknown)(ctx) : handler(input, ctx);
-        return returned instanceof Promise ? returned : this.#normalize(returned);
-      });
+      result =
+        input === NO_INPUT
+          ? runAs(this, handler as (ctx: Ctx) => unknown, ctx)
+          : runAs(this, handler, input, ctx);
+      if (!(result instanceof Promise)) result = this.#normalize(result);
     } catch (error) {
       return this.#returned(true, error);
     }
@@ -129,8 +129,8 @@ export class Attempt extends Caller {
   }
 
   #normalize(result: unknown): unknown {
-    if (isEffect(result)) return runEffect(result, this.signal);
-    return isThenable(result) ? Promise.resolve(result) : result;
+    if (isEffect(result)) return runAs(this, runEffect, result, this.signal);
+    return isThenable(result) ? runAs(this, async () => result) : result;
   }
 
   #limitTo(timeout: number): void {

@@ -56,11 +56,14 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
     this.#observer?.attemptStarted?.(job);
     if (job.isHeard && !attempt.hasEnded)
       job.announce({ type: "started", attempt: attempt.number });
-    const ctx = new AttemptContext(attempt, job);
-    submission.runInAsyncScope(() => {
-      const { handler, hasInput, terms } = submission;
-      attempt.run(handler, hasInput ? job.payload : NO_INPUT, ctx, terms.timeout);
-    });
+    submission.runInAsyncScope(
+      attempt.run,
+      attempt,
+      submission.handler,
+      submission.hasInput ? job.payload : NO_INPUT,
+      new AttemptContext(attempt, job),
+      submission.terms.timeout,
+    );
   }
 
   abort(reason: unknown): void {
