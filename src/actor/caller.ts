@@ -23,23 +23,23 @@ export interface FailedJob extends Process {
 
 /** Whoever submits a job: an actor, or one attempt of a job. */
 export abstract class Caller {
-  #dependents: List<Dependent> | undefined = undefined;
-  #ended = false;
-  #failure: CallerFailure | undefined = undefined;
+  private dependents: List<Dependent> | undefined = undefined;
+  private isOver = false;
+  private endedWith: CallerFailure | undefined = undefined;
 
   get hasEnded(): boolean {
-    return this.#ended;
+    return this.isOver;
   }
 
   /** Set once it has ended abnormally. */
   get failure(): CallerFailure | undefined {
-    return this.#failure;
+    return this.endedWith;
   }
 
   /** Tells `dependent` when this caller ends, unless it has left its place by then. */
   adopt(dependent: Dependent): Place {
-    this.#dependents ??= new List();
-    return this.#dependents.push(dependent);
+    this.dependents ??= new List();
+    return this.dependents.push(dependent);
   }
 
   /** One of its jobs has failed. `linked` is the job's `link: true`. */
@@ -54,9 +54,9 @@ export abstract class Caller {
   }
 
   protected end(failure: CallerFailure | undefined): void {
-    this.#ended = true;
-    this.#failure = failure;
-    const dependents = this.#dependents;
+    this.isOver = true;
+    this.endedWith = failure;
+    const dependents = this.dependents;
     if (!dependents?.size) return;
     cascade(() => {
       while (dependents.size > 0) dependents.shift()?.callerEnded(failure);

@@ -30,8 +30,8 @@ let lastSerial = 0;
 
 /** Identity, links and monitors: the part of an actor that needs no mailbox and no fiber. */
 export abstract class Process implements Ref {
-  #serial = 0;
-  #ties: Ties | undefined = undefined;
+  private serial = 0;
+  private ties: Ties | undefined = undefined;
 
   abstract readonly name: string | undefined;
   abstract readonly isAlive: boolean;
@@ -52,8 +52,8 @@ export abstract class Process implements Ref {
   }
 
   get id(): string {
-    this.#serial ||= ++lastSerial;
-    return String(this.#serial);
+    this.serial ||= ++lastSerial;
+    return String(this.serial);
   }
 
   /** How a message refers to it: `Job 7` or `Pool "mail"`. */
@@ -89,8 +89,8 @@ export abstract class Process implements Ref {
 
   unlink(ref: Ref): void {
     const other = Process.of(ref, "unlink: other");
-    this.#ties?.links.delete(other);
-    other.#ties?.links.delete(this);
+    this.ties?.links.delete(other);
+    other.ties?.links.delete(this);
   }
 
   /** A linked process has exited. */
@@ -100,12 +100,12 @@ export abstract class Process implements Ref {
 
   /** Tells links and monitors that it `isDown`. Returns whether there was anyone to tell. */
   protected signalDown(): boolean {
-    const ties = this.#ties;
+    const ties = this.ties;
     if (!ties) return false;
-    this.#ties = undefined;
+    this.ties = undefined;
     const reason = this.exitReason;
     const heard = ties.links.size + ties.monitors.size > 0;
-    for (const other of ties.links) other.#ties?.links.delete(this);
+    for (const other of ties.links) other.ties?.links.delete(this);
     cascade(() => {
       for (const other of ties.links) other.linkedExit(this, reason);
       for (const monitor of ties.monitors) monitor(reason);
@@ -114,8 +114,8 @@ export abstract class Process implements Ref {
   }
 
   private tied(): Ties {
-    this.#ties ??= { links: new Set(), monitors: new Set() };
-    return this.#ties;
+    this.ties ??= { links: new Set(), monitors: new Set() };
+    return this.ties;
   }
 
   [Symbol.for("nodejs.util.inspect.custom")](): string {

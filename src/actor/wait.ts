@@ -33,14 +33,14 @@ export const waitChecks = { timeout: duration, signal: abortSignal };
 export class Wait<T> {
   readonly caller = currentCaller();
   /** Dropped with the answer. */
-  #resolve: ((value: T) => void) | undefined;
-  readonly #reject: (error: unknown) => void;
+  private onValue: ((value: T) => void) | undefined;
+  private readonly onError: (error: unknown) => void;
   /** Set if the answer did not come at once. */
-  #undo: Undo | undefined = undefined;
+  private undo: Undo | undefined = undefined;
 
   constructor(resolve: (value: T) => void, reject: (error: unknown) => void) {
-    this.#resolve = resolve;
-    this.#reject = reject;
+    this.onValue = resolve;
+    this.onError = reject;
   }
 
   protected get holdsProcess(): boolean {
@@ -52,25 +52,25 @@ export class Wait<T> {
     const limits = options === undefined ? undefined : readOptions(where, options, waitChecks);
     limits?.signal?.throwIfAborted();
     const unwatch = watch(this);
-    if (!this.#resolve) return unwatch();
-    this.#undo = limits ? limit(this, where, limits, unwatch) : unwatch;
+    if (!this.onValue) return unwatch();
+    this.undo = limits ? limit(this, where, limits, unwatch) : unwatch;
     if (this.holdsProcess) holdProcess();
     this.caller?.beginWait();
   }
 
   resolve(value: T): void {
-    if (this.#resolve) this.end(this.#resolve, value, false);
+    if (this.onValue) this.end(this.onValue, value, false);
   }
 
   /** An `urgent` rejection reaches a job even while its slot is lent out. */
   reject(error: unknown, urgent = false): void {
-    if (this.#resolve) this.end(this.#reject, error, urgent);
+    if (this.onValue) this.end(this.onError, error, urgent);
   }
 
   private end<Answer>(settle: (answer: Answer) => void, answer: Answer, urgent: boolean): void {
-    this.#resolve = undefined;
-    if (!this.#undo) return settle(answer);
-    this.#undo();
+    this.onValue = undefined;
+    if (!this.undo) return settle(answer);
+    this.undo();
     if (this.holdsProcess) releaseProcess();
     if (this.caller) this.caller.endWait(() => settle(answer), urgent);
     else settle(answer);

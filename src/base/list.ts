@@ -22,29 +22,29 @@ class Node<T> implements Place {
 
 /** A first-in, first-out line that a value can also leave from the middle. */
 export class List<T> {
-  #head: Node<T> | undefined = undefined;
-  #tail: Node<T> | undefined = undefined;
-  #size = 0;
+  private head: Node<T> | undefined = undefined;
+  private tail: Node<T> | undefined = undefined;
+  private length = 0;
 
   get size(): number {
-    return this.#size;
+    return this.length;
   }
 
   get first(): T | undefined {
-    return this.#head?.value;
+    return this.head?.value;
   }
 
   push(value: T): Place {
-    const node = new Node(this, this.#tail, value);
-    if (this.#tail) this.#tail.next = node;
-    else this.#head = node;
-    this.#tail = node;
-    this.#size++;
+    const node = new Node(this, this.tail, value);
+    if (this.tail) this.tail.next = node;
+    else this.head = node;
+    this.tail = node;
+    this.length++;
     return node;
   }
 
   shift(): T | undefined {
-    const head = this.#head;
+    const head = this.head;
     head?.leave();
     return head?.value;
   }
@@ -53,17 +53,17 @@ export class List<T> {
   unlink(node: Node<T>): void {
     const { previous, next } = node;
     if (previous) previous.next = next;
-    else this.#head = next;
+    else this.head = next;
     if (next) next.previous = previous;
-    else this.#tail = previous;
+    else this.tail = previous;
     node.list = node.previous = node.next = undefined;
-    this.#size--;
+    this.length--;
   }
 
   /** A copy, so that values may leave while it is walked. */
   toArray(): T[] {
     const values: T[] = [];
-    for (let node = this.#head; node; node = node.next) values.push(node.value);
+    for (let node = this.head; node; node = node.next) values.push(node.value);
     return values;
   }
 }

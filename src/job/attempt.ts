@@ -37,31 +37,31 @@ export class Attempt extends Caller {
   readonly number: number;
   /** Set by a handler that has passed the work to a thread or process. */
   remote: Remote | undefined = undefined;
-  #parent: Attempt | undefined;
-  #phase: "new" | "running" | "released" = "new";
-  #controller: AbortController | undefined = undefined;
-  #stopTimer: Undo | undefined = undefined;
-  #waits = 0;
+  private ancestor: Attempt | undefined;
+  private phase: "new" | "running" | "released" = "new";
+  private controller: AbortController | undefined = undefined;
+  private stopTimer: Undo | undefined = undefined;
+  private waits = 0;
 
   constructor(host: AttemptHost, number: number, parent: Attempt | undefined) {
     super();
     this.host = host;
     this.number = number;
-    this.#parent = parent;
+    this.ancestor = parent;
   }
 
   /** The nearest attempt, still going, that this one descends from. */
   get parent(): Attempt | undefined {
-    this.#skipEndedParents();
-    return this.#parent;
+    this.skipEndedParents();
+    return this.ancestor;
   }
 
   get signal(): AbortSignal {
-    if (!this.#controller) {
-      this.#controller = new AbortController();
-      if (this.failure) this.#controller.abort(this.failure.reason);
+    if (!this.controller) {
+      this.controller = new AbortController();
+      if (this.failure) this.controller.abort(this.failure.reason);
     }
-    return this.#controller.signal;
+    return this.controller.signal;
   }
 
   /** Calls the handler, with this attempt as the caller of whatever it submits. */
@@ -71,42 +71,42 @@ export class Attempt extends Caller {
     ctx: Ctx,
     timeout: number,
   ): void {
-    if (this.#phase !== "new") return;
-    this.#phase = "running";
-    if (timeout !== Number.POSITIVE_INFINITY) this.#limitTo(timeout);
+    if (this.phase !== "new") return;
+    this.phase = "running";
+    if (timeout !== Number.POSITIVE_INFINITY) this.limitTo(timeout);
     let result: unknown;
     try {
       result =
         input === NO_INPUT
           ? runAs(this, handler as (ctx: Ctx) => unknown, ctx)
           : runAs(this, handler, input, ctx);
-      if (!(result instanceof Promise)) result = this.#normalize(result);
+      if (!(result instanceof Promise)) result = this.normalize(result);
     } catch (error) {
-      return this.#returned(true, error);
+      return this.returned(true, error);
     }
-    if (!(result instanceof Promise)) return this.#returned(false, result);
+    if (!(result instanceof Promise)) return this.returned(false, result);
     result.then(
-      (value) => this.#returned(false, value),
-      (error) => this.#returned(true, error),
+      (value) => this.returned(false, value),
+      (error) => this.returned(true, error),
     );
   }
 
   /** Fails the attempt now and tells its handler to stop. */
   abort(reason: unknown): void {
     if (this.hasEnded) return;
-    if (this.#phase === "new") {
-      this.#decide(true, reason);
-      this.#release("unstarted");
+    if (this.phase === "new") {
+      this.decide(true, reason);
+      this.release("unstarted");
       return;
     }
-    this.#stopTimer?.();
-    this.#stopTimer = startTimer(this.host.abandonAfter, () => this.abandon(), false);
-    this.#decide(true, reason);
+    this.stopTimer?.();
+    this.stopTimer = startTimer(this.host.abandonAfter, () => this.abandon(), false);
+    this.decide(true, reason);
   }
 
   /** Stops waiting for an aborted handler to return. */
   abandon(): void {
-    if (this.hasEnded) this.#release("abandoned");
+    if (this.hasEnded) this.release("abandoned");
   }
 
   jobFailed(job: FailedJob, error: unknown, linked: boolean): void {
@@ -116,49 +116,49 @@ export class Attempt extends Caller {
   }
 
   override beginWait(): void {
-    if (this.#waits++ === 0 && !this.hasEnded) this.host.attemptWaits();
+    if (this.waits++ === 0 && !this.hasEnded) this.host.attemptWaits();
   }
 
   override endWait(resume: () => void, urgent: boolean): void {
-    if (--this.#waits > 0 || this.hasEnded) resume();
+    if (--this.waits > 0 || this.hasEnded) resume();
     else this.host.attemptResumes(resume, urgent);
   }
 
-  #skipEndedParents(): void {
-    while (this.#parent?.hasEnded) this.#parent = this.#parent.#parent;
+  private skipEndedParents(): void {
+    while (this.ancestor?.hasEnded) this.ancestor = this.ancestor.ancestor;
   }
 
-  #normalize(result: unknown): unknown {
+  private normalize(result: unknown): unknown {
     if (isEffect(result)) return runAs(this, runEffect, result, this.signal);
     return isThenable(result) ? runAs(this, async () => result) : result;
   }
 
-  #limitTo(timeout: number): void {
-    this.#stopTimer = startTimer(timeout, () => {
+  private limitTo(timeout: number): void {
+    this.stopTimer = startTimer(timeout, () => {
       const message = `The job ran longer than its timeout of ${formatDuration(timeout)}`;
       this.abort(new JobwardenError("JOB_TIMEOUT", message));
     });
   }
 
-  #returned(failed: boolean, result: unknown): void {
-    if (!this.hasEnded) this.#decide(failed, result);
-    this.#release("returned");
+  private returned(failed: boolean, result: unknown): void {
+    if (!this.hasEnded) this.decide(failed, result);
+    this.release("returned");
   }
 
-  #decide(failed: boolean, result: unknown): void {
-    const controller = this.#controller;
+  private decide(failed: boolean, result: unknown): void {
+    const controller = this.controller;
     // This keeps a job that resubmits itself from retaining all its forebears.
-    this.#skipEndedParents();
+    this.skipEndedParents();
     this.end(failed ? { reason: result } : undefined);
     this.host.attemptEnded(failed, result);
     if (failed && controller) detached(() => controller.abort(result));
   }
 
-  #release(how: "returned" | "abandoned" | "unstarted"): void {
-    if (this.#phase === "released") return;
-    this.#phase = "released";
-    this.#stopTimer?.();
-    this.#stopTimer = undefined;
+  private release(how: "returned" | "abandoned" | "unstarted"): void {
+    if (this.phase === "released") return;
+    this.phase = "released";
+    this.stopTimer?.();
+    this.stopTimer = undefined;
     this.host.attemptReleased(how);
   }
 }

@@ -47,7 +47,8 @@ const SEEN = 2;
  * The job actor: a state, and everyone who is to be told when it changes. It is passive, with no
  * mailbox or fiber. A subclass says who runs the job.
  *
- * Its methods are `private`, not `#private`, which would cost every job a field.
+ * Like every class that each job passes through, it has `private` members, not `#private` ones,
+ * which are slow until V8 has optimized their callers and cost a seventh of a no-op job.
  */
 export abstract class JobActor<T = unknown, Payload = unknown>
   extends Process
@@ -57,9 +58,9 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   readonly payload: Payload;
   /** The value, error or reason that it ended with. */
   result: unknown = undefined;
-  #attention = 0;
-  #watchers: Watcher | Set<Watcher> | undefined = undefined;
-  #extras: Extras<T> | undefined = undefined;
+  private attention = 0;
+  private watchers: Watcher | Set<Watcher> | undefined = undefined;
+  private extras: Extras<T> | undefined = undefined;
 
   constructor(payload: Payload) {
     super();
@@ -105,11 +106,11 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   get progress(): number {
-    return this.#extras?.progress ?? 0;
+    return this.extras?.progress ?? 0;
   }
 
   get notes(): Readonly<Notes> {
-    return this.#extras?.notes ?? NO_NOTES;
+    return this.extras?.notes ?? NO_NOTES;
   }
 
   get startsIn(): number {
@@ -126,12 +127,12 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   get wasAwaited(): boolean {
-    return (this.#attention & AWAITED) !== 0;
+    return (this.attention & AWAITED) !== 0;
   }
 
   /** Whether an event would reach anyone. Ask before building one. */
   get isHeard(): boolean {
-    return this.#extras?.subscribers !== undefined;
+    return this.extras?.subscribers !== undefined;
   }
 
   // biome-ignore lint/suspicious/noThenProperty: a job is meant to be awaited
@@ -229,11 +230,11 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   markAwaited(): void {
-    this.#attention |= AWAITED;
+    this.attention |= AWAITED;
   }
 
   markSeen(): void {
-    this.#attention |= SEEN;
+    this.attention |= SEEN;
   }
 
   /** Gives a wait the value or the error that the job has ended with. */
@@ -245,20 +246,20 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   /** Tells `watcher` when the job ends, at once if it has. Throws if the wait could never end. */
   watch(watcher: Watcher): void {
     this.markAwaited();
-    const known = this.#watchers;
+    const known = this.watchers;
     if (this.isDown) this.tellWatcher(watcher);
     else if (known instanceof Set) known.add(watcher);
-    else this.#watchers = known ? new Set([known, watcher]) : watcher;
+    else this.watchers = known ? new Set([known, watcher]) : watcher;
   }
 
   unwatch(watcher: Watcher): void {
-    if (this.#watchers === watcher) this.#watchers = undefined;
-    else if (this.#watchers instanceof Set) this.#watchers.delete(watcher);
+    if (this.watchers === watcher) this.watchers = undefined;
+    else if (this.watchers instanceof Set) this.watchers.delete(watcher);
   }
 
   /** Someone who is waiting for it and whose own life has not been cut short. */
   get livingWatcher(): Watcher | undefined {
-    const known = this.#watchers;
+    const known = this.watchers;
     const watchers = known instanceof Set ? [...known] : known ? [known] : [];
     return watchers.find(({ caller }) => !caller?.failure);
   }
@@ -268,8 +269,8 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   private get extra(): Extras<T> {
-    this.#extras ??= { progress: 0, notes: NO_NOTES };
-    return this.#extras;
+    this.extras ??= { progress: 0, notes: NO_NOTES };
+    return this.extras;
   }
 
   private wait<Answer>(
@@ -295,12 +296,12 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     const wasRunning = this.state === "running";
     this.state = state;
     this.result = result;
-    const watchers = this.#watchers;
-    this.#watchers = undefined;
+    const watchers = this.watchers;
+    this.watchers = undefined;
     this.ended(wasRunning);
     if (watchers instanceof Set) for (const watcher of watchers) this.tellWatcher(watcher);
     else if (watchers) this.tellWatcher(watchers);
-    this.#extras?.workers?.dismiss();
+    this.extras?.workers?.dismiss();
     if (this.isHeard) this.announce(eventOf(this.toOutcome()));
     if (this.signalDown()) this.markSeen();
     if (state === "failed") this.reportUnlessSeen();
@@ -308,9 +309,9 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   private reportUnlessSeen(): void {
-    if (this.#attention & SEEN) return;
+    if (this.attention & SEEN) return;
     afterChanceToLook(() => {
-      if (!(this.#attention & SEEN)) this.report(`${this.label} failed`, this.result);
+      if (!(this.attention & SEEN)) this.report(`${this.label} failed`, this.result);
     });
   }
 
@@ -320,7 +321,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   private tellSubscribers(event: JobEvent<T>): void {
-    const subscribers = this.#extras?.subscribers;
+    const subscribers = this.extras?.subscribers;
     if (!subscribers) return;
     const isEnd = event.type === this.state;
     for (const subscriber of [...subscribers]) {

@@ -19,45 +19,45 @@ export interface Ticket {
 /** A pool's waiting jobs. Each passes its delay, then its key's lane, then the run queue. */
 export class Backlog {
   readonly families = new Families();
-  readonly #ready = new RunQueue<PoolJob>();
-  readonly #lanes = new Map<string, Lane>();
-  readonly #keyConcurrency: number;
-  readonly #delays: Timetable<PoolJob>;
-  readonly #expiries = new Timetable<PoolJob>(expire);
+  private readonly ready = new RunQueue<PoolJob>();
+  private readonly lanes = new Map<string, Lane>();
+  private readonly keyConcurrency: number;
+  private readonly delays: Timetable<PoolJob>;
+  private readonly expiries = new Timetable<PoolJob>(expire);
 
   /** `onDue` is called when the end of a delay may have made a job ready. */
   constructor(keyConcurrency: number, onDue: () => void) {
-    this.#keyConcurrency = keyConcurrency;
-    this.#delays = new Timetable((job) => {
+    this.keyConcurrency = keyConcurrency;
+    this.delays = new Timetable((job) => {
       if (job.ticket) job.ticket.delayed = undefined;
-      this.#due(job);
+      this.due(job);
       onDue();
     });
   }
 
   /** The job that should start next. */
   get first(): PoolJob | undefined {
-    return this.#ready.first;
+    return this.ready.first;
   }
 
   /** The jobs that are in a delay or a backoff. */
   get delayed(): PoolJob[] {
-    return this.#delays.toArray();
+    return this.delays.toArray();
   }
 
   get delayedCount(): number {
-    return this.#delays.size;
+    return this.delays.size;
   }
 
   /** Every waiting job, those furthest from starting first, so that removing them frees none. */
   toArray(): PoolJob[] {
-    const keyed = [...this.#lanes.values()].flatMap((lane) => lane.waiting);
-    return [...new Set([...keyed, ...this.delayed, ...this.#ready.toArray()])];
+    const keyed = [...this.lanes.values()].flatMap((lane) => lane.waiting);
+    return [...new Set([...keyed, ...this.delayed, ...this.ready.toArray()])];
   }
 
   /** The lane of a job's key, if that key is in use, even while the job itself is delayed. */
   laneOf({ ticket }: PoolJob): Lane | undefined {
-    return ticket?.key === undefined ? undefined : this.#lanes.get(ticket.key);
+    return ticket?.key === undefined ? undefined : this.lanes.get(ticket.key);
   }
 
   /** How many of these new jobs no key would hold back. */
@@ -66,25 +66,25 @@ export class Backlog {
     return jobs.filter(({ ticket }) => {
       const key = ticket?.key;
       if (key === undefined) return true;
-      const vacancies = left.get(key) ?? this.#lanes.get(key)?.vacancies ?? this.#keyConcurrency;
+      const vacancies = left.get(key) ?? this.lanes.get(key)?.vacancies ?? this.keyConcurrency;
       left.set(key, vacancies - 1);
       return vacancies > 0;
     }).length;
   }
 
   add(job: PoolJob, due: number | undefined, expires: number | undefined): void {
-    if (due === undefined && expires === undefined) return this.#due(job);
+    if (due === undefined && expires === undefined) return this.due(job);
     job.ticket ??= {};
-    if (expires !== undefined) job.ticket.expiry = this.#expiries.add(job, expires);
-    if (due === undefined) this.#due(job);
-    else job.ticket.delayed = this.#delays.add(job, due);
+    if (expires !== undefined) job.ticket.expiry = this.expiries.add(job, expires);
+    if (due === undefined) this.due(job);
+    else job.ticket.delayed = this.delays.add(job, due);
   }
 
   /** Puts a job back for another attempt. It keeps its key, or its place in line for it. */
   putBack(job: PoolJob, delay: number): void {
     if (job.ticket?.inLane) return;
     const wait = Math.max(delay, job.startsIn);
-    this.#leaveQueues(job);
+    this.leaveQueues(job);
     this.add(job, wait > 0 ? performance.now() + wait : undefined, undefined);
   }
 
@@ -95,13 +95,13 @@ export class Backlog {
       expire(job);
       return false;
     }
-    this.#withdraw(job, 1);
+    this.withdraw(job, 1);
     return true;
   }
 
   /** Forgets a job that has ended. */
   remove(job: PoolJob): void {
-    this.#withdraw(job, 0);
+    this.withdraw(job, 0);
   }
 
   /** A handler of this job has returned or been given up on. */
@@ -110,40 +110,40 @@ export class Backlog {
     if (!ticket?.lane) return;
     ticket.stuckOn = undefined;
     ticket.lane.update(job, -1);
-    if (job.state === "waiting" && !ticket.delayed) this.#due(job);
-    else this.#advance(ticket.lane);
+    if (job.state === "waiting" && !ticket.delayed) this.due(job);
+    else this.advance(ticket.lane);
   }
 
-  #due(job: PoolJob): void {
+  private due(job: PoolJob): void {
     const { ticket } = job;
-    if (ticket?.key === undefined) return this.#enqueue(job);
+    if (ticket?.key === undefined) return this.enqueue(job);
     if (ticket.lane?.holds(job)) {
-      if (!ticket.lane.isRunning(job)) this.#enqueue(job);
+      if (!ticket.lane.isRunning(job)) this.enqueue(job);
       return;
     }
-    ticket.lane = this.#lanes.get(ticket.key) ?? new Lane(ticket.key, this.#keyConcurrency);
-    this.#lanes.set(ticket.key, ticket.lane);
+    ticket.lane = this.lanes.get(ticket.key) ?? new Lane(ticket.key, this.keyConcurrency);
+    this.lanes.set(ticket.key, ticket.lane);
     ticket.inLane = ticket.lane.join(job);
-    this.#advance(ticket.lane);
+    this.advance(ticket.lane);
     if (ticket.inLane) this.families.add(job);
   }
 
-  #advance(lane: Lane): void {
+  private advance(lane: Lane): void {
     const job = lane.admit();
     if (job?.ticket) {
       job.ticket.inFamily?.leave();
       job.ticket.inLane = job.ticket.inFamily = undefined;
-      this.#enqueue(job);
-    } else if (lane.isEmpty) this.#lanes.delete(lane.key);
+      this.enqueue(job);
+    } else if (lane.isEmpty) this.lanes.delete(lane.key);
   }
 
-  #enqueue(job: PoolJob): void {
-    this.#ready.add(job);
+  private enqueue(job: PoolJob): void {
+    this.ready.add(job);
     if (job.submission?.caller) this.families.add(job);
   }
 
-  #withdraw(job: PoolJob, handlers: 1 | 0): void {
-    this.#leaveQueues(job);
+  private withdraw(job: PoolJob, handlers: 1 | 0): void {
+    this.leaveQueues(job);
     const { ticket } = job;
     if (!ticket) return;
     ticket.expiry?.leave();
@@ -151,11 +151,11 @@ export class Backlog {
     ticket.expiry = ticket.inLane = undefined;
     if (!ticket.lane) return;
     ticket.lane.update(job, handlers);
-    this.#advance(ticket.lane);
+    this.advance(ticket.lane);
   }
 
-  #leaveQueues(job: PoolJob): void {
-    this.#ready.remove(job);
+  private leaveQueues(job: PoolJob): void {
+    this.ready.remove(job);
     const { ticket } = job;
     if (!ticket) return;
     ticket.inFamily?.leave();

@@ -19,7 +19,7 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   /** Its key, deadlines and other places, if it has any. */
   ticket: Ticket | undefined = undefined;
 
-  #proxy: JobProxy | undefined = undefined;
+  private madeProxy: JobProxy | undefined = undefined;
 
   /** Throws what the submission's key function throws. */
   constructor(scheduler: Scheduler, submission: Submission, payload: unknown) {
@@ -32,8 +32,8 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
 
   /** Made when the first caller, signal or worker is tied to the job. */
   get proxy(): JobProxy {
-    this.#proxy ??= new JobProxy(this);
-    return this.#proxy;
+    this.madeProxy ??= new JobProxy(this);
+    return this.madeProxy;
   }
 
   get priority(): number {
@@ -57,7 +57,7 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   }
 
   override get remote(): Remote | undefined {
-    return this.#proxy?.attempt?.remote;
+    return this.madeProxy?.attempt?.remote;
   }
 
   override get isHeard(): boolean {
@@ -93,8 +93,8 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
     const observer = this.submission?.observer;
     this.scheduler.jobEnded(this, wasRunning);
     this.submission = undefined;
-    this.#proxy?.jobEnded();
-    this.#proxy = undefined;
+    this.madeProxy?.jobEnded();
+    this.madeProxy = undefined;
     observer?.jobEnded(this);
   }
 }

@@ -25,13 +25,13 @@ interface Link {
  * submits, a worker attaches for each attempt, and results, exits and downs cross in both directions.
  */
 export class JobProxy implements Dependent {
-  readonly #job: ProxiedJob;
-  #link: Link | undefined = undefined;
-  #stopListening: Undo | undefined = undefined;
-  #worker: ProxiedWorker | undefined = undefined;
+  private readonly job: ProxiedJob;
+  private link: Link | undefined = undefined;
+  private stopListening: Undo | undefined = undefined;
+  private worker: ProxiedWorker | undefined = undefined;
 
   constructor(job: ProxiedJob) {
-    this.#job = job;
+    this.job = job;
   }
 
   /** Ties the job to its caller and its signal. If either has already given up, it is cancelled. */
@@ -40,55 +40,55 @@ export class JobProxy implements Dependent {
     link: boolean | undefined,
     signal: AbortSignal | undefined,
   ): void {
-    const job = this.#job;
+    const job = this.job;
     const linked = link === false ? undefined : caller;
     if (signal?.aborted) job.cancel(signal.reason);
     else if (linked?.failure) job.cancel(linked.failure.reason);
     if (job.isDown) return;
-    if (linked) this.#link = { caller: linked, place: linked.adopt(this), isStrict: link === true };
-    if (signal) this.#stopListening = onAbort(signal, (reason) => job.cancel(reason));
+    if (linked) this.link = { caller: linked, place: linked.adopt(this), isStrict: link === true };
+    if (signal) this.stopListening = onAbort(signal, (reason) => job.cancel(reason));
   }
 
   /** Caller to job: a crash takes the job along, unless someone else waits for it and so inherits it. */
   callerEnded(failure: CallerFailure | undefined): void {
-    this.#link = undefined;
+    this.link = undefined;
     if (!failure) return;
-    const heir = this.#job.livingWatcher;
-    if (!heir) this.#job.cancel(failure.reason);
-    else if (heir.caller?.hasEnded === false) this.#link = { place: heir.caller.adopt(this) };
+    const heir = this.job.livingWatcher;
+    if (!heir) this.job.cancel(failure.reason);
+    else if (heir.caller?.hasEnded === false) this.link = { place: heir.caller.adopt(this) };
   }
 
   /** The attempt in progress. */
   get attempt(): Attempt | undefined {
-    return this.#worker?.attempt;
+    return this.worker?.attempt;
   }
 
   attach(worker: ProxiedWorker): void {
-    this.#worker = worker;
+    this.worker = worker;
   }
 
   /** Worker to job: the attempt's value, its error, or the worker's own exit. */
   forward(failed: boolean, result: unknown): void {
-    this.#worker = undefined;
-    if (failed) this.#job.attemptFailed(result);
-    else this.#job.finish(result);
+    this.worker = undefined;
+    if (failed) this.job.attemptFailed(result);
+    else this.job.finish(result);
   }
 
   /** Job to worker: ends the attempt in progress. Returns false if no worker is attached. */
   abortAttempt(reason: unknown): boolean {
-    const worker = this.#worker;
+    const worker = this.worker;
     worker?.abort(reason);
     return worker !== undefined;
   }
 
   /** Job to both: a worker still on it is stopped, and the caller learns of a failure. */
   jobEnded(): void {
-    const job = this.#job;
-    const link = this.#link;
-    this.#link = undefined;
+    const job = this.job;
+    const link = this.link;
+    this.link = undefined;
     link?.place.leave();
-    this.#stopListening?.();
-    this.#worker?.abort(job.isFinished ? undefined : job.error);
+    this.stopListening?.();
+    this.worker?.abort(job.isFinished ? undefined : job.error);
     if (job.state === "failed") link?.caller?.jobFailed(job, job.result, link.isStrict === true);
   }
 }

@@ -18,8 +18,8 @@ class Level<T extends Queueable> implements HeapItem {
   readonly priority: number;
   heapIndex = -1;
   size = 0;
-  #items: Array<T | undefined> = [];
-  #head = 0;
+  private items: Array<T | undefined> = [];
+  private head = 0;
 
   constructor(priority: number) {
     this.priority = priority;
@@ -27,70 +27,70 @@ class Level<T extends Queueable> implements HeapItem {
 
   get first(): T | undefined {
     if (this.size === 0) return undefined;
-    while (this.#items[this.#head] === undefined) this.#head++;
-    return this.#items[this.#head];
+    while (this.items[this.head] === undefined) this.head++;
+    return this.items[this.head];
   }
 
   add(item: T): void {
-    if (this.#items.length > 2 * this.size + HOLES_TOLERATED) this.#compact();
-    item.queueIndex = this.#items.push(item) - 1;
+    if (this.items.length > 2 * this.size + HOLES_TOLERATED) this.compact();
+    item.queueIndex = this.items.push(item) - 1;
     this.size++;
   }
 
   remove(item: T): void {
-    this.#items[item.queueIndex] = undefined;
+    this.items[item.queueIndex] = undefined;
     item.queueIndex = -1;
-    if (--this.size === 0 && this.#items.length > HOLES_TOLERATED) this.#compact();
+    if (--this.size === 0 && this.items.length > HOLES_TOLERATED) this.compact();
   }
 
   toArray(): T[] {
-    return this.#items.filter((item) => item !== undefined);
+    return this.items.filter((item) => item !== undefined);
   }
 
-  #compact(): void {
+  private compact(): void {
     const items = this.toArray();
     for (const [index, item] of items.entries()) item.queueIndex = index;
-    this.#items = items;
-    this.#head = 0;
+    this.items = items;
+    this.head = 0;
   }
 }
 
 /** Highest priority first and, within a priority, first come first served. */
 export class RunQueue<T extends Queueable> {
   /** The level of priority 0, which is all that most pools use, stays even when it is empty. */
-  readonly #usual = new Level<T>(0);
-  readonly #others = new Map<number, Level<T>>();
-  readonly #order = new Heap<Level<T>>((a, b) => a.priority > b.priority);
+  private readonly usual = new Level<T>(0);
+  private readonly others = new Map<number, Level<T>>();
+  private readonly order = new Heap<Level<T>>((a, b) => a.priority > b.priority);
 
   get first(): T | undefined {
-    const top = this.#order.first;
-    return top && top.priority > 0 ? top.first : (this.#usual.first ?? top?.first);
+    const top = this.order.first;
+    return top && top.priority > 0 ? top.first : (this.usual.first ?? top?.first);
   }
 
   add(item: T): void {
-    this.#levelOf(item.priority).add(item);
+    this.levelOf(item.priority).add(item);
   }
 
   remove(item: T): void {
     if (item.queueIndex < 0) return;
-    const level = this.#levelOf(item.priority);
+    const level = this.levelOf(item.priority);
     level.remove(item);
-    if (level === this.#usual || level.size > 0) return;
-    this.#others.delete(level.priority);
-    this.#order.remove(level);
+    if (level === this.usual || level.size > 0) return;
+    this.others.delete(level.priority);
+    this.order.remove(level);
   }
 
   toArray(): T[] {
-    return [this.#usual, ...this.#order.items].flatMap((level) => level.toArray());
+    return [this.usual, ...this.order.items].flatMap((level) => level.toArray());
   }
 
-  #levelOf(priority: number): Level<T> {
-    if (priority === 0) return this.#usual;
-    let level = this.#others.get(priority);
+  private levelOf(priority: number): Level<T> {
+    if (priority === 0) return this.usual;
+    let level = this.others.get(priority);
     if (!level) {
       level = new Level(priority);
-      this.#others.set(priority, level);
-      this.#order.add(level);
+      this.others.set(priority, level);
+      this.order.add(level);
     }
     return level;
   }

@@ -25,7 +25,7 @@ export class Scheduler {
   readonly slots: Slots;
   readonly crew: Crew = new Crew(this);
   readonly rate: RateWindow | undefined;
-  readonly room = new Room(() => this.#vacancies());
+  readonly room = new Room(() => this.vacancies());
   readonly events: Emitter<PoolEvent>;
   readonly abandonAfter: number;
   /** Called, and then forgotten, when no job is left and no handler runs. */
@@ -34,12 +34,12 @@ export class Scheduler {
   isPaused = false;
   /** True while a stopping pool is still finishing the work that it has accepted. */
   isDraining = false;
-  readonly #maxWaiting: number;
-  readonly #onError: PoolOptions["onError"];
-  readonly #totals = { finished: 0, failed: 0, cancelled: 0, retried: 0, abandoned: 0 };
-  #unsettled = 0;
-  #running = 0;
-  #willDispatch = false;
+  private readonly maxWaiting: number;
+  private readonly onError: PoolOptions["onError"];
+  private readonly totals = { finished: 0, failed: 0, cancelled: 0, retried: 0, abandoned: 0 };
+  private unsettled = 0;
+  private running = 0;
+  private willDispatch = false;
 
   constructor(pool: Scheduler["pool"], options: Checked<typeof poolChecks>) {
     const dispatch = () => this.dispatch();
@@ -48,25 +48,25 @@ export class Scheduler {
     this.slots = new Slots(options.size ?? 10, this.backlog.families, () => this.dispatchSoon());
     this.rate = options.rate && new RateWindow(options.rate, dispatch);
     this.abandonAfter = options.abandonAfter ?? 5000;
-    this.#maxWaiting = options.maxWaiting ?? Number.POSITIVE_INFINITY;
-    this.#onError = options.onError;
+    this.maxWaiting = options.maxWaiting ?? Number.POSITIVE_INFINITY;
+    this.onError = options.onError;
     this.events = new Emitter("jobwarden:pool", POOL_EVENTS, (error) =>
       this.report(`A listener of ${pool.label} threw`, error, undefined),
     );
   }
 
   get isIdle(): boolean {
-    return this.#unsettled === 0 && this.slots.seated === 0;
+    return this.unsettled === 0 && this.slots.seated === 0;
   }
 
   stats(): PoolStats {
     return {
       size: this.slots.size,
       paused: this.isPaused,
-      waiting: this.#waiting,
+      waiting: this.waiting,
       delayed: this.backlog.delayedCount,
-      running: this.#running,
-      ...this.#totals,
+      running: this.running,
+      ...this.totals,
     };
   }
 
@@ -83,12 +83,12 @@ export class Scheduler {
 
   /** Throws `FULL` if taking all these jobs would leave too many waiting. */
   refuseIfFull(jobs: readonly PoolJob[]): void {
-    const excess = this.#waiting + jobs.length - this.#maxWaiting;
+    const excess = this.waiting + jobs.length - this.maxWaiting;
     if (excess <= 0) return;
     const isDelayed = jobs[0]?.submission?.terms.due !== undefined;
-    const startable = isDelayed ? 0 : Math.min(this.#openings, this.backlog.countUnblocked(jobs));
+    const startable = isDelayed ? 0 : Math.min(this.openings, this.backlog.countUnblocked(jobs));
     if (Math.min(excess, jobs.length) <= startable) return;
-    const state = `${this.#waiting} jobs are waiting and maxWaiting is ${this.#maxWaiting}`;
+    const state = `${this.waiting} jobs are waiting and maxWaiting is ${this.maxWaiting}`;
     throw new JobwardenError(
       "FULL",
       `${this.pool.label} cannot take ${jobs.length} more: ${state}`,
@@ -102,7 +102,7 @@ export class Scheduler {
   /** Takes a job in. It starts with the next `dispatch`. */
   add(job: PoolJob): void {
     const terms = job.submission?.terms;
-    if (this.#unsettled++ === 0) holdProcess();
+    if (this.unsettled++ === 0) holdProcess();
     this.backlog.add(job, terms?.due, terms?.expires);
   }
 
@@ -122,11 +122,11 @@ export class Scheduler {
       if (!backlog.take(job)) continue;
       rate?.reserve();
       job.state = "running";
-      this.#running++;
+      this.running++;
       slots.take(this.crew.assign(job), loan?.lender);
     }
-    if (this.room.isWanted) this.#serveRoom();
-    if (this.onIdle.size > 0 && this.isIdle) this.#announceIdle();
+    if (this.room.isWanted) this.serveRoom();
+    if (this.onIdle.size > 0 && this.isIdle) this.announceIdle();
   }
 
   retryOrFail(job: PoolJob, error: unknown): void {
@@ -134,20 +134,20 @@ export class Scheduler {
     const terms = job.submission?.terms;
     const delay = terms && detached(() => retryDelay(terms, job.attempts, error, report));
     if (delay === undefined || job.isDown) return void job.fail(error);
-    if (job.state === "running") this.#running--;
+    if (job.state === "running") this.running--;
     job.state = "waiting";
-    this.#totals.retried++;
+    this.totals.retried++;
     this.backlog.putBack(job, delay);
     if (job.isHeard) job.announce({ type: "retrying", attempt: job.attempts, error, delay });
     this.dispatchSoon();
   }
 
   jobEnded(job: PoolJob, wasRunning: boolean): void {
-    if (job.isFinished) this.#totals.finished++;
-    else this.#totals[job.state === "failed" ? "failed" : "cancelled"]++;
-    if (--this.#unsettled === 0) releaseProcess();
+    if (job.isFinished) this.totals.finished++;
+    else this.totals[job.state === "failed" ? "failed" : "cancelled"]++;
+    if (--this.unsettled === 0) releaseProcess();
     // A running job's slot and key are dealt with when its handler is released.
-    if (wasRunning) this.#running--;
+    if (wasRunning) this.running--;
     else {
       this.backlog.remove(job);
       this.dispatchSoon();
@@ -160,7 +160,7 @@ export class Scheduler {
     this.crew.rest(worker);
     if (how === "returned") return this.crew.dispatchAndBegin();
     if (how === "abandoned") {
-      this.#totals.abandoned++;
+      this.totals.abandoned++;
       this.emit(job, { type: "abandoned" });
     }
     this.dispatchSoon();
@@ -168,10 +168,10 @@ export class Scheduler {
 
   /** Dispatches after the current synchronous code, which may be ending many more jobs. */
   dispatchSoon(): void {
-    if (this.#willDispatch) return;
-    this.#willDispatch = true;
+    if (this.willDispatch) return;
+    this.willDispatch = true;
     queueMicrotask(() => {
-      this.#willDispatch = false;
+      this.willDispatch = false;
       this.dispatch();
     });
   }
@@ -181,25 +181,25 @@ export class Scheduler {
   }
 
   report(what: string, error: unknown, job: PoolJob | undefined): void {
-    reportTo(this.#onError, what, error, job);
+    reportTo(this.onError, what, error, job);
   }
 
-  get #waiting(): number {
-    return this.#unsettled - this.#running;
+  private get waiting(): number {
+    return this.unsettled - this.running;
   }
 
   /** How many new jobs would start at once. */
-  get #openings(): number {
+  private get openings(): number {
     if (this.isPaused || this.backlog.first) return 0;
     return Math.max(0, Math.min(this.slots.free, this.rate?.allowance ?? Number.POSITIVE_INFINITY));
   }
 
-  #vacancies(): number {
-    if (this.#maxWaiting > 0) return this.#maxWaiting - this.#waiting;
-    return this.rate?.isOpen() === false ? 0 : this.#openings;
+  private vacancies(): number {
+    if (this.maxWaiting > 0) return this.maxWaiting - this.waiting;
+    return this.rate?.isOpen() === false ? 0 : this.openings;
   }
 
-  #serveRoom(): void {
+  private serveRoom(): void {
     const { room, slots } = this;
     room.offer();
     if (!slots.isStalled || room.exists || slots.findLoan()) return;
@@ -212,7 +212,7 @@ export class Scheduler {
     stuck.at(-1)?.wake(new JobwardenError("DEADLOCK", message));
   }
 
-  #announceIdle(): void {
+  private announceIdle(): void {
     const waiters = [...this.onIdle];
     this.onIdle.clear();
     for (const waiter of waiters) waiter();

@@ -38,46 +38,46 @@ const stalled = new Set<Slots>();
  */
 export class Slots {
   size: number;
-  readonly #families: Families;
-  readonly #review: () => void;
-  readonly #blocked = new Set<Seat>();
-  readonly #resuming = new List<Seat>();
-  #seated = 0;
-  #loans = 0;
+  private readonly families: Families;
+  private readonly review: () => void;
+  private readonly blocked = new Set<Seat>();
+  private readonly resuming = new List<Seat>();
+  private taken = 0;
+  private loans = 0;
 
   /** `review` is called when a job may have become able to borrow a slot. */
   constructor(size: number, families: Families, review: () => void) {
-    this.#review = review;
+    this.review = review;
     this.size = size;
-    this.#families = families;
+    this.families = families;
   }
 
   /** Attempts whose handlers have not returned, including blocked and aborted ones. */
   get seated(): number {
-    return this.#seated;
+    return this.taken;
   }
 
   /** How many jobs of the backlog could start. */
   get free(): number {
-    return this.size - this.#seated + this.#loans;
+    return this.size - this.taken + this.loans;
   }
 
   /** Whether every slot is held by a blocked attempt. */
   get isStalled(): boolean {
-    return this.#active === 0 && this.free <= 0;
+    return this.active === 0 && this.free <= 0;
   }
 
   take(seat: Seat, lender: Seat | undefined): void {
-    this.#seated++;
+    this.taken++;
     if (!lender) return;
-    this.#loans++;
+    this.loans++;
     seat.lender = lender;
     lender.borrower = seat;
   }
 
   release(seat: Seat): void {
-    this.#seated--;
-    if (seat.lender) this.#endLoan(seat.lender);
+    this.taken--;
+    if (seat.lender) this.endLoan(seat.lender);
   }
 
   block(seat: Seat): void {
@@ -85,12 +85,12 @@ export class Slots {
     seat.blocked?.inLine?.leave();
     seat.blocked?.resume?.();
     seat.blocked = {};
-    this.#blocked.add(seat);
+    this.blocked.add(seat);
   }
 
   /** Continues a blocked attempt once there is room for it. */
   resumeWhenRoom(seat: Seat, resume: () => void): void {
-    seat.blocked = { resume, inLine: this.#resuming.push(seat) };
+    seat.blocked = { resume, inLine: this.resuming.push(seat) };
   }
 
   /** Counts an attempt as active again, room or no room. A borrower now owns the slot it is in. */
@@ -98,40 +98,40 @@ export class Slots {
     const { blocked } = seat;
     if (!blocked) return;
     seat.blocked = undefined;
-    this.#blocked.delete(seat);
-    if (this.#blocked.size === 0) stalled.delete(this);
-    if (seat.borrower) this.#endLoan(seat);
+    this.blocked.delete(seat);
+    if (this.blocked.size === 0) stalled.delete(this);
+    if (seat.borrower) this.endLoan(seat);
     blocked.inLine?.leave();
     blocked.resume?.();
   }
 
   /** Lets attempts whose waits are over continue. They go before any new start. */
   resumeDue(): void {
-    while (this.#resuming.size > 0 && this.#active < this.size) {
-      this.unblock(this.#resuming.first as Seat);
+    while (this.resuming.size > 0 && this.active < this.size) {
+      this.unblock(this.resuming.first as Seat);
     }
   }
 
   /** A job that can start although no slot is free. */
   findLoan(): Loan | undefined {
-    if (this.#blocked.size === 0 || this.#active >= this.size) return undefined;
-    for (const [maker, job] of this.#families.firsts(false)) {
-      for (const lender of seatsAbove(maker)) if (this.#canLend(lender)) return { job, lender };
+    if (this.blocked.size === 0 || this.active >= this.size) return undefined;
+    for (const [maker, job] of this.families.firsts(false)) {
+      for (const lender of seatsAbove(maker)) if (this.canLend(lender)) return { job, lender };
     }
-    return this.isStalled ? this.#loanToBreakCycle() : undefined;
+    return this.isStalled ? this.loanToBreakCycle() : undefined;
   }
 
   /** Has every stalled pool look again for a loan: a new wait for a key may have closed a cycle. */
   static reviewStalled(): void {
-    for (const slots of stalled) slots.#review();
+    for (const slots of stalled) slots.review();
     stalled.clear();
   }
 
-  get #active(): number {
-    return this.#seated - this.#blocked.size;
+  private get active(): number {
+    return this.taken - this.blocked.size;
   }
 
-  #canLend(seat: Seat): boolean {
+  private canLend(seat: Seat): boolean {
     return seat.slots === this && seat.blocked !== undefined && !seat.borrower;
   }
 
@@ -140,19 +140,19 @@ export class Slots {
    * or when the jobs of pool A all wait for children in pool B, and those of B for children in A.
    * So when nothing can run, an attempt lends to any job that it is, in the end, held up by.
    */
-  #loanToBreakCycle(): Loan | undefined {
+  private loanToBreakCycle(): Loan | undefined {
     const seen = new Set<Seat | Slots>([this]);
-    for (const [first, job] of this.#families.firsts(true)) {
+    for (const [first, job] of this.families.firsts(true)) {
       const makers = new Set([first]);
       for (const maker of makers) {
         for (const seat of seatsAbove(maker)) {
-          if (this.#canLend(seat)) return { job, lender: seat };
+          if (this.canLend(seat)) return { job, lender: seat };
           if (seen.has(seat)) break;
           const { slots } = seat;
           const needsSlot = slots.isStalled && !seen.has(slots);
           const lane = needsSlot ? undefined : seat.job?.ticket?.lane;
           seen.add(seat).add(slots);
-          if (needsSlot || lane) for (const next of slots.#families.makers(lane)) makers.add(next);
+          if (needsSlot || lane) for (const next of slots.families.makers(lane)) makers.add(next);
         }
       }
     }
@@ -160,8 +160,8 @@ export class Slots {
     return undefined;
   }
 
-  #endLoan(lender: Seat): void {
-    this.#loans--;
+  private endLoan(lender: Seat): void {
+    this.loans--;
     if (lender.borrower) lender.borrower.lender = undefined;
     lender.borrower = undefined;
   }

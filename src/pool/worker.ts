@@ -17,30 +17,30 @@ export interface PoolWorker extends Ref {
 export class Worker extends Resident implements PoolWorker, AttemptHost, ProxiedWorker, Seat {
   protected readonly kind = "Worker";
   readonly slots: Slots;
-  readonly #scheduler: Scheduler;
+  private readonly scheduler: Scheduler;
   job: PoolJob | undefined = undefined;
   attempt: Attempt | undefined = undefined;
   blocked: Seat["blocked"] = undefined;
   lender: Seat | undefined = undefined;
   borrower: Seat | undefined = undefined;
-  #observer: BatchObserver | undefined = undefined;
-  #hasBegun = false;
+  private observer: BatchObserver | undefined = undefined;
+  private hasBegun = false;
 
   constructor(scheduler: Scheduler) {
     super(undefined);
-    this.#scheduler = scheduler;
+    this.scheduler = scheduler;
     this.slots = scheduler.slots;
   }
 
   get abandonAfter(): number {
-    return this.#scheduler.abandonAfter;
+    return this.scheduler.abandonAfter;
   }
 
   /** Takes a job. Its handler is not called until `begin`. */
   assign(job: PoolJob): Attempt {
     this.job = job;
     this.attempt = new Attempt(this, ++job.attempts, job.submission?.maker);
-    this.#hasBegun = false;
+    this.hasBegun = false;
     job.proxy.attach(this);
     return this.attempt;
   }
@@ -50,10 +50,10 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
     const { job, attempt } = this;
     const submission = job?.submission;
     if (!job || !attempt || !submission) return;
-    this.#hasBegun = true;
-    this.#scheduler.rate?.settle(true);
-    this.#observer = submission.observer;
-    this.#observer?.attemptStarted?.(job);
+    this.hasBegun = true;
+    this.scheduler.rate?.settle(true);
+    this.observer = submission.observer;
+    this.observer?.attemptStarted?.(job);
     if (job.isHeard && !attempt.hasEnded)
       job.announce({ type: "started", attempt: attempt.number });
     submission.runInAsyncScope(
@@ -74,7 +74,7 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
     if (this.isDown) return;
     const { attempt } = this;
     // Its links may submit jobs as they exit, and those must not find it among the idle.
-    this.#scheduler.crew.replace(this);
+    this.scheduler.crew.replace(this);
     this.terminate(reason);
     attempt?.abort(exited(this.label, reason));
   }
@@ -95,16 +95,16 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
 
   attemptReleased(how: "returned" | "abandoned" | "unstarted"): void {
     const job = this.job as PoolJob;
-    const observer = this.#observer;
-    this.job = this.attempt = this.#observer = undefined;
-    if (!this.#hasBegun) this.#scheduler.rate?.settle(false);
+    const observer = this.observer;
+    this.job = this.attempt = this.observer = undefined;
+    if (!this.hasBegun) this.scheduler.rate?.settle(false);
     observer?.attemptReleased?.();
-    this.#scheduler.released(this, job, how);
+    this.scheduler.released(this, job, how);
   }
 
   attemptWaits(): void {
     this.slots.block(this);
-    this.#scheduler.dispatch();
+    this.scheduler.dispatch();
   }
 
   attemptResumes(resume: () => void, urgent: boolean): void {
