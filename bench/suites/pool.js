@@ -1,8 +1,10 @@
 import assert from "node:assert/strict";
+import { bareMap, bareQueue } from "../lib/floor.js";
 import { perSecond, range } from "../lib/measure.js";
 
 const JOBS = 100_000;
 const SIZE = 16;
+const FLOOR = "floor: async context and nothing else";
 const echo = async (item) => item;
 const jobwarden = () => import("../../dist/index.js");
 const load = async (name) => (await import(name)).default;
@@ -71,6 +73,10 @@ export const tables = [
         const queue = (await load("fastq")).promise(echo, SIZE);
         return (items) => Promise.all(items.map((item) => queue.push(item)));
       }),
+      [FLOOR]: rate(() => {
+        const add = bareQueue(SIZE);
+        return (items) => Promise.all(items.map((item) => add(() => echo(item))));
+      }),
     },
     targets: [
       { label: "times p-queue", ratio: (m) => m.jobwarden / m["p-queue"], atLeast: 1.5 },
@@ -114,6 +120,7 @@ export const tables = [
         const each = (item) => promise(() => echo(item));
         return (items) => runPromise(forEach(items, each, { concurrency: SIZE }));
       }),
+      [FLOOR]: rate(() => (items) => bareMap(items, echo, SIZE)),
     },
     targets: [
       {

@@ -30,18 +30,18 @@ export function submit(
   submission: Submission,
   items: readonly unknown[],
 ): PoolJob[] {
-  const { caller, terms, isFireAndForget } = submission;
+  const { caller, terms } = submission;
   const jobs: PoolJob[] = new Array(items.length);
   for (let i = 0; i < jobs.length; i++) jobs[i] = new PoolJob(scheduler, submission, items[i]);
   scheduler.refuseIfStopping(caller);
   if (!terms.signal?.aborted) scheduler.refuseIfFull(jobs);
   if (terms.onProgress) submission.observer = new ProgressCounter(jobs.length, terms.onProgress);
-  for (const job of jobs) scheduler.add(job);
+  for (let i = 0; i < jobs.length; i++) scheduler.add(jobs[i] as PoolJob);
   scheduler.room.used(jobs.length);
-  const owner = isFireAndForget ? undefined : caller;
-  for (const job of jobs) {
-    scheduler.announceAdded(job);
-    if (owner || terms.signal) job.proxy.connect(owner, terms.link, terms.signal);
+  const owner = caller && !submission.isFireAndForget ? caller : undefined;
+  if (scheduler.events.heard) for (const job of jobs) scheduler.announceAdded(job);
+  if (owner || terms.signal) {
+    for (const job of jobs) job.proxy.connect(owner, terms.link, terms.signal);
   }
   scheduler.dispatch();
   return jobs;
