@@ -3,14 +3,16 @@ const MIN_WINDOW = 2;
 const MAX_WINDOW = 512;
 /** A thread is sent about this much work ahead. */
 const WINDOW_MS = 4;
-/** A thread that has been silent for this long is in a long call. */
-const STALLED_MS = 5;
+/** A thread is in a long call once it has been silent for twice its usual time, within these bounds. */
+const MIN_PATIENCE_MS = 5;
+const MAX_PATIENCE_MS = 50;
 
 /** How many calls a thread should hold, judged by how fast it has been answering. */
 export class Pace {
   window = MIN_WINDOW;
   #since = 0;
   #answers = 0;
+  #patience = MIN_PATIENCE_MS;
 
   answered(): void {
     this.#answers++;
@@ -24,14 +26,16 @@ export class Pace {
   /** Takes in the answers since the last update. The window shrinks at once and grows by steps. */
   update(now: number): void {
     if (this.#answers === 0) return;
-    const fitting = Math.floor((this.#answers * WINDOW_MS) / (now - this.#since));
+    const each = (now - this.#since) / this.#answers;
+    const fitting = Math.floor(WINDOW_MS / each);
+    this.#patience = Math.max(MIN_PATIENCE_MS, Math.min(2 * each, MAX_PATIENCE_MS));
     this.window = Math.max(MIN_WINDOW, Math.min(fitting, this.window * 2, MAX_WINDOW));
     this.#since = now;
     this.#answers = 0;
   }
 
   isStalled(now: number): boolean {
-    return now - this.#since > STALLED_MS;
+    return now - this.#since > this.#patience;
   }
 
   /** Room beside `held` calls: none until half are done, so that messages stay large. */

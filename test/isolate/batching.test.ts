@@ -69,3 +69,16 @@ test("a result never overtakes a message through the log", () => {
   new ResultLog(thread.memory).messageHandled();
   expect(thread.write(1, "in order")).toBe(true);
 });
+
+test("a call behind a long one does not wait for the rest of the backlog", async () => {
+  const { work, pool } = setUp({ size: 2, killAfter: 0 });
+  await expect.poll(async () => new Set(await pool.map(range(9), work.task("where"))).size).toBe(2);
+  const jobs = range(600).map((id) =>
+    pool.asyncPerform((ctx) =>
+      id === 0 ? work.task("step")({ act: "spin" }, ctx) : work.task("nap")(2, ctx),
+    ),
+  );
+  await Promise.all(jobs.slice(1, 20));
+  expect(jobs.at(-100).state).toBe("running");
+  for (const job of jobs) job.cancel();
+});

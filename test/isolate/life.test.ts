@@ -94,16 +94,19 @@ describe.each(MODES)("in a %s", (mode) => {
       jobs.map(() => ({ error: { name: "TypeError", message: "no key", code: "CONFIG" } })),
     );
     expect(spawned).toHaveLength(2);
-    await expect(work.task("echo")(1)).rejects.toThrow("no key");
 
-    const failedAt = performance.now();
+    let failedAt;
     let waited;
+    work.on("reap", () => {
+      failedAt = performance.now();
+    });
+    await expect(work.task("echo")(1)).rejects.toThrow("no key");
     work.on("spawn", () => {
       waited = performance.now() - failedAt;
     });
     writeFileSync(module, "export const echo = (input) => input");
     expect(await work.task("echo")(1)).toBe(1);
-    expect(waited).toBeGreaterThan(25);
+    expect(waited).toBeGreaterThanOrEqual(100);
     expect(errors).toEqual([]);
   });
 
