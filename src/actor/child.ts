@@ -16,6 +16,7 @@ import {
   type Undo,
 } from "../base/index.js";
 import { Actor, type Self, type SpawnOptions, spawnChecks } from "./actor.js";
+import { Caller, type CallerFailure, runAs } from "./caller.js";
 import { isOrderly } from "./process.js";
 import { type Service, ServiceProcess } from "./service.js";
 import type { TreeNode } from "./tree.js";
@@ -69,6 +70,15 @@ function readSpec(spec: ChildSpec) {
   return { ...read, id: text(read.id, "child: id") };
 }
 
+/** The caller of a service's `start`, through which what that has begun learns of being given up on. */
+class Starter extends Caller {
+  jobFailed(): void {}
+
+  override end(failure: CallerFailure | undefined): void {
+    if (!this.hasEnded) super.end(failure);
+  }
+}
+
 /** One place in a supervisor: starts and stops whichever process fills it. */
 export class Child {
   readonly #spec: ReturnType<typeof readSpec>;
@@ -109,9 +119,13 @@ export class Child {
     this.startedAt = performance.now();
     const { start, awaitReady } = this.#spec;
     const process = await new Promise<Actor | ServiceProcess>((resolve, reject) => {
-      const stopped = () => new JobwardenError("STOPPED", `Child "${this.id}" was not started`);
-      this.#abandonStart = () => reject(stopped());
-      if (start) this.#startService(start).then(resolve, reject);
+      const starter = new Starter();
+      this.#abandonStart = () => {
+        const reason = new JobwardenError("STOPPED", `Child "${this.id}" was not started`);
+        reject(reason);
+        starter.end({ reason });
+      };
+      if (start) this.#startService(start, starter).then(resolve, reject);
       else if (awaitReady === undefined) resolve(this.#spawn());
       else this.#untilReady(this.#spawn(), awaitReady, resolve, reject);
     });
@@ -203,17 +217,21 @@ export class Child {
     };
   }
 
-  async #startService(start: ServiceSpec["start"]): Promise<ServiceProcess> {
-    const abandon = this.#abandonStart;
-    const service = await detached(start);
+  async #startService(start: ServiceSpec["start"], starter: Starter): Promise<ServiceProcess> {
+    let service: unknown;
+    try {
+      service = await detached(() => runAs(starter, start));
+    } finally {
+      starter.end(undefined);
+    }
     if (!(service instanceof ServiceProcess)) {
       throw invalid(`Child "${this.id}": the result of start`, "a pool or other service", service);
     }
     service.markOwned();
     // A start that was given up on can still deliver, and nobody else would stop what it made.
     if (this.#isKilled) service.kill();
-    else if (this.state === "starting" && this.#abandonStart === abandon) this.process = service;
-    else void this.#stopService(service);
+    else if (starter.failure) void this.#stopService(service);
+    else this.process = service;
     return service;
   }
 

@@ -16,6 +16,7 @@ import {
   text,
   type Undo,
 } from "../base/index.js";
+import { currentCaller } from "./caller.js";
 import { Child, type ChildSpec } from "./child.js";
 import { isOrderly, type Ref } from "./process.js";
 import { RestartBudget, type RestartOptions, restartChecks } from "./restart-budget.js";
@@ -267,7 +268,8 @@ class SupervisorProcess extends ServiceProcess implements Supervisor {
 
 /**
  * Starts a supervisor and resolves once its children have started. If one fails to start, those
- * before it are stopped in reverse and the promise rejects with its error.
+ * before it are stopped in reverse and the promise rejects with its error. So it is, with
+ * `STOPPED`, if the actor, job or supervisor that called this crashes or gives up during the boot.
  */
 export async function supervise(
   children: readonly ChildSpec[],
@@ -275,11 +277,17 @@ export async function supervise(
 ): Promise<Supervisor> {
   if (!Array.isArray(children)) throw invalid("supervise: children", "an array", children);
   const supervisor = new SupervisorProcess(options);
+  // Until the boot is over nobody else has a handle with which to stop it.
+  const adoption = currentCaller()?.adopt({
+    callerEnded: (failure) => failure && supervisor.exit("shutdown"),
+  });
   try {
     await supervisor.boot(children);
   } catch (error) {
     await supervisor.stop();
     throw error;
+  } finally {
+    adoption?.leave();
   }
   return supervisor;
 }

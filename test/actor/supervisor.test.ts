@@ -210,6 +210,15 @@ describe("stop", () => {
     expect(await pool.exited).toBe("shutdown");
   });
 
+  test("during boot reaches a nested supervisor that is still booting", async () => {
+    const inner = () => start([child("a"), child("b", { awaitReady: true })]);
+    const booting = start([{ id: "inner", start: inner }], { name: "app" }).catch((error) => error);
+    expect(await news()).toBe("+a +b");
+    await whereis("app").stop();
+    expect(await booting).toEqual(coded("STOPPED"));
+    expect(await news()).toBe("-b -a");
+  });
+
   test("gives a pool its shutdown time to finish its jobs", async () => {
     const app = await start([{ id: "pool", start: createPool, shutdown: 20 }]);
     const pool = app.child("pool");

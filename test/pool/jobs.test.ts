@@ -126,6 +126,22 @@ test("the bare functions use a default pool, which is made anew after a stop", a
 });
 
 describe("order", () => {
+  test("survives a long backlog being thinned out and added to", async () => {
+    const pool = testPool({ size: 1 });
+    const order = [];
+    pool.pause();
+    const kept = [];
+    for (const item of range(2000)) {
+      const job = pool.asyncPerform(() => order.push(item));
+      if (item % 10 === 0) kept.push(job);
+      else job.cancel();
+    }
+    kept[1].cancel();
+    pool.resume();
+    await pool.idle();
+    expect(order).toEqual(range(2000).filter((item) => item % 10 === 0 && item !== 10));
+  });
+
   test("is by priority, then by arrival", async () => {
     const pool = testPool({ size: 1 });
     const order = [];
