@@ -1,0 +1,89 @@
+import type { Cluster, ClusterOptions, Redis, RedisOptions } from "ioredis";
+import { loadDriver } from "../failures.js";
+import type { Address, Settings } from "./options.js";
+
+/** A client of one server or of a cluster. */
+export type Client = Redis | Cluster;
+
+/** Makes clients that have not connected yet. */
+export interface Dialer {
+  /** The server, for messages. It has no credentials. */
+  readonly label: string;
+  dial(): Client;
+  /** Looks at a client that has connected. False: it is of the wrong kind, and the next will not be. */
+  accept(client: Client): Promise<boolean>;
+}
+
+/**
+ * ioredis would send a command again after a lost connection, although it may have run, and hold
+ * others for as long as the server is away. So a client of ours lasts for one connection.
+ */
+const ONE_CONNECTION = {
+  lazyConnect: true,
+  retryStrategy: null,
+  reconnectOnError: null,
+  autoResendUnfulfilledCommands: false,
+  autoResubscribe: false,
+  enableReadyCheck: false,
+  enableAutoPipelining: false,
+  disconnectTimeout: 0,
+} satisfies RedisOptions;
+
+function clusterOptions(redisOptions: ClusterOptions["redisOptions"]) {
+  return {
+    lazyConnect: true,
+    clusterRetryStrategy: null,
+    retryDelayOnFailover: 0,
+    retryDelayOnClusterDown: 0,
+    enableAutoPipelining: false,
+    scaleReads: "master",
+    redisOptions: { ...redisOptions, ...ONE_CONNECTION, replyMapping: "legacy" },
+  } satisfies ClusterOptions;
+}
+
+function copying(client: Client): Dialer {
+  const accept = async () => true;
+  if (client.isCluster) {
+    const cluster = client as Cluster;
+    const dial = () => cluster.duplicate([], clusterOptions(cluster.options.redisOptions));
+    return { label: "Redis Cluster", dial, accept };
+  }
+  const redis = client as Redis;
+  const { sentinels, name, path, host, port } = redis.options;
+  return {
+    label: sentinels ? `Redis "${name}"` : `Redis at ${path ?? `${host}:${port}`}`,
+    dial: () => redis.duplicate({ ...ONE_CONNECTION, sentinelRetryStrategy: () => null }),
+    accept,
+  };
+}
+
+async function addressing(address: Address, timeout: number): Promise<Dialer> {
+  const { Redis, Cluster } = await loadDriver("ioredis", () => import("ioredis"));
+  const { host, port, db: _, ...credentials } = address;
+  const connectTimeout = Math.min(timeout, 2 ** 31 - 1);
+  /** The nodes of a cluster as last seen, since the one in the URL may be the one that fails. */
+  let nodes: Array<{ host?: string | undefined; port?: number | undefined }> | undefined;
+  return {
+    label: `Redis at ${host}:${port}`,
+    dial() {
+      if (!nodes) return new Redis({ ...address, ...ONE_CONNECTION, connectTimeout });
+      const options = clusterOptions({ ...credentials, connectTimeout });
+      return new Cluster([{ host, port }, ...nodes], options);
+    },
+    async accept(client) {
+      if (client instanceof Cluster) {
+        nodes = client.nodes().map(({ options }) => ({ host: options.host, port: options.port }));
+        return true;
+      }
+      // Unlike INFO, every user may ask this.
+      const hello = (await client.call("HELLO")) as unknown[];
+      if (hello[hello.indexOf("mode") + 1] === "cluster") nodes = [];
+      return !nodes;
+    },
+  };
+}
+
+/** The dialer for a URL, or for a user's own client. */
+export async function dialerFor({ server, timeout }: Settings): Promise<Dialer> {
+  return "duplicate" in server ? copying(server as Client) : addressing(server, timeout);
+}

@@ -1,0 +1,88 @@
+import type { Encoded } from "../../base/index.js";
+import type { ClaimedJob, ClaimRequest, Exchanged, Report } from "../index.js";
+import type { Session } from "./session.js";
+import { bounded, Loads, padded, toJson } from "./wire.js";
+
+/** A claimed job as exchange.lua gives it. Numbers that may be long come as text. */
+type ClaimedRow = [
+  id: string,
+  claim: number,
+  task: string,
+  queue: string,
+  priority: string,
+  policy: string | false,
+  meta: string | false,
+  key: string | false,
+  spent: number,
+  losses: number,
+  runAt: string,
+  lender: string | false,
+];
+
+type Answer = Omit<Exchanged, "accepted" | "jobs"> & { refused: number[] };
+type Claimed = [rows: string, inputs: Encoded[]] | undefined;
+
+function textOf(report: Report): Encoded {
+  if (report.type === "finished") return report.result;
+  return report.type === "release" ? null : report.error;
+}
+
+function argsOf(reports: Report[], request: ClaimRequest | null): string {
+  const columns = JSON.stringify({
+    ids: reports.map(({ id }) => padded(id)),
+    claims: reports.map(({ claim }) => claim),
+    types: reports.map(({ type }) => type),
+    texts: reports.map((report) => textOf(report) ?? false),
+    delays: reports.map((report) => "delay" in report && bounded(report.delay)),
+  });
+  if (!request) return columns;
+  const only = request.only && { ...request.only, id: padded(request.only.id) };
+  const wanted = toJson({ ...request, only, lenders: request.lenders.map(padded) });
+  return `${columns.slice(0, -1)},"request":${wanted}}`;
+}
+
+function jobOf(row: ClaimedRow, input: Encoded): ClaimedJob {
+  const [id, claim, task, queue, priority, policy, meta, key, spent, losses, runAt, lender] = row;
+  return {
+    id: Number(id),
+    claim,
+    task,
+    queue,
+    input,
+    priority: Number(priority),
+    policy: policy === false ? null : policy,
+    meta: meta === false ? null : meta,
+    key: key === false ? null : key,
+    spent,
+    losses,
+    runAt: Number(runAt),
+    lender: lender === false ? null : Number(lender),
+  };
+}
+
+/** `Store.exchange`. Reports that are too many for one script go ahead of the one that claims. */
+export async function exchange(
+  session: Session,
+  reports: Report[],
+  request: ClaimRequest | null,
+): Promise<Exchanged> {
+  const loads = new Loads<Report>();
+  for (const report of reports) loads.add(report, 1, textOf(report)?.length ?? 0);
+  const accepted = reports.map(() => true);
+  for (let index = 0, sent = 0; ; index++) {
+    const load = loads.all[index] as Report[];
+    const isLast = index === loads.all.length - 1;
+    const [{ refused, ...answer }, claimed] = await session.call<Answer, Claimed>(
+      "exchange",
+      argsOf(load, isLast ? request : null),
+    );
+    for (const position of refused) accepted[sent + position] = false;
+    sent += load.length;
+    if (!isLast) continue;
+    const [rows, inputs] = claimed ?? ["[]", []];
+    const jobs = (JSON.parse(rows) as ClaimedRow[]).map((row, at) =>
+      jobOf(row, inputs[at] ?? null),
+    );
+    return { ...answer, accepted, jobs };
+  }
+}

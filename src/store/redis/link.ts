@@ -1,0 +1,168 @@
+import {
+  detached,
+  formatDuration,
+  ignore,
+  JobwardenError,
+  messageOf,
+  startTimer,
+} from "../../base/index.js";
+import { refuseNewerSchema } from "../failures.js";
+import type { Client, Dialer } from "./dialer.js";
+import { SCHEMA_VERSION } from "./scripts.js";
+
+/** Replies of a server that cannot serve now, but may soon, or in whose place another may. */
+const PASSING =
+  /^(LOADING|BUSY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN|READONLY|NOREPLICAS|MISCONF|MOVED|ASK|EMPTIED|ERR max number)\b/;
+
+/** Our error for one of ioredis, which is not kept as the cause: it holds the command's arguments. */
+function explain(label: string, error: unknown): JobwardenError {
+  if (error instanceof JobwardenError) return error;
+  const { name, code, lastNodeError } = error as Error & { code?: string; lastNodeError?: Error };
+  if (lastNodeError) return explain(label, lastNodeError);
+  // A server that does not know a command quotes its arguments, which may be credentials.
+  const words = ((error as Error).message || code || messageOf(error)).replace(
+    /, with args.*/s,
+    "",
+  );
+  if (name !== "ReplyError" || PASSING.test(words)) {
+    return new JobwardenError("UNAVAILABLE", `${label} is unavailable: ${words}`);
+  }
+  let problem = `refused a call: ${words}`;
+  if (/^OOM\b/.test(words)) {
+    problem = "has reached its maxmemory, so nothing was added. Remove jobs or raise the limit.";
+  } else if (/user_script:1: unexpected symbol near '#'|unknown command .hello/i.test(words)) {
+    problem = "is too old: the store needs Redis 7 or later, or Valkey";
+  }
+  return new JobwardenError("STORE", `${label} ${problem}`);
+}
+
+/** One connection, and the calls that wait on it. */
+interface Connection {
+  client: Client;
+  isReady: boolean;
+  ready: Promise<void>;
+  waiting: Set<(error: JobwardenError) => void>;
+}
+
+/** A connection that is made when needed, and given up when it fails or stays silent. */
+export class Link {
+  readonly #dialer: Dialer;
+  readonly #timeout: number;
+  readonly #prepare: (client: Client) => Promise<void>;
+  readonly #onLoss: () => void;
+  #current: Connection | undefined;
+  #isClosed = false;
+
+  /** `prepare` runs first on each connection. */
+  constructor(
+    dialer: Dialer,
+    timeout: number,
+    prepare: (client: Client) => Promise<void>,
+    onLoss: () => void = ignore,
+  ) {
+    this.#dialer = dialer;
+    this.#timeout = timeout;
+    this.#prepare = prepare;
+    this.#onLoss = onLoss;
+  }
+
+  /** Runs `send` once, on a connection that is ready. */
+  use<Reply>(send: (client: Client) => Promise<Reply>): Promise<Reply> {
+    return new Promise((resolve, reject) => {
+      if (this.#isClosed) throw closed();
+      this.#current ??= detached(() => this.#connect());
+      const connection = this.#current;
+      const settle = () => {
+        stopTimer();
+        connection.waiting.delete(fail);
+      };
+      const fail = (error: unknown) => {
+        settle();
+        reject(error);
+      };
+      // If this process was the one that stalled, the reply is read before the immediate runs.
+      const stopTimer = startTimer(this.#timeout, () =>
+        setImmediate(() => {
+          const silence = new Error(`no reply in ${formatDuration(this.#timeout)}`);
+          if (connection.waiting.has(fail)) this.#drop(connection, silence);
+        }),
+      );
+      connection.waiting.add(fail);
+      const sent = connection.isReady
+        ? send(connection.client)
+        : connection.ready.then(() => send(connection.client));
+      sent.then(
+        (reply) => {
+          settle();
+          resolve(reply);
+        },
+        (error) => {
+          const failure = this.#explain(error);
+          fail(failure);
+          if (failure.code === "UNAVAILABLE") this.#drop(connection, failure);
+        },
+      );
+    });
+  }
+
+  /** Fails the calls that wait, and all later ones. */
+  close(): void {
+    this.#isClosed = true;
+    if (this.#current) this.#drop(this.#current, closed());
+  }
+
+  #explain(error: unknown): JobwardenError {
+    const { label } = this.#dialer;
+    try {
+      const found = /^NEWER (\d+)/.exec(messageOf(error))?.[1] ?? 0;
+      refuseNewerSchema(`The store in ${label}`, Number(found), SCHEMA_VERSION);
+      return explain(label, error);
+    } catch (newer) {
+      return newer as JobwardenError;
+    }
+  }
+
+  #connect(): Connection {
+    const connection: Connection = {
+      ...{ client: this.#dialer.dial(), waiting: new Set() },
+      ...{ isReady: false, ready: Promise.resolve() },
+    };
+    connection.ready = this.#greet(connection);
+    connection.ready.catch((error) => this.#drop(connection, error));
+    return connection;
+  }
+
+  async #greet(connection: Connection): Promise<void> {
+    const { client } = connection;
+    const lose = (error: unknown) => {
+      if (connection.client === client) this.#drop(connection, error);
+    };
+    // The event has the reason, where `connect` only says that the connection closed. It is also all
+    // that tells of a database number that the server does not have.
+    client.on("error", lose);
+    client.on("end", () => lose(new Error("the connection was closed")));
+    await client.connect();
+    const isAccepted = await this.#dialer.accept(client);
+    if (this.#current !== connection) throw new Error("the connection was closed");
+    if (!isAccepted) {
+      connection.client = this.#dialer.dial();
+      client.disconnect();
+      return this.#greet(connection);
+    }
+    await this.#prepare(client);
+    connection.isReady = true;
+  }
+
+  #drop(connection: Connection, reason: unknown): void {
+    if (this.#current !== connection) return;
+    this.#current = undefined;
+    const failure = this.#explain(reason);
+    for (const fail of connection.waiting) fail(failure);
+    connection.client.disconnect();
+    if (!this.#isClosed) this.#onLoss();
+  }
+}
+
+function closed(): JobwardenError {
+  return new JobwardenError("STORE", "The Redis store is closed");
+}

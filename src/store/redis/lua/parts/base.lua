@@ -1,0 +1,109 @@
+-- What every script starts with. It is called with the store's `meta` key, and with the name of an
+-- operation, the test clock's time or '', the operation's arguments as JSON, and perhaps a raw text.
+--
+-- Redis does not roll back a script that fails, so nothing may fail after the first write: arguments
+-- are checked before they are sent, no command gets more than a few thousand, and a command that the
+-- server may forbid is called with pcall.
+
+local META = KEYS[1]
+local ROOT = META:sub(1, -#'meta' - 1)
+local version, generation = unpack(redis.call('HMGET', META, 'version', 'generation'))
+
+-- Every other key starts with this. A reset moves on to the next generation.
+local PREFIX = ROOT .. (generation or '') .. ':'
+
+local now = tonumber(ARGV[2])
+if not now then
+  local time = redis.call('TIME')
+  now = time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+-- Lua's own `..` and cjson round a number to 14 digits, which is too few for a time or a priority.
+local function exact(number)
+  return string.format('%.17g', number)
+end
+local NOW = exact(now)
+
+local operations = {}
+local beforeCommit = {}
+local hints = {}
+
+-- Writes to one key are gathered into one command, since a call costs more than the work in it.
+local gathered = {}
+
+local function send(key)
+  local command = gathered[key]
+  if command then
+    gathered[key] = nil
+    redis.call(unpack(command))
+  end
+end
+
+-- Adds one item, or one pair, to a command that takes many.
+local function write(name, key, first, second)
+  local command = gathered[key]
+  local size = command and #command
+  if size and command[1] == name and size < 2 * STEP then
+    command[size + 1] = first
+    command[size + 2] = second
+  else
+    send(key)
+    gathered[key] = { name, key, first, second }
+  end
+end
+
+-- Runs a command now, after the writes that its key is waiting for.
+local function call(name, key, ...)
+  send(key)
+  return redis.call(name, key, ...)
+end
+
+-- The values of any number of a hash's fields, with false for a missing one.
+local function valuesOf(key, fields)
+  if #fields == 0 then return {} end
+  local values = call('HMGET', key, unpack(fields, 1, math.min(#fields, STEP)))
+  for from = STEP + 1, #fields, STEP do
+    local page = call('HMGET', key, unpack(fields, from, math.min(#fields, from + STEP - 1)))
+    for index, value in ipairs(page) do values[from + index - 1] = value end
+  end
+  return values
+end
+
+-- Up to `count` of a set of ids, from the one after `after`. Ids have one width, so they sort as text.
+local function idsAfter(key, after, count)
+  return call('ZRANGE', key, after and '(' .. after or '-', '+', 'BYLEX', 'LIMIT', 0, count)
+end
+
+local function setOf(list)
+  local set = {}
+  for _, item in ipairs(list) do set[item] = true end
+  return set
+end
+
+-- JSON with exact numbers, in which an empty table is a list.
+local function encode(value)
+  if type(value) == 'number' then return exact(value) end
+  if type(value) ~= 'table' then return cjson.encode(value) end
+  local items = {}
+  if value[1] ~= nil or next(value) == nil then
+    for index, item in ipairs(value) do items[index] = encode(item) end
+    return '[' .. table.concat(items, ',') .. ']'
+  end
+  for name, item in pairs(value) do items[#items + 1] = '"' .. name .. '":' .. encode(item) end
+  return '{' .. table.concat(items, ',') .. '}'
+end
+
+-- The last line of every script. An operation returns its answer and, apart, texts too big to escape.
+local function run()
+  if tonumber(version or 0) > SCHEMA_VERSION then return redis.error_reply('NEWER ' .. version) end
+  if not version and ARGV[1] ~= 'open' then return redis.error_reply('EMPTIED of the queue') end
+  local answer, texts = operations[ARGV[1]](cjson.decode(ARGV[3]))
+  for _, finish in ipairs(beforeCommit) do finish() end
+  for key in pairs(gathered) do send(key) end
+  local words = {}
+  for hint in pairs(hints) do words[#words + 1] = hint end
+  if #words > 0 then
+    redis.pcall('PUBLISH', ROOT:match('{[^{]*$') .. 'hints', table.concat(words, ' '))
+  end
+  return { encode(answer or false), texts }
+end

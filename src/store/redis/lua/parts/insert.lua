@@ -1,0 +1,150 @@
+-- needs: lifecycle pins
+-- Adds jobs: a small insertion at once, a staged one part by part. See insertions.ts for the stages.
+
+-- The stages that are committed and still have parts, in order of arrival.
+local UNFOLDING = PREFIX .. 'unfolding'
+local function partsKey(stage) return PREFIX .. 'parts:' .. stage end
+local function stageKey(stage) return PREFIX .. 'stage:' .. stage end
+local function answersKey(stage) return PREFIX .. 'answers:' .. stage end
+
+local lastId, added = nil, 0
+table.insert(beforeCommit, function()
+  if added == 0 then return end
+  redis.call('HINCRBY', META, 'lastId', added)
+  redis.call('HINCRBY', META, 'enqueued', added)
+end)
+
+-- The unfinished job that stands for this entry, brought up to date as its mode says.
+local function merge(entry)
+  local twin = twinOf(entry.unique)
+  if not twin or not entry.uniqueMode then return twin end
+  if not isUnstarted(twin) then return nil end
+  setText(INPUTS, twin.id, entry.input)
+  if entry.uniqueMode == 'debounce' then
+    setStatus(twin, 'blocked')
+    leaveKey(twin)
+    twin.runAt = timeOf(entry.runAt) or now
+    setExpiry(twin, timeOf(entry.expires))
+    place(twin)
+  end
+  return twin
+end
+
+-- An entry's `parents` are ids, and numbers for the positions of its siblings. `scope` has the ids at
+-- those positions, and the name of the stage if there is one.
+local function linkParents(job, parents, scope)
+  local edges = {}
+  for index, parent in ipairs(parents) do
+    if type(parent) == 'number' then
+      parents[index] = scope.ids[parent] or call('HGET', stageKey(scope.stage), parent)
+    end
+    edges[index] = job.id .. parents[index]
+  end
+  jobs.fetch(parents)
+  local linked, seen = job.hasParents and valuesOf(EDGES, edges) or {}, {}
+  for index, id in ipairs(parents) do
+    if not linked[index] and not seen[id] then
+      seen[id] = true
+      local parent = jobs.get(id)
+      local verdict = parent and verdictOf(parent) or call('HGET', pinsKey(scope.stage), id)
+      link(job, id, verdict == 'good' and 'good' or parent and verdict or 'bad')
+    end
+  end
+end
+
+-- The entry itself becomes the record, less what is kept elsewhere.
+local function add(entry, scope)
+  lastId = lastId or tonumber(redis.call('HGET', META, 'lastId'))
+  added = added + 1
+  local job = jobs.add(string.format('%016d', lastId + added), entry)
+  job.created, job.runAt = now, timeOf(job.runAt) or now
+  if job.input then
+    write('HSET', INPUTS, job.id, job.input)
+    job.input = nil
+  end
+  if job.expires then job.expires = timeOf(job.expires) end
+  if job.unique then job.uniqueMode = nil end
+  if job.notes then
+    for _, note in ipairs(job.notes) do setNote(job, note[1], note[2]) end
+    job.notes = nil
+  end
+  if job.parents then
+    linkParents(job, job.parents, scope)
+    -- The parents that are still to come count as one that is open.
+    if job.continues then job.linking, job.open = scope.stage, job.open + 1 end
+    job.parents, job.continues = nil, nil
+  end
+  open(job)
+  return job
+end
+
+-- Gives more parents to a job that has too many for one part.
+local function extend(entry, scope)
+  local job = jobs.get(call('HGET', stageKey(scope.stage), entry.extends))
+  if not job or job.linking ~= scope.stage then return end
+  linkParents(job, entry.parents, scope)
+  if not entry.continues then
+    job.linking = nil
+    countVerdict(job, 'open', -1)
+  end
+  reconsider(job)
+end
+
+-- Applies entries, and returns their ids. `runs` gets them too, in short: a first id and how many
+-- new ones start there, or an id and 0 for a job that existed.
+local function insert(entries, scope, runs)
+  local ids = {}
+  for _, entry in ipairs(entries) do
+    if entry.extends then
+      extend(entry, scope)
+    else
+      local position = entry.position
+      if position then entry.position = nil end
+      local twin = entry.unique and merge(entry)
+      local id = (twin or add(entry, scope)).id
+      local last = #runs
+      if not twin and last > 0 and runs[last] > 0 then
+        runs[last] = runs[last] + 1
+      else
+        runs[last + 1], runs[last + 2] = tonumber(id), twin and 0 or 1
+      end
+      ids[#ids + 1] = id
+      if position then scope.ids[position] = id end
+      if position and scope.stage then
+        write('HSET', stageKey(scope.stage), position, id)
+        write('HSET', pinsKey(scope.stage), id, 'open')
+      end
+    end
+  end
+  return ids
+end
+
+local function withoutPadding(ids)
+  return (table.concat(ids, ','):gsub('%f[%d]0+', ''))
+end
+
+-- Applies the next part of a committed stage.
+local function unfold(stage)
+  local key = stageKey(stage)
+  local part = call('HINCRBY', key, 'applied', 1)
+  local runs = {}
+  local entries = cjson.decode(call('HGET', partsKey(stage), part))
+  local ids = insert(entries, { stage = stage, ids = {} }, runs)
+  call('HDEL', partsKey(stage), part)
+  call('RPUSH', answersKey(stage), encode(runs))
+
+  local makerId, step = unpack(call('HMGET', key, 'maker', 'step'))
+  local maker = makerId and jobs.get(makerId)
+  if maker and #ids > 0 then call('APPEND', PREFIX .. 'ids:' .. stage, ',' .. withoutPadding(ids)) end
+  if maker and maker.status == 'cancelled' then cancelMade(makerId, call('HGET', RESULTS, makerId)) end
+  if call('EXISTS', partsKey(stage)) == 1 then return end
+
+  if maker then
+    setStep(maker, step, '[' .. call('GETRANGE', PREFIX .. 'ids:' .. stage, 1, -1) .. ']')
+    maker.unfolding = nil
+  end
+  for _, used in ipairs({ key, pinsKey(stage), PREFIX .. 'ids:' .. stage }) do call('UNLINK', used) end
+  call('PEXPIRE', answersKey(stage), TOKEN_LIFE)
+  call('ZREM', PINNING, stage)
+  call('ZREM', UNFOLDING, stage)
+end

@@ -1,0 +1,19 @@
+-- needs: records
+-- A staged insertion pins the jobs that it will give children. Pruning keeps those, and a removal
+-- leaves the job's verdict in the pin, so the children fare as if they had been added at once.
+
+-- The stages that have pins, scored by when they lapse.
+local PINNING = PREFIX .. 'pinning'
+local function pinsKey(stage) return PREFIX .. 'pins:' .. stage end
+
+local pinning
+
+-- The keys of the pins on a job.
+local function pinsOn(id)
+  pinning = pinning or call('ZRANGE', PINNING, NOW, '+inf', 'BYSCORE')
+  local keys = {}
+  for _, stage in ipairs(pinning) do
+    if call('HEXISTS', pinsKey(stage), id) == 1 then keys[#keys + 1] = pinsKey(stage) end
+  end
+  return keys
+end

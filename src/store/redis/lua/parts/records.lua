@@ -1,0 +1,109 @@
+-- Jobs and lanes are MessagePack maps in a hash. A script reads each once, and writes back at its end
+-- those that it changed. A field at its default is not stored.
+
+local function recordsIn(key, defaults)
+  local shape = { __index = defaults }
+  local packed, loaded, changed, order = {}, {}, {}, {}
+  local records = {}
+
+  -- Fetches many in one command, ahead of `get`.
+  function records.fetch(ids)
+    for index, text in ipairs(valuesOf(key, ids)) do packed[ids[index]] = text end
+  end
+
+  function records.get(id)
+    local record = loaded[id]
+    if record ~= nil then return record or nil end
+    local text = packed[id]
+    if text == nil then text = call('HGET', key, id) end
+    record = text and setmetatable(cmsgpack.unpack(text), shape)
+    if record then record.id = id end
+    loaded[id] = record
+    return record or nil
+  end
+
+  function records.save(record)
+    local id = record.id
+    if changed[id] then return end
+    changed[id] = true
+    order[#order + 1] = id
+  end
+
+  function records.add(id, record)
+    record.id = id
+    loaded[id] = setmetatable(record, shape)
+    records.save(record)
+    return record
+  end
+
+  function records.drop(record)
+    records.save(record)
+    loaded[record.id] = false
+  end
+
+  table.insert(beforeCommit, function()
+    for _, id in ipairs(order) do
+      local record = loaded[id]
+      if record then
+        record.id = nil
+        write('HSET', key, id, cmsgpack.pack(record))
+      else
+        write('HDEL', key, id)
+      end
+    end
+  end)
+  return records
+end
+
+-- `open` and `bad` count parents by verdict. A job has a lease while it has a `round`.
+local jobs = recordsIn(PREFIX .. 'jobs', {
+  priority = 0, spent = 0, retries = 0, claims = 0, losses = 0, open = 0, bad = 0,
+})
+
+-- What may be large, or is seldom there, is kept apart from the job.
+local INPUTS = PREFIX .. 'inputs'
+local RESULTS = PREFIX .. 'results'
+local function errorsKey(id) return PREFIX .. 'errors:' .. id end
+local function stepsKey(id) return PREFIX .. 'steps:' .. id end
+local function notesKey(id) return PREFIX .. 'notes:' .. id end
+local function notedKey(name) return PREFIX .. 'noted:' .. name end
+
+local STATE_OF = {
+  blocked = 'waiting', delayed = 'waiting', parked = 'waiting', ready = 'waiting',
+  running = 'running', finished = 'finished', failed = 'failed', cancelled = 'cancelled',
+}
+
+-- Only while a job waits and has never started do its parents and its expiry matter.
+local function isUnstarted(job)
+  return not job.started and not job.finished
+end
+
+local function isOverdue(job)
+  return job.expires ~= nil and job.expires <= now and isUnstarted(job)
+end
+
+local function runningUnder(id, claim)
+  local job = jobs.get(id)
+  if job and job.status == 'running' and job.claims == claim then return job end
+end
+
+local function setText(key, id, text)
+  if text then write('HSET', key, id, text) else write('HDEL', key, id) end
+end
+
+local function setNote(job, name, json)
+  setText(notesKey(job.id), name, json)
+  if json then write('ZADD', notedKey(name), '0', job.id) else write('ZREM', notedKey(name), job.id) end
+  job.hasNotes = true
+  jobs.save(job)
+end
+
+local function setStep(job, name, json)
+  call('HSETNX', stepsKey(job.id), name, json)
+  job.hasSteps = true
+  jobs.save(job)
+end
+
+local function timeOf(moment)
+  return moment and (moment.at or now + moment.after)
+end
