@@ -17,9 +17,8 @@ const CurrentCaller = Reference<Caller | undefined>("jobwarden/Caller", {
   defaultValue: () => undefined,
 });
 
-/** Calls `work` as the attempt that the current fiber belongs to, if any. */
-function asCaller<A, E>(work: () => Effect.Effect<A, E>): Effect.Effect<A, E> {
-  return Effect.flatMap(CurrentCaller, (caller) => (caller ? runAs(caller, work) : work()));
+function asCaller<T>(caller: Caller | undefined, work: () => T): T {
+  return caller ? runAs(caller, work) : work();
 }
 
 /** One of our errors is a failure that the types announce. Anything else is a defect. */
@@ -29,28 +28,19 @@ export function failOrDie(error: unknown): Effect.Effect<never, JobwardenError> 
 
 /** Waits for a job. Interrupting the wait leaves the job running. What a plain handler throws has no type. */
 export function awaitJob<A>(job: Job<A>): Effect.Effect<A, unknown> {
-  return Effect.acquireUseRelease(
-    Effect.sync(() => new AbortController()),
-    ({ signal }) =>
-      asCaller(() => {
-        const value = job.await({ signal });
-        // The fiber may be interrupted before it looks at the promise.
-        value.catch(() => {});
-        return Effect.tryPromise({ try: () => value, catch: (error) => error });
-      }),
-    (controller) => Effect.sync(() => controller.abort()),
+  return Effect.flatMap(CurrentCaller, (caller) =>
+    Effect.tryPromise({
+      try: (signal) => asCaller(caller, () => job.await({ signal })),
+      catch: (error) => error,
+    }),
   );
 }
 
 /** Submits a job that the current fiber owns: it is cancelled if the fiber is interrupted. */
 function own<A>(submit: () => Job<A>): Effect.Effect<A, unknown> {
-  const submitted = asCaller(() => {
-    try {
-      return Effect.succeed(submit());
-    } catch (refusal) {
-      return Effect.fail(refusal);
-    }
-  });
+  const submitted = Effect.flatMap(CurrentCaller, (caller) =>
+    Effect.try({ try: () => asCaller(caller, submit), catch: (refusal) => refusal }),
+  );
   return Effect.acquireUseRelease(submitted, awaitJob, (job) =>
     Effect.sync(() => job.cancel("its fiber was interrupted")),
   );

@@ -1,6 +1,6 @@
 import { exited, reportTo } from "../base/index.js";
-import { JobActor, type JobEvent, type Remote } from "../job/index.js";
-import { JobProxy, type ProxiedJob } from "../pool/index.js";
+import { JobActor, type JobEvent, type Remote, type Watcher } from "../job/index.js";
+import { JobProxy, type PoolJob, type ProxiedJob, refuseDeadlock } from "../pool/index.js";
 import type { Plan } from "./flow.js";
 import type { Parcel, Path } from "./parcel.js";
 
@@ -32,6 +32,12 @@ export class ItemJob extends JobActor implements ProxiedJob {
 
   override get remote(): Remote | undefined {
     return this.#stageJobs.find((job) => job.remote)?.remote;
+  }
+
+  override watch(watcher: Watcher): void {
+    const { caller } = watcher;
+    if (caller) for (const job of this.#stageJobs) refuseDeadlock(job, caller);
+    super.watch(watcher);
   }
 
   /** Passes on what happens to it in a stage, short of the end. */
@@ -69,11 +75,11 @@ export class ItemJob extends JobActor implements ProxiedJob {
     const parcels = [...this.parcels];
     this.parcels.clear();
     this.#outputs = [];
-    for (const parcel of parcels) parcel.withdraw(this, this.isFinished ? undefined : this.error);
+    for (const parcel of parcels) parcel.withdraw(this, this.isFinished ? undefined : this.result);
     this.proxy.jobEnded();
   }
 
-  get #stageJobs(): JobActor[] {
+  get #stageJobs(): PoolJob[] {
     return [...this.parcels].flatMap(({ job }) => job ?? []);
   }
 }

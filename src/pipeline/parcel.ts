@@ -26,8 +26,6 @@ export class Parcel {
   readonly origin: Origin;
   /** The pushed items that it stands for. A run's items have no jobs, and so no claims. */
   readonly claims: Map<ItemJob, Path> | undefined;
-  /** What a batch of pushed items was made of, until a handler has seen it. */
-  members: Parcel[] | undefined = undefined;
   place: Place | undefined = undefined;
   /** Its job in the stage that it is in, until that ends. */
   job: PoolJob | undefined = undefined;
@@ -35,6 +33,8 @@ export class Parcel {
   tap: Tap | undefined = undefined;
   /** Whether the stage that it is in is done with it. */
   isReady = false;
+  /** What a batch of pushed items was made of, until it is sealed. */
+  #members: Parcel[] | undefined = undefined;
 
   constructor(value: unknown, origin: Origin, claims?: Map<ItemJob, Path>) {
     this.value = value;
@@ -55,7 +55,7 @@ export class Parcel {
       }
     }
     const batch = new Parcel(values, origin, claims);
-    batch.members = members;
+    batch.#members = members;
     return batch;
   }
 
@@ -79,24 +79,28 @@ export class Parcel {
 
   /** Ends the job of every item that it stands for, and drops it. */
   endItems(how: "fail" | "cancel", error: unknown): void {
-    this.members = undefined;
     if (this.claims) for (const item of this.claims.keys()) item[how](error);
     this.drop(error);
   }
 
   /** One of its items has ended. It goes on for the sake of the others, if there are any. */
   withdraw(item: ItemJob, reason: unknown): void {
-    this.#forget(item);
+    this.claims?.delete(item);
     if (this.claims?.size === 0) this.drop(reason);
   }
 
-  #forget(item: ItemJob): void {
-    if (!this.claims?.delete(item) || !this.members) return;
-    for (const member of this.members) member.#forget(item);
-    this.members = this.members.filter(({ claims }) => claims?.size);
-    // In place, since a waiting job already has this array as its input.
+  /** Its value is about to be seen: a batch sheds the members whose items have all ended. */
+  seal(): void {
+    const members = this.#members;
+    if (!members) return;
+    this.#members = undefined;
+    // In place, since its job already has this array as its input.
     const values = this.value as unknown[];
     values.length = 0;
-    for (const { value } of this.members) values.push(value);
+    for (const member of members) {
+      member.seal();
+      if ([...(member.claims?.keys() ?? [])].some((item) => !item.isDown))
+        values.push(member.value);
+    }
   }
 }

@@ -35,7 +35,7 @@ export class PushFlow extends Flow {
   }
 
   accept(parcel: Parcel): void {
-    parcel.members = undefined;
+    parcel.seal();
     for (const [item, path] of parcel.claims ?? []) item.addOutput(path, parcel.value);
     parcel.drop();
   }

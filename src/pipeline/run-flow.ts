@@ -27,7 +27,7 @@ export class RunFlow extends Flow implements Dependent {
   /** An array is accepted whole, as a pool does. Other sources may never end. */
   readonly #isArray: boolean;
   #onChange: (() => void) | undefined;
-  #limit = DEFAULT_BUFFER;
+  #limit: number;
   /** Stays set until the loop has taken every output, so that items move in waves, which share their costs. */
   #isFull = false;
   #isAborted = false;
@@ -37,6 +37,9 @@ export class RunFlow extends Flow implements Dependent {
   constructor(plan: Plan, source: Source<unknown>, options: Checked<typeof runChecks>) {
     super(plan, options.ordered ?? true);
     this.#options = options;
+    const last = plan.steps.at(-1);
+    // Outputs are as large as what the last step holds, so its bound is theirs too.
+    this.#limit = last?.kind === "batch" ? 1 : (last?.capacity ?? DEFAULT_BUFFER);
     this.#isArray = Array.isArray(source);
     // When the source fails, the items that it has given still go through.
     this.#tap = new Tap(source, new Parcel(source, this.origin), this.first, (failure) => {

@@ -1,37 +1,11 @@
 import { List } from "../base/index.js";
-import type { JobEvent, Notes } from "../job/index.js";
-import type { Submission } from "../pool/index.js";
-import { type BatchObserver, checkSource, PoolJob, type Source } from "../pool/index.js";
+import { type BatchObserver, checkSource, type Source } from "../pool/index.js";
 import type { Flow, Receiver, Segment } from "./flow.js";
 import type { Parcel } from "./parcel.js";
 import type { Stage } from "./stage.js";
 import { StageError } from "./stage-error.js";
+import { StageJob } from "./stage-job.js";
 import { Tap } from "./tap.js";
-
-/** A parcel's job in one stage. What its handler reports shows on the jobs of the pushed items. */
-class StageJob extends PoolJob {
-  readonly parcel: Parcel;
-  hasStarted = false;
-
-  constructor(stage: Stage, submission: Submission, parcel: Parcel) {
-    super(stage.pool.scheduler, submission, parcel.value);
-    this.parcel = parcel;
-  }
-
-  override get isHeard(): boolean {
-    return this.parcel.claims !== undefined || super.isHeard;
-  }
-
-  override announce(event: JobEvent): void {
-    super.announce(event);
-    if (!this.isDown) for (const item of this.parcel.claims?.keys() ?? []) item.relay(event);
-  }
-
-  override addNotes(fields: Notes): void {
-    super.addNotes(fields);
-    for (const item of this.parcel.claims?.keys() ?? []) item.addNotes(fields);
-  }
-}
 
 /**
  * One flow's buffer at one stage. A parcel holds a place in it from its arrival until the next
@@ -46,6 +20,8 @@ export class StageSegment implements Segment, BatchObserver {
   /** In the order of leaving. A parcel joins on arrival if order is kept, and otherwise when done. */
   readonly #line = new List<Parcel>();
   readonly #unlined = new List<Parcel>();
+  /** Those whose parts are being read. */
+  readonly #pouring = new List<Parcel>();
 
   constructor(stage: Stage, position: number, flow: Flow, next: Receiver, keepsOrder: boolean) {
     this.#stage = stage;
@@ -56,7 +32,7 @@ export class StageSegment implements Segment, BatchObserver {
   }
 
   get size(): number {
-    return this.#line.size + this.#unlined.size;
+    return this.#line.size + this.#unlined.size + this.#pouring.size;
   }
 
   get room(): number {
@@ -64,7 +40,7 @@ export class StageSegment implements Segment, BatchObserver {
   }
 
   get parcels(): Parcel[] {
-    return [...this.#line.toArray(), ...this.#unlined.toArray()];
+    return [this.#pouring, this.#line, this.#unlined].flatMap((list) => list.toArray());
   }
 
   accept(parcel: Parcel): void {
@@ -84,7 +60,7 @@ export class StageSegment implements Segment, BatchObserver {
 
   attemptStarted(job: StageJob): void {
     this.#stopWaiting(job);
-    job.parcel.members = undefined;
+    job.parcel.seal();
     this.#flow.hold();
   }
 
@@ -117,13 +93,16 @@ export class StageSegment implements Segment, BatchObserver {
     const { submissions } = parcel.origin;
     const submission = submissions[this.#position] ?? stage.pool.submission(this);
     submissions[this.#position] = submission;
+    let job: StageJob;
     try {
-      parcel.job = new StageJob(stage, submission, parcel);
+      job = new StageJob(stage, submission, parcel);
     } catch (keyError) {
       return this.#fail(parcel, keyError);
     }
+    parcel.job = job;
     stage.itemWaits();
-    stage.pool.add(parcel.job);
+    stage.pool.add(job);
+    if (stage.hasKey) job.failIfDeadlocked();
   }
 
   #stopWaiting(job: StageJob): void {
@@ -146,8 +125,12 @@ export class StageSegment implements Segment, BatchObserver {
 
   #passParts(): void {
     const { hasKey, concurrency } = this.#stage;
-    if (this.#keepsOrder || hasKey) this.#line.first?.tap?.pour();
-    else for (const { tap } of this.#line.toArray().slice(0, concurrency)) tap?.pour();
+    const atOnce = this.#keepsOrder || hasKey ? 1 : concurrency;
+    while (this.#pouring.size < atOnce && this.#line.first?.isReady) {
+      const parcel = this.#line.shift() as Parcel;
+      parcel.place = this.#pouring.push(parcel);
+    }
+    for (const { tap } of this.#pouring.toArray()) tap?.pour();
   }
 
   #fail(parcel: Parcel, cause: unknown): void {

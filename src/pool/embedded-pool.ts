@@ -8,6 +8,7 @@ import { Scheduler } from "./scheduler.js";
 import { type BatchObserver, Submission, type Terms } from "./submission.js";
 import type { PoolWorker } from "./worker.js";
 
+export { refuseDeadlock } from "./deadlock.js";
 export { PoolJob } from "./pool-job.js";
 export { Room } from "./room.js";
 export type { BatchObserver, Submission };

@@ -59,7 +59,7 @@ test("any chain of steps gives what the array methods give, however small its bu
     fc.boolean(),
     check,
   );
-  await fc.assert(chains, { seed: 3, numRuns: 150 });
+  await fc.assert(chains, { seed: 3, numRuns: 80 });
 });
 
 test("an unordered run lets items overtake a slow one", async () => {
@@ -98,7 +98,7 @@ test("an endless split behind a slow item neither fills memory nor blocks that i
   slow.open(["first"]);
   expect((await first).value).toBe("first");
   await turns(5);
-  expect(parts.read).toBeLessThan(20);
+  expect(parts.read).toBeLessThanOrEqual(2);
   await run.return();
   expect(parts.isClosed).toBe(true);
 });

@@ -48,6 +48,24 @@ test.each([
   expect(applied.map(String)).toEqual(["0,2,4,6", "1,3,5,7"]);
 });
 
+test.each([
+  ["at once", (line) => line.push("child")],
+  ["later", async (line) => (await turns(2, [line.push("child")]))[0]],
+  ["through a run", (line) => collect(line.run(["child"]))],
+])("a handler that waits %s for an item of its own key gets DEADLOCK", async (_, send) => {
+  const codeOf = (error) => (error.cause ?? error).code;
+  const work = (item) => item === "parent" && send(line).catch(codeOf);
+  const line = pipeline().stage("work", work, { concurrency: 2, key: "same" });
+  expect(await line.push("parent")).toBe("DEADLOCK");
+});
+
+test("an item that a handler pushes and does not wait for gets the key after it", async () => {
+  const work = (item) => (item === "parent" ? turns(2, [line.push("child")]) : item);
+  const line = pipeline().stage("work", work, { key: "same" });
+  const [child] = await line.push("parent");
+  expect(await child).toBe("child");
+});
+
 test("a key function that throws fails only its item", async () => {
   const line = pipeline().stage("a", echo, { key: (item) => item.id });
   await expect(line.push(null)).rejects.toMatchObject({ stage: "a", cause: expect.any(TypeError) });

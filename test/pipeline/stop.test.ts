@@ -103,12 +103,12 @@ test("the process lives for an item in a batch, but not for an idle pipeline or 
 test("items that have left the pipeline are not retained", async () => {
   const script = `
     import { pipeline } from "jobwarden";
-    const line = pipeline().split("parts", (n) => [n, n]).batch(10, 1).stage("count", (b) => b.length);
+    const line = pipeline().split("parts", (n) => [Array(300).fill(n)]).batch(10, 1).stage("pass", (b) => b);
     const heap = () => (gc(), process.memoryUsage().heapUsed);
     async function send() {
-      for await (const _ of line.run(Array(10_000).keys()));
-      await Promise.all(Array.from({ length: 4000 }, (_, n) => line.push(n)));
-      for (let n = 0; n < 1000; n++) for await (const _ of line.run([n]));
+      for await (const _ of line.run(Array(4000).keys()));
+      await Promise.all(Array.from({ length: 1000 }, (_, n) => line.push(n)));
+      for (let n = 0; n < 300; n++) for await (const _ of line.run([n]));
       await new Promise(setImmediate);
     }
     await send();
