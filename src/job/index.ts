@@ -7,3 +7,4 @@ export * from "./job-actor.js";
 export * from "./notes.js";
 export * from "./options.js";
 export * from "./remote.js";
+export * from "./task-context.js";

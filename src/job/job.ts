@@ -1,5 +1,5 @@
 import type { Ref, WaitOptions } from "../actor/index.js";
-import type { Undo } from "../base/index.js";
+import { cancelled, type Undo } from "../base/index.js";
 
 /** Every state of a job. The last three are ends. */
 export const JOB_STATES = ["waiting", "running", "finished", "failed", "cancelled"] as const;
@@ -17,6 +17,12 @@ export type Outcome<T> =
   | { status: "finished"; value: T }
   | { status: "failed"; error: unknown }
   | { status: "cancelled"; reason: unknown };
+
+/** The value of an outcome. Throws its error, or `CANCELLED`. */
+export function unwrap<T>(outcome: Outcome<T>): T {
+  if (outcome.status === "finished") return outcome.value;
+  throw outcome.status === "failed" ? outcome.error : cancelled(outcome.reason);
+}
 
 /** Free-form fields that describe a job. */
 export type Notes = Record<string, unknown>;

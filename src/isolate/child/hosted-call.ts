@@ -9,6 +9,7 @@ import {
   NO_INPUT,
   type Notes,
   type Outcome,
+  StoredContext,
 } from "../../job/index.js";
 import { type CallFields, HAS_BRIDGE, HAS_INPUT, uncloneable } from "../protocol.js";
 import { transfersOf } from "../transfer.js";
@@ -114,7 +115,10 @@ export class HostedCall implements AttemptHost, ContextSubject {
   }
 
   #createContext(): Context {
-    return new AttemptContext(this.attempt, this);
+    const { attempt, bridge, app } = this;
+    return bridge
+      ? new StoredContext(attempt, this, bridge, app)
+      : new AttemptContext(attempt, this);
   }
 
   #answer(): void {

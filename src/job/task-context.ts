@@ -1,0 +1,170 @@
+import {
+  callback,
+  type Duration,
+  decode,
+  duration,
+  type Encoded,
+  encode,
+  ignore,
+  isEffect,
+  itemsOf,
+  JobwardenError,
+  type Resolved,
+  runEffect,
+  text,
+} from "../base/index.js";
+import type { Attempt } from "./attempt.js";
+import { AttemptContext, type ContextSubject } from "./context.js";
+import { type JobState, type Outcome, unwrap } from "./job.js";
+import type { Bridge } from "./remote.js";
+
+/** A parent of the running job. */
+export interface ParentJob<T = unknown> {
+  id: string;
+  state: JobState;
+  /** Its value, if it has finished. */
+  result: T | undefined;
+  /** Its error or the reason for its cancellation, which only a lax child gets to see. */
+  error: unknown;
+}
+
+/** A job that the running job has enqueued. While it is waited for, the slot is lent to such jobs. */
+export interface ChildJob<T = unknown> {
+  readonly id: string;
+  /** Its value. Rejects with its error, or with `AWAIT_TIMEOUT`. */
+  await(options?: { timeout?: Duration | undefined }): Promise<T>;
+  /** How it ended. */
+  outcome(options?: { timeout?: Duration | undefined }): Promise<Outcome<T>>;
+}
+
+/** What a stored job's context asks of its worker. Values cross encoded, so that errors keep their fields. */
+export interface TaskBridge {
+  parents(): Promise<Array<{ id: string; state: JobState; detail: Encoded }>>;
+  readStep(name: string): Promise<{ json: Encoded } | undefined>;
+  writeStep(name: string, json: Encoded): Promise<void>;
+  snooze(ms: number): Promise<never>;
+  enqueue(
+    name: string,
+    task: string,
+    inputs: readonly unknown[],
+    options: unknown,
+  ): Promise<string[]>;
+  outcome(
+    id: string,
+    options: unknown,
+  ): Promise<{ status: Outcome<unknown>["status"]; detail: Encoded }>;
+}
+
+/** The context of a stored job, wherever its handler runs: all that it adds goes over the bridge. */
+export class StoredContext extends AttemptContext {
+  readonly app: unknown;
+  readonly #bridge: Bridge;
+  #names: Set<string> | undefined = undefined;
+
+  constructor(attempt: Attempt, subject: ContextSubject, bridge: Bridge, app: unknown) {
+    super(attempt, subject);
+    this.#bridge = bridge;
+    this.app = app;
+  }
+
+  get parents(): () => Promise<ParentJob[]> {
+    return async () =>
+      (await this.#ask("parents")).map(({ id, state, detail }) => {
+        const [result, error] =
+          state === "finished" ? [decode(detail)] : [undefined, decode(detail)];
+        return { id, state, result, error };
+      });
+  }
+
+  get step(): <Returned>(name: string, work: () => Returned) => Promise<Resolved<Returned>> {
+    return <Returned>(name: string, work: () => Returned) =>
+      this.#once("step", name, async () => {
+        callback(work, "step: work");
+        let stored = await this.#ask("readStep", name);
+        if (!stored) {
+          this.signal.throwIfAborted();
+          const returned = work();
+          const value = await (isEffect(returned) ? runEffect(returned, this.signal) : returned);
+          stored = {
+            json: encode(value, `The result of step "${name}"`, Number.POSITIVE_INFINITY),
+          };
+          await this.#ask("writeStep", name, stored.json);
+        }
+        // The first run gets what a rerun would, not the original object.
+        return decode(stored.json) as Resolved<Returned>;
+      });
+  }
+
+  get snooze(): (time: Duration) => Promise<never> {
+    return (time) => {
+      const unwinding = this.#ask("snooze", duration(time, "snooze"));
+      unwinding.catch(ignore);
+      return unwinding;
+    };
+  }
+
+  get enqueue(): (
+    name: string,
+    task: string,
+    input?: unknown,
+    options?: unknown,
+  ) => Promise<ChildJob> {
+    return async (name, task, input, options) =>
+      (await this.enqueueMany(name, task, [input], options))[0] as ChildJob;
+  }
+
+  get enqueueMany(): (
+    name: string,
+    task: string,
+    inputs: Iterable<unknown>,
+    options?: unknown,
+  ) => Promise<ChildJob[]> {
+    return (name, task, inputs, options) =>
+      this.#once("enqueue", name, async () => {
+        const ids = await this.#ask(
+          "enqueue",
+          name,
+          task,
+          itemsOf(inputs, "enqueueMany: inputs"),
+          options,
+        );
+        return ids.map((id) => this.#child(id));
+      });
+  }
+
+  #child(id: string): ChildJob {
+    const outcome = async (options?: unknown): Promise<Outcome<unknown>> => {
+      const { status, detail } = await this.#ask("outcome", id, options);
+      if (status === "finished") return { status, value: decode(detail) };
+      return status === "failed"
+        ? { status, error: decode(detail) }
+        : { status, reason: decode(detail) };
+    };
+    return { id, outcome, await: (options) => outcome(options).then(unwrap) };
+  }
+
+  /** A name used twice, as in a loop, would silently get the first one's result. */
+  async #once<T>(where: string, name: string, work: () => Promise<T>): Promise<T> {
+    this.#names ??= new Set();
+    if (this.#names.has(text(name, `${where}: name`))) {
+      throw new JobwardenError(
+        "INVALID",
+        `${where}: this attempt has already used the name "${name}"`,
+      );
+    }
+    this.#names.add(name);
+    try {
+      return await work();
+    } catch (error) {
+      this.#names.delete(name);
+      throw error;
+    }
+  }
+
+  #ask<Method extends keyof TaskBridge>(
+    method: Method,
+    ...args: Parameters<TaskBridge[Method]>
+  ): ReturnType<TaskBridge[Method]> {
+    return this.#bridge(method, args) as ReturnType<TaskBridge[Method]>;
+  }
+}

@@ -1,0 +1,97 @@
+import { randomUUID } from "node:crypto";
+import type { WaitOptions } from "../actor/index.js";
+import { anything, itemsOf, JobwardenError, readOptions, text } from "../base/index.js";
+import type { JobState, Outcome } from "../job/index.js";
+import { enqueueChecks, jobChecks } from "./options.js";
+import type { Parts } from "./parts.js";
+import { JobHandle, type StoredJob } from "./stored-job.js";
+import type { EnqueueOptions, InputOf, StoredJobOptions, TaskName } from "./task.js";
+
+/** Jobs that are followed and cancelled as one. Those that have been pruned no longer count. */
+export interface Batch<Result = unknown> {
+  readonly id: string;
+  /** How many of its jobs are in each state. */
+  progress(): Promise<Record<JobState | "total", number>>;
+  /** Every job's value, in order. The first to fail or be cancelled rejects it, and the others go on. */
+  await(options?: WaitOptions): Promise<Result[]>;
+  /** How every job ended, in order. */
+  outcomes(options?: WaitOptions): Promise<Outcome<Result>[]>;
+  /** Cancels those that have not ended, and resolves to how many there were. */
+  cancel(reason?: unknown): Promise<number>;
+}
+
+/** A batch that has just been enqueued. */
+export interface NewBatch<Result = unknown> extends Batch<Result> {
+  readonly jobs: StoredJob<Result>[];
+  /** The job that runs when the batch has ended, if one was asked for. */
+  readonly onEnd: StoredJob | undefined;
+}
+
+/** One of the tasks, with an input that suits it. */
+export type TaskCall<Tasks> = {
+  [Name in TaskName<Tasks>]: { task: Name } & (undefined extends InputOf<Tasks[Name]>
+    ? { input?: InputOf<Tasks[Name]> }
+    : { input: InputOf<Tasks[Name]> });
+}[TaskName<Tasks>];
+
+/** Options of `enqueueBatch`. They apply to every job of the batch. */
+export interface EnqueueBatchOptions<Tasks, Input> extends Omit<EnqueueOptions<Input>, "unique"> {
+  /** A job to run once all have ended, however they ended. `ctx.parents()` gives it their results. */
+  onEnd?: (TaskCall<Tasks> & Omit<StoredJobOptions, "lax" | "unique">) | undefined;
+}
+
+/** The handle on a batch. Its jobs' ids are looked up unless they are known. */
+export function batchOf(parts: Parts, id: string, known?: number[]): Batch {
+  const { backend, awaits, listing, changes } = parts;
+  const ids = async () => known ?? listing.ids({ batch: id });
+  return {
+    id,
+    async progress() {
+      const counts = await backend.retrying((store) => store.count({ batch: id }));
+      return { total: Object.values(counts).reduce((sum, count) => sum + count), ...counts };
+    },
+    await: async (options) => awaits.values(await ids(), options),
+    outcomes: async (options) => awaits.outcomes("outcomes", await ids(), options),
+    cancel: (reason) => changes.cancelMany({ batch: id }, reason),
+  };
+}
+
+/** Throws if a job of a group is unique: its twin would be no part of the group. */
+export function refuseUnique(where: string, jobs: ReadonlyArray<{ unique: string | null }>): void {
+  if (jobs.some((job) => job.unique !== null))
+    throw new JobwardenError("INVALID", `${where}: its jobs cannot be unique`);
+}
+
+const batchChecks = {
+  ...enqueueChecks,
+  onEnd: (value: unknown, what: string) =>
+    readOptions(what, value, { ...jobChecks, task: text, input: anything }),
+};
+
+/** Writes a batch, and the job that follows it, all or nothing. */
+export function enqueueBatch(
+  parts: Parts,
+  task: string,
+  inputs: Iterable<unknown>,
+  options: unknown,
+): Promise<NewBatch> {
+  const { producer, tasks } = parts;
+  const { onEnd, transaction, ...terms } = readOptions("enqueueBatch", options, batchChecks);
+  const id = randomUUID();
+  const drafts = producer.draft(tasks.get(task), itemsOf(inputs, "enqueueBatch: inputs"), terms);
+  const members = drafts.jobs.map((job, index) => {
+    job.batch = id;
+    return index;
+  });
+  if (onEnd) {
+    const { task: name, input, ...ownTerms } = onEnd;
+    producer.draft(tasks.get(name as string), [input], { ...ownTerms, lax: true }, drafts);
+    Object.assign(drafts.jobs.at(-1) ?? {}, { siblings: members });
+  }
+  refuseUnique("enqueueBatch", drafts.jobs);
+  return producer.add(drafts, transaction).then((added) => {
+    const jobs = JobHandle.allOf(parts, drafts.jobs, added);
+    const last = onEnd && jobs.pop();
+    return { ...batchOf(parts, id, added.ids.slice(0, members.length)), jobs, onEnd: last };
+  });
+}

@@ -1,0 +1,66 @@
+import { detached, hasCode, List } from "../base/index.js";
+import { afterThisTick } from "./alarm.js";
+
+interface Call<Request, Answer> {
+  readonly request: Request;
+  readonly weight: number;
+  resolve(answer: Answer): void;
+  reject(error: unknown): void;
+}
+
+/** The most that one write takes on, unless a single call is more: about 1,000 small jobs, or 4 MB. */
+const MOST_WEIGHT = 4_000_000;
+
+/** What a job or change weighs beyond its texts. */
+export const ITEM_WEIGHT = 4000;
+
+/** Gathers the calls of one tick, or those made during a write, into one write. It keeps their order. */
+export class Coalescer<Request, Answer> {
+  readonly #write: (requests: Request[]) => Promise<Answer[]>;
+  readonly #calls = new List<Call<Request, Answer>>();
+  /** Resolves when nothing is left to write. */
+  drained: Promise<void> | undefined;
+
+  constructor(write: (requests: Request[]) => Promise<Answer[]>) {
+    this.#write = write;
+  }
+
+  add(request: Request, weight: number): Promise<Answer> {
+    return new Promise((resolve, reject) => {
+      this.#calls.push({ request, weight, resolve, reject });
+      this.drained ??= detached(() => this.#drain());
+    });
+  }
+
+  async #drain(): Promise<void> {
+    do {
+      await new Promise<void>(afterThisTick);
+      const calls: Call<Request, Answer>[] = [];
+      for (let weight = 0, next = this.#calls.first; next; next = this.#calls.first) {
+        weight += next.weight;
+        if (calls.length > 0 && weight > MOST_WEIGHT) break;
+        calls.push(next);
+        this.#calls.shift();
+      }
+      await this.#send(calls);
+    } while (this.#calls.size > 0);
+    this.drained = undefined;
+  }
+
+  async #send(calls: Call<Request, Answer>[]): Promise<void> {
+    try {
+      const answers = await this.#write(calls.map(({ request }) => request));
+      for (const [index, call] of calls.entries()) call.resolve(answers[index] as Answer);
+    } catch (error) {
+      if (hasCode(error, "UNAVAILABLE") || hasCode(error, "STOPPED")) {
+        // Those behind have waited out the same outage, and would each wait as long again.
+        while (this.#calls.size > 0) this.#calls.shift()?.reject(error);
+      } else if (calls.length > 1) {
+        // One of them may be at fault: halve until it stands alone.
+        await this.#send(calls.slice(0, calls.length >> 1));
+        return this.#send(calls.slice(calls.length >> 1));
+      }
+      for (const call of calls) call.reject(error);
+    }
+  }
+}

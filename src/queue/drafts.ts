@@ -1,0 +1,72 @@
+import { encode, JobwardenError, record } from "../base/index.js";
+import { type Notes, refuseTwoStarts } from "../job/index.js";
+import type { NewJob, Pairs } from "../store/index.js";
+import { bounded, escapeKey, expiryOf, startOf } from "./names.js";
+import type { JobTerms } from "./options.js";
+import { type Policy, writePolicy } from "./policy.js";
+import type { Task } from "./tasks.js";
+
+/** A change of notes as a store takes it: null or undefined removes the note. */
+export function encodeNotes(fields: Notes, maxSize: number): Array<[string, string | null]> {
+  return Object.entries(record(fields, "note: fields")).map(([name, value]) => [
+    escapeKey(name, "The name of a note"),
+    encode(value ?? undefined, `The note "${name}"`, maxSize),
+  ]);
+}
+
+/** Works out once what the jobs of one call share, and returns what makes the job for each input. */
+export function drafter(
+  task: Task,
+  given: JobTerms,
+  maxSize: number,
+): (input: unknown, what: string) => NewJob {
+  refuseTwoStarts("enqueue", given);
+  const terms = { ...task, ...given } as JobTerms & Policy;
+  const { key: keyOf, unique } = terms;
+  const mode = unique?.mode ?? "keep";
+  if (mode === "debounce" && !terms.delay) {
+    throw new JobwardenError("INVALID", 'enqueue: the unique mode "debounce" needs a delay');
+  }
+  if (!keyOf && !unique && (given.keyConcurrency || given.keyRate)) {
+    throw new JobwardenError("INVALID", "enqueue: keyConcurrency and keyRate need a key");
+  }
+  const queue = terms.queue ?? "default";
+  const policy = writePolicy(terms);
+  const runAt = startOf(terms);
+  const expires = expiryOf(terms.expire);
+  const notes = (terms.notes ? encodeNotes(terms.notes, maxSize) : []).filter(
+    ([, json]) => json !== null,
+  ) as Pairs;
+  const parents = terms.parents ? [...new Set(terms.parents)] : [];
+  const limits = { concurrency: bounded(terms.keyConcurrency ?? 1), rate: terms.keyRate ?? null };
+
+  return (input, what) => {
+    const encoded = encode(input, what, maxSize);
+    const [key, uniqueKey] = [keyOf?.(input), unique?.key(input)];
+    // A task's name has no tab in it, and neither has an escaped key, so these can collide with nothing.
+    const uniqueName =
+      uniqueKey === undefined ? null : `${task.name}\t${escapeKey(uniqueKey, "The unique key")}`;
+    // The run that follows a started job must wait for it, which is just what a key does.
+    const ownKey = mode === "keep" ? null : uniqueName;
+    const keyName = key === undefined ? ownKey : escapeKey(key, "The key");
+    return {
+      task: task.name,
+      queue,
+      input: encoded,
+      priority: terms.priority || 0,
+      policy,
+      meta: null,
+      lax: terms.lax ?? false,
+      key: keyName === null ? null : { name: keyName, ...limits },
+      unique: uniqueName,
+      uniqueMode: mode,
+      batch: null,
+      maker: null,
+      runAt,
+      expires,
+      notes,
+      parents,
+      siblings: [],
+    };
+  };
+}

@@ -1,0 +1,120 @@
+import { type Check, listOf, oneOf, readOptions, text, whole } from "../base/index.js";
+import { JOB_STATES, type JobState } from "../job/index.js";
+import type { JobFilter as StoreFilter } from "../store/index.js";
+import type { Backend } from "./backend.js";
+import { infoOf, type JobInfo } from "./job-info.js";
+import { escapeKey, inChunks, jobId, name } from "./names.js";
+import type { Tasks } from "./tasks.js";
+
+/** Jobs that match every field given. A list matches any of its items. */
+export interface JobFilter {
+  ids?: readonly string[] | undefined;
+  /** Only those with a lower id: the way to the next page. */
+  before?: string | undefined;
+  states?: readonly JobState[] | undefined;
+  queues?: readonly string[] | undefined;
+  tasks?: readonly string[] | undefined;
+  /** Has a note with one of these names. */
+  notes?: readonly string[] | undefined;
+  /** The id of a batch. */
+  batch?: string | undefined;
+}
+
+/** Some of the jobs that match a filter, newest first. */
+export interface JobPage {
+  jobs: JobInfo[];
+  /** How many match, on all pages. */
+  total: number;
+  /** The `before` for the next page, if there is one. */
+  next: string | undefined;
+}
+
+/** Await it for one page, or loop over it with `for await` for every match. */
+export interface JobList extends PromiseLike<JobPage>, AsyncIterable<JobInfo> {}
+
+const noteName: Check<string> = (value, what) =>
+  escapeKey(value === "" ? "" : text(value, what), what);
+
+const filterChecks = {
+  ids: listOf(jobId),
+  before: jobId,
+  states: listOf(oneOf(JOB_STATES)),
+  queues: listOf(name),
+  tasks: listOf(name),
+  notes: listOf(noteName),
+  batch: name,
+};
+
+/** A `JobFilter`, checked. */
+export type Selection = StoreFilter & { before?: number };
+
+/** Checks a `JobFilter`. */
+export function readFilter(where: string, filter: unknown): Selection {
+  return readOptions(where, filter, filterChecks);
+}
+
+/** Finds and reads jobs. */
+export class Listing {
+  readonly #backend: Backend;
+  readonly #tasks: Tasks;
+
+  constructor(backend: Backend, tasks: Tasks) {
+    this.#backend = backend;
+    this.#tasks = tasks;
+  }
+
+  /** Those of the jobs that exist. */
+  async infos(all: readonly number[]): Promise<JobInfo[]> {
+    const infos: JobInfo[] = [];
+    for (const ids of inChunks(all, 100)) {
+      const { jobs, now } = await this.#backend.retrying((store) => store.read(ids));
+      infos.push(...jobs.map((job) => infoOf(job, now, this.#tasks.find(job.task))));
+    }
+    return infos;
+  }
+
+  /** The ids of all matches, newest first, a page at a time. */
+  async *pages({ before, ...filter }: Selection, size = 500): AsyncGenerator<number[]> {
+    for (let below = before ?? null; ; ) {
+      const from = below;
+      const ids = await this.#backend.retrying((store) => store.list(filter, from, size));
+      if (ids.length > 0) yield ids;
+      if (ids.length < size) return;
+      below = ids.at(-1) ?? null;
+    }
+  }
+
+  /** The ids of all matches, oldest first. */
+  async ids(selection: Selection): Promise<number[]> {
+    const pages: number[][] = [];
+    for await (const page of this.pages(selection)) pages.push(page);
+    return pages.flat().reverse();
+  }
+
+  list(given: unknown): JobList {
+    const { limit = 100, ...selection } = readOptions("jobs", given, {
+      ...filterChecks,
+      limit: whole(1),
+    });
+    const listing = this;
+    return {
+      // biome-ignore lint/suspicious/noThenProperty: a list is meant to be awaited
+      then: (onPage, onError) => this.#page(selection, limit).then(onPage, onError),
+      async *[Symbol.asyncIterator]() {
+        for await (const ids of listing.pages(selection, limit)) yield* await listing.infos(ids);
+      },
+    };
+  }
+
+  async #page({ before, ...filter }: Selection, limit: number): Promise<JobPage> {
+    const [ids, counts] = await Promise.all([
+      this.#backend.retrying((store) => store.list(filter, before ?? null, limit + 1)),
+      this.#backend.retrying((store) => store.count(filter)),
+    ]);
+    return {
+      jobs: await this.infos(ids.slice(0, limit)),
+      total: Object.values(counts).reduce((sum, count) => sum + count),
+      next: ids.length > limit ? String(ids[limit - 1]) : undefined,
+    };
+  }
+}

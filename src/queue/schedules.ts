@@ -1,0 +1,265 @@
+import { randomUUID } from "node:crypto";
+import {
+  anything,
+  type Duration,
+  decode,
+  encode,
+  JobwardenError,
+  oneOf,
+  period,
+  readOptions,
+  text,
+  whole,
+} from "../base/index.js";
+import type { NewJob, ScheduleRecord } from "../store/index.js";
+import type { TaskCall } from "./batch.js";
+import { name as checkName, escapeKey, span } from "./names.js";
+import { jobChecks } from "./options.js";
+import type { Producer } from "./producer.js";
+import type { StoredJobOptions } from "./task.js";
+import { dueTicks, type MissedPolicy, type Timing, tickerOf } from "./ticks.js";
+
+type TickOptions = Omit<StoredJobOptions, "delay" | "at" | "parents" | "lax" | "unique" | "expire">;
+
+/** A schedule: when it fires, and the job that each tick makes. */
+export type ScheduleOptions<Tasks> = TaskCall<Tasks> &
+  TickOptions & {
+    /** Five fields, six with seconds first, or a name such as `"@daily"`. Give this or `every`. */
+    cron?: string | undefined;
+    /** The time zone of `cron`, such as `"Europe/Berlin"`. Default: `"UTC"`. */
+    timeZone?: string | undefined;
+    /** A fixed interval, counted from when the schedule was made. */
+    every?: Duration | undefined;
+    /** For ticks that no worker was there for: no job, one for them all (the default), or one each. */
+    missed?: "skip" | "once" | "all" | undefined;
+    /** With `missed: "all"`, only the latest so many get a job. Default: 100. */
+    maxMissed?: number | undefined;
+    /** If the last job has not ended: run beside it (`"allow"`, the default), `"skip"` the tick, or `"wait"`. */
+    overlap?: "allow" | "skip" | "wait" | undefined;
+    /** Fails a tick's job with `EXPIRED` unless it starts within this. Default: never. */
+    expire?: Duration | undefined;
+  };
+
+/** A stored schedule. */
+export interface ScheduleInfo extends MissedPolicy {
+  name: string;
+  cron: string | undefined;
+  timeZone: string | undefined;
+  /** In milliseconds. */
+  every: number | undefined;
+  task: string;
+  input: unknown;
+  queue: string;
+  overlap: "allow" | "skip" | "wait";
+  paused: boolean;
+  /** The last tick that was acted on. */
+  lastRun: Date | undefined;
+  /** Undefined while it is paused. */
+  nextRun: Date | undefined;
+}
+
+/** The stored form of `ScheduleOptions`. */
+interface Definition extends MissedPolicy, Pick<ScheduleInfo, "overlap"> {
+  timing: Timing;
+  job: Pick<
+    NewJob,
+    "task" | "queue" | "input" | "priority" | "policy" | "key" | "notes" | "expires"
+  >;
+}
+
+const { delay, at, parents, lax, unique, ...tickChecks } = jobChecks;
+const scheduleChecks = {
+  ...tickChecks,
+  expire: period,
+  task: text,
+  input: anything,
+  cron: text,
+  timeZone: text,
+  every: period,
+  missed: oneOf(["skip", "once", "all"]),
+  maxMissed: whole(1),
+  overlap: oneOf(["allow", "skip", "wait"]),
+};
+
+function timingOf({
+  cron,
+  timeZone,
+  every,
+}: {
+  cron?: string;
+  timeZone?: string;
+  every?: number;
+}): Timing {
+  if (cron !== undefined && every === undefined) return { cron, timeZone: timeZone ?? "UTC" };
+  if (every !== undefined && cron === undefined && timeZone === undefined)
+    return { every: span(every) };
+  throw new JobwardenError(
+    "INVALID",
+    "schedule: give either cron, with or without timeZone, or every",
+  );
+}
+
+function infoOf({ name, definition, nextRun, lastRun }: ScheduleRecord): ScheduleInfo {
+  const { timing, job, ...policies }: Definition = JSON.parse(definition);
+  return {
+    name,
+    ...{ cron: undefined, timeZone: undefined, every: undefined, ...timing },
+    ...{ task: job.task, input: decode(job.input), queue: job.queue, ...policies },
+    paused: nextRun === null,
+    lastRun: lastRun === null ? undefined : new Date(lastRun),
+    nextRun: nextRun === null ? undefined : new Date(nextRun),
+  };
+}
+
+function jobFor(name: string, { job, overlap }: Definition, tick: number): NewJob {
+  // No task has an empty name, so this is no job's unique name, and no user's key has a tab.
+  const own = `\t${escapeKey(name, "The schedule's name")}`;
+  const note = encode({ name, tick: new Date(tick) }, "The note") as string;
+  return {
+    ...job,
+    notes: [...job.notes.filter(([field]) => field !== "schedule"), ["schedule", note]],
+    key: overlap === "wait" ? { name: own, concurrency: 1, rate: null } : job.key,
+    unique: overlap === "skip" ? own : null,
+    ...{
+      uniqueMode: "keep",
+      runAt: { at: tick },
+      meta: null,
+      lax: false,
+      batch: null,
+      maker: null,
+    },
+    ...{ parents: [], siblings: [] },
+  };
+}
+
+type Revision = Omit<ScheduleRecord, "name" | "version">;
+
+/** A queue's schedules. Every write replaces one known version, so that a tick makes one job. */
+export class Schedules {
+  readonly #producer: Producer;
+
+  constructor(producer: Producer) {
+    this.#producer = producer;
+  }
+
+  async declare(name: string, options: unknown): Promise<ScheduleInfo> {
+    const definition = await this.#define(options);
+    const timing = JSON.stringify(definition.timing);
+    return this.#revise(name, async (stored, now) => {
+      const first = (await tickerOf(definition.timing, now))(now);
+      const keepsTime =
+        stored?.nextRun === null ||
+        (stored && timing === JSON.stringify(JSON.parse(stored.definition).timing));
+      const nextRun = stored && keepsTime ? stored.nextRun : first;
+      return { definition: JSON.stringify(definition), nextRun, lastRun: stored?.lastRun ?? null };
+    });
+  }
+
+  /** Resuming goes on from now: the ticks of the pause are not missed ones. */
+  setPaused(name: string, paused: boolean): Promise<ScheduleInfo> {
+    return this.#revise(name, async (stored, now) => {
+      if (!stored) throw new JobwardenError("NOT_FOUND", `There is no schedule "${name}"`);
+      if (paused) return { ...stored, nextRun: null };
+      const next = await tickerOf(JSON.parse(stored.definition).timing, now);
+      return { ...stored, nextRun: stored.nextRun ?? next(now) };
+    });
+  }
+
+  async remove(name: string): Promise<boolean> {
+    checkName(name, "The schedule's name");
+    return this.#producer.backend.change((store) => store.removeSchedule(name));
+  }
+
+  async list(): Promise<ScheduleInfo[]> {
+    const { schedules } = await this.#producer.backend.retrying((store) => store.schedules(null));
+    return schedules.map(infoOf).sort((a, b) => a.name.localeCompare(b.name));
+  }
+
+  /** Makes the jobs that are due. Resolves to the time until the next tick, or `horizon` if that is less. */
+  async fire(horizon: number): Promise<number> {
+    const { backend } = this.#producer;
+    const { now, schedules } = await backend.once((store) =>
+      store.schedules({ dueWithin: span(horizon) }),
+    );
+    const read = performance.now();
+    const fireOne = (schedule: ScheduleRecord) =>
+      this.#fireOne(schedule, now).catch((error) => {
+        if (!backend.isClosed)
+          backend.report(`The schedule "${schedule.name}" could not fire`, error);
+        return now + horizon;
+      });
+    const soonest = (await Promise.all(schedules.map(fireOne))).reduce(
+      (a, b) => Math.min(a, b),
+      now + horizon,
+    );
+    return soonest - now - (performance.now() - read);
+  }
+
+  async #fireOne(stored: ScheduleRecord, now: number): Promise<number> {
+    const first = stored.nextRun as number;
+    if (first > now) return first;
+    const definition: Definition = JSON.parse(stored.definition);
+    const next = await tickerOf(definition.timing, first);
+    const ticks = dueTicks(next, first, now, definition);
+    const jobs = ticks.map((tick) => jobFor(stored.name, definition, tick));
+    const record = {
+      ...stored,
+      version: randomUUID(),
+      nextRun: next(now),
+      lastRun: ticks.at(-1) ?? stored.lastRun,
+    };
+    const answer = await this.#producer.write({
+      jobs,
+      schedule: { record, replaces: stored.version },
+    });
+    if ("ids" in answer) this.#producer.announce(jobs, answer);
+    // If someone else wrote first, it may have been a change and not this tick: look again.
+    return "ids" in answer ? record.nextRun : now;
+  }
+
+  async #define(options: unknown): Promise<Definition> {
+    const read = readOptions("schedule", options, scheduleChecks);
+    const { missed = "once", maxMissed = 100, overlap = "allow" } = read;
+    const timing = timingOf(read);
+    const producer = this.#producer;
+    const { unique: _, ...definition } = producer.tasks.get(text(read.task, "schedule: task"));
+    const { jobs, checks } = producer.draft(definition, [read.input], read);
+    await Promise.all(checks);
+    const { task, queue, input, priority, policy, key, notes, expires } = jobs[0] as NewJob;
+    if (key && overlap === "wait") {
+      throw new JobwardenError(
+        "INVALID",
+        'schedule: a key already orders its jobs, so leave out overlap: "wait"',
+      );
+    }
+    return {
+      timing,
+      missed,
+      maxMissed,
+      overlap,
+      job: { task, queue, input, priority, policy, key, notes, expires },
+    };
+  }
+
+  async #revise(
+    name: string,
+    revise: (stored: ScheduleRecord | undefined, now: number) => Promise<Revision>,
+  ): Promise<ScheduleInfo> {
+    const { backend } = this.#producer;
+    const names = [checkName(name, "The schedule's name")];
+    for (;;) {
+      const { now, schedules } = await backend.retrying((store) => store.schedules({ names }));
+      const [stored] = schedules;
+      const record = { ...(await revise(stored, now)), name, version: randomUUID() };
+      if (record.definition === stored?.definition && record.nextRun === stored.nextRun)
+        return infoOf(stored);
+      const answer = await this.#producer.write({
+        jobs: [],
+        schedule: { record, replaces: stored?.version ?? null },
+      });
+      if ("refused" in answer) continue;
+      backend.hint("schedules");
+      return infoOf(record);
+    }
+  }
+}

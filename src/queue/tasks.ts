@@ -1,0 +1,128 @@
+import type { StandardSchemaV1 } from "@standard-schema/spec";
+import {
+  type Checked,
+  callback,
+  checkThat,
+  invalid,
+  JobwardenError,
+  limit,
+  readOptions,
+  record,
+  suggest,
+} from "../base/index.js";
+import { type HandlerHost, handlerHosts } from "../job/index.js";
+import { name as checkName } from "./names.js";
+import { defaultChecks, rate } from "./options.js";
+
+type Run = (input: unknown, ctx: unknown) => unknown;
+
+const taskChecks = {
+  ...defaultChecks,
+  run: callback<Run>,
+  schema: checkThat<StandardSchemaV1>(
+    "a Standard Schema, such as Zod's, Valibot's or ArkType's",
+    (value) => typeof (value as StandardSchemaV1 | null)?.["~standard"]?.validate === "function",
+  ),
+  concurrency: limit(1),
+  rate,
+  maxLosses: limit(0),
+};
+
+/** A task, checked. */
+export interface Task extends Checked<typeof taskChecks> {
+  readonly name: string;
+  /** Set if its handler runs in a thread or a child process. */
+  readonly host?: HandlerHost | undefined;
+}
+
+/** An instance has fields of its own and an object may have methods; only the rest can be misspelt options. */
+function optionsOf(definition: Record<string, unknown>): Record<string, unknown> {
+  const isPlain = [Object.prototype, null].includes(Object.getPrototypeOf(definition));
+  const strays = isPlain
+    ? Object.keys(definition).filter((key) => typeof definition[key] !== "function")
+    : [];
+  const fieldOf = (key: string) => {
+    const value = definition[key];
+    const isMethod = typeof value === "function" && key !== "schema";
+    return isMethod ? value.bind(definition) : value;
+  };
+  return Object.fromEntries(
+    [...Object.keys(taskChecks), ...strays].map((key) => [key, fieldOf(key)]),
+  );
+}
+
+function readTask(name: string, given: unknown): Task {
+  const where = `Task "${checkName(name, "A task's name")}"`;
+  if (typeof given === "function") {
+    if (typeof given.prototype?.run === "function")
+      throw invalid(where, "an instance, not a class", given);
+    return { name, run: given as Run, host: handlerHosts.get(given) };
+  }
+  const definition = record(given, where);
+  const read = readOptions(where, optionsOf(definition), taskChecks);
+  const method = Object.keys(definition).find(
+    (key) => !(key in taskChecks) && typeof definition[key] === "function",
+  );
+  if (!read.run && (method || Object.getPrototypeOf(definition) !== Object.prototype)) {
+    throw invalid(where, "given its handler as run", given);
+  }
+  return { ...read, name, host: read.run && handlerHosts.get(definition.run as object) };
+}
+
+/** The tasks that a queue was given. A queue that was given none takes any name on trust. */
+export class Tasks {
+  readonly #known: Map<string, Task> | undefined;
+
+  constructor(given: Record<string, unknown> | undefined) {
+    this.#known =
+      given && new Map(Object.entries(given).map(([name, task]) => [name, readTask(name, task)]));
+  }
+
+  get all(): Task[] {
+    return [...(this.#known?.values() ?? [])];
+  }
+
+  /** Those that have a handler here. */
+  get runnable(): Task[] {
+    return this.all.filter((task) => task.run);
+  }
+
+  find(name: string): Task | undefined {
+    return this.#known?.get(name);
+  }
+
+  /** Throws `INVALID` for an unknown task. */
+  get(name: string): Task {
+    const task = this.find(name);
+    if (task) return task;
+    checkName(name, "The task");
+    if (!this.#known) return { name };
+    throw new JobwardenError(
+      "INVALID",
+      `There is no task "${name}". ${suggest(name, [...this.#known.keys()])}`,
+    );
+  }
+}
+
+/** The input as the task's schema gives it back. Throws `INVALID`; is async only if the schema is. */
+export function validate(
+  task: Task,
+  input: unknown,
+  what: string,
+): { value: unknown } | Promise<{ value: unknown }> {
+  const accept = (result: StandardSchemaV1.Result<unknown>) => {
+    if (!result.issues) return { value: result.value };
+    const problems = result.issues.slice(0, 5).map(({ path = [], message }) => {
+      const place = path
+        .map((step) => String(typeof step === "object" ? step.key : step))
+        .join(".");
+      return place ? `${place}: ${message}` : message;
+    });
+    throw new JobwardenError(
+      "INVALID",
+      `${what} is not valid for task "${task.name}": ${problems.join("; ")}`,
+    );
+  };
+  const result = task.schema?.["~standard"].validate(input) ?? { value: input };
+  return result instanceof Promise ? result.then(accept) : accept(result);
+}

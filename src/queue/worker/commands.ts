@@ -1,0 +1,43 @@
+import { randomUUID } from "node:crypto";
+import { anything, type Check, encode, invalid, listOf, text, whole } from "../../base/index.js";
+import { signalName } from "../../job/index.js";
+import type { Backend } from "../backend.js";
+import { jobId, name } from "../names.js";
+
+/** A signal by its name, with or without `SIG`. */
+const signal: Check<NodeJS.Signals> = (value, what) =>
+  signalName(
+    typeof value === "string" ? value.toUpperCase().replace(/^(SIG)?/, "SIG") : value,
+    what,
+  );
+
+/** The commands that every worker knows, with the checks for their arguments. */
+export const BUILT_IN_COMMANDS = new Map<string, Check<unknown>[]>([
+  ["jobs", [whole(0)]],
+  ["spare", [whole(0)]],
+  ["kill", [signal, jobId]],
+  ["stop", [jobId]],
+]);
+
+/** Sends a command to some workers or all, and returns how many it reached. */
+export async function broadcast(
+  backend: Backend,
+  command: string,
+  given: unknown,
+  workers: unknown,
+): Promise<number> {
+  let args = listOf(anything)(given, "broadcast: args");
+  const checks = BUILT_IN_COMMANDS.get(text(command, "broadcast: command"));
+  if (checks && args.length !== checks.length) {
+    throw invalid(`broadcast: the args of "${command}"`, `a list of ${checks.length}`, args);
+  }
+  if (checks)
+    args = checks.map((check, index) =>
+      check(args[index], `broadcast: argument ${index + 1} of "${command}"`),
+    );
+  const ids = workers === undefined ? null : listOf(name)(workers, "broadcast: workers");
+  const body = encode([command, ...args], "The command", backend.settings.maxSize) as string;
+  const reached = await backend.change((store) => store.broadcast({ id: randomUUID(), body }, ids));
+  backend.hint("inbox");
+  return reached;
+}

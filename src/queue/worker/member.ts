@@ -1,0 +1,308 @@
+import { randomBytes } from "node:crypto";
+import { type ChildSpec, ServiceProcess, type Supervisor, supervise } from "../../actor/index.js";
+import {
+  exponential,
+  formatDuration,
+  guarded,
+  holdProcess,
+  ignore,
+  JobwardenError,
+  messageOf,
+  releaseProcess,
+  startTimer,
+  suggest,
+  type Undo,
+} from "../../base/index.js";
+import type { ClaimableTask, Exchanged, Report } from "../../store/index.js";
+import { Alarm } from "../alarm.js";
+import { bounded } from "../names.js";
+import type { Parts } from "../parts.js";
+import type { Task } from "../tasks.js";
+import { BUILT_IN_COMMANDS } from "./commands.js";
+import { Ledger, type Wanted } from "./ledger.js";
+import type { WorkerSettings } from "./options.js";
+import { Presence, type Present } from "./presence.js";
+import type { Run, RunOwner } from "./run.js";
+
+/** One of a worker's loops. It runs until its signal aborts, and is restarted if it throws. */
+export type Loop = (signal: AbortSignal) => Promise<unknown>;
+
+/** Past its deadline, a worker gives the store this long to take back its jobs. */
+const LAST_WRITES = 1000;
+
+/** Keeps a store whose `nextDue` is too early from causing a hot loop. */
+const SHORTEST_PAUSE = 2;
+
+const restartPause = exponential(20, 2000);
+
+/** A task as a claim names it. */
+export function claimable(
+  { name, concurrency, rate, maxLosses = 5 }: Task,
+  most: number,
+): ClaimableTask {
+  const limit = concurrency === undefined ? null : bounded(concurrency);
+  return {
+    name,
+    most: bounded(most),
+    concurrency: limit,
+    rate: rate ?? null,
+    maxLosses: bounded(maxLosses),
+  };
+}
+
+/** A registered worker: a supervisor of the loops that keep it so, and the way it leaves. */
+export abstract class Member extends ServiceProcess implements RunOwner, Present {
+  protected readonly kind = "Worker";
+  readonly parts: Parts;
+  readonly settings: WorkerSettings;
+  readonly ledger: Ledger;
+  /** Resolves once it has left the store, or given up on that. */
+  left: Promise<void> = Promise.resolve();
+  protected readonly alarm = new Alarm();
+  protected readonly presence: Presence = new Presence(this);
+  /** Runs whose handlers have not returned. */
+  protected readonly seated = new Set<Run>();
+  readonly #id = randomBytes(8).toString("hex");
+  readonly #undos: Undo[] = [];
+  #loops: Supervisor | undefined;
+  #exchange: { since: number } | { error: unknown } | undefined;
+  #onChange: () => void = ignore;
+  #onDeadline: () => void = ignore;
+
+  constructor(parts: Parts, settings: WorkerSettings) {
+    super(settings.name);
+    this.parts = parts;
+    this.settings = settings;
+    this.ledger = new Ledger(this, settings.tasks);
+  }
+
+  /** What to claim with the next exchange, if anything. */
+  protected abstract wanted(): Wanted | null;
+  /** The answer to an exchange that asked for `wanted`. */
+  protected abstract took(claimed: Run[], answer: Exchanged, wanted: Wanted | null): void;
+  protected abstract moreLoops(): Record<string, Loop>;
+  protected abstract resizeBy(command: "jobs" | "spare", count: number): void;
+  abstract summary(): object;
+  abstract blocked(run: Run): void;
+  abstract unblocks(run: Run, resume: () => void, urgent: boolean): void;
+
+  /** Its id in the store, which is unique across processes. */
+  override get id(): string {
+    return this.#id;
+  }
+
+  get abandonAfter(): number {
+    return this.settings.abandonAfter;
+  }
+
+  /** Why its claim loop is not working, if it is not. */
+  get problem(): string | undefined {
+    const exchange = this.#exchange;
+    if (exchange && "error" in exchange)
+      return `${this.label} cannot claim or record jobs: ${messageOf(exchange.error)}`;
+    const took = performance.now() - (exchange?.since ?? Number.POSITIVE_INFINITY);
+    return took > this.settings.missingAfter
+      ? `${this.label} has waited ${formatDuration(took)} for the store`
+      : undefined;
+  }
+
+  async start(): Promise<this> {
+    const { backend } = this.parts;
+    try {
+      await backend.retrying(() => this.presence.beat());
+      this.#listen();
+      this.#loops = await this.#startLoops();
+      if (this.isStopping)
+        throw new JobwardenError("STOPPED", `${this.label} was stopped while it started`);
+    } catch (error) {
+      this.#loops?.kill();
+      for (const undo of this.#undos) undo();
+      void this.stop({ grace: 0 });
+      throw error;
+    }
+    return this;
+  }
+
+  report(run: Run, report: Report): void {
+    this.ledger.add(run, report);
+    this.alarm.ring();
+  }
+
+  released(run: Run): void {
+    this.seated.delete(run);
+    this.#onChange();
+  }
+
+  registered(): void {
+    this.alarm.ring();
+  }
+
+  complain(what: string, error: unknown): void {
+    this.parts.backend.report(what, error, this.settings.onError);
+  }
+
+  obey(command: string, args: unknown[]): void {
+    const runOf = (id: unknown) => [...this.seated].find((run) => run.job.id === id);
+    const work = () => {
+      if (command === "jobs" || command === "spare")
+        return this.resizeBy(command, args[0] as number);
+      if (command === "stop") {
+        return runOf(args[0])?.fail(
+          new JobwardenError("EXITED", `Job ${args[0]} was stopped by a command`),
+        );
+      }
+      if (command === "kill") {
+        const run = runOf(args[1]);
+        if (!run || run.attempt.remote?.sendSignal(args[0] as NodeJS.Signals)) return;
+        throw new JobwardenError("INVALID", `Job ${run.id} has no process of its own to signal`);
+      }
+      const { commands = new Map() } = this.settings;
+      if (commands.has(command)) return commands.get(command)(...args);
+      const hint = suggest(command, [...BUILT_IN_COMMANDS.keys(), ...commands.keys()]);
+      throw new JobwardenError("INVALID", `${this.label} has no command "${command}". ${hint}`);
+    };
+    guarded(work, (error) => this.complain(`The command "${command}" failed`, error));
+  }
+
+  protected loopFailed(id: string, error: unknown): void {
+    this.complain(`The ${id} loop of ${this.label} failed, and will be restarted`, error);
+  }
+
+  protected windDown(): void {
+    this.left = this.#leave();
+  }
+
+  protected cutShort(): void {
+    const stopped = new JobwardenError("STOPPED", `${this.label} has stopped`);
+    for (const run of this.ledger.runs) run.interrupt(stopped);
+    // A deadline is firm: handlers get a moment to heed their signals, and no more.
+    startTimer(0, () => {
+      for (const { attempt } of this.seated) attempt.abandon();
+    });
+    this.#onDeadline();
+  }
+
+  protected describe() {
+    return { counts: { running: this.seated.size }, children: this.#loops?.tree().children ?? [] };
+  }
+
+  #listen(): void {
+    const { backend } = this.parts;
+    this.#undos.push(
+      backend.onHint((hint) => {
+        if (hint === "ready") this.alarm.ring();
+        if (hint === "inbox") this.presence.inboxAlarm.ring();
+      }),
+    );
+    for (const host of new Set(this.settings.tasks.flatMap((task) => task.host ?? []))) {
+      for (const type of ["spawn", "reap"] as const) {
+        this.#undos.push(
+          host.on(type, (event) => backend.events.emit({ ...event, worker: this.id })),
+        );
+      }
+    }
+  }
+
+  async #startLoops(): Promise<Supervisor> {
+    const loops: Record<string, Loop> = {
+      heartbeat: (signal) => this.presence.heartbeats(signal),
+      commands: (signal) => this.presence.commands(signal),
+      claim: (signal) => this.#exchanges(signal),
+      ...this.moreLoops(),
+    };
+    const children = Object.entries(loops).map(
+      ([id, loop]): ChildSpec => ({
+        id,
+        shutdown: 0,
+        run: ({ signal }) =>
+          loop(signal).catch((error) => {
+            if (!signal.aborted) throw error;
+          }),
+      }),
+    );
+    const supervisor = await supervise(children, {
+      maxRestarts: Number.POSITIVE_INFINITY,
+      backoff: (attempt) => Math.min(restartPause(attempt), this.settings.heartbeatInterval),
+      onError: (error, id) => this.loopFailed(id, error),
+    });
+    (supervisor as Supervisor & ServiceProcess).markOwned();
+    return supervisor;
+  }
+
+  async #exchanges(signal: AbortSignal): Promise<never> {
+    const { pollInterval } = this.parts.backend.settings;
+    let more = false;
+    for (let pause = 0; ; ) {
+      await this.alarm.sleep(pause, signal);
+      const wanted = this.wanted();
+      pause = pollInterval;
+      if (!wanted && !more && !this.ledger.hasReports) {
+        this.#exchange = undefined;
+        continue;
+      }
+      const { answer, claimed } = await this.exchange(wanted);
+      this.took(claimed, answer, wanted);
+      more = answer.more;
+      if (more || claimed.length > 0 || this.ledger.hasReports) pause = 0;
+      else if (answer.nextDue !== null)
+        pause = Math.min(pause, Math.max(answer.nextDue - answer.now, SHORTEST_PAUSE));
+    }
+  }
+
+  protected async exchange(wanted: Wanted | null): ReturnType<Ledger["exchange"]> {
+    this.#exchange ??= { since: performance.now() };
+    try {
+      const exchanged = await this.ledger.exchange(wanted);
+      this.#exchange = undefined;
+      if (!exchanged.answer.registered) {
+        this.presence.isForgotten = true;
+        this.presence.heartbeatAlarm.ring();
+      }
+      return exchanged;
+    } catch (error) {
+      this.#exchange = { error };
+      throw error;
+    } finally {
+      this.#onChange();
+    }
+  }
+
+  async #until(condition: () => boolean): Promise<void> {
+    while (!condition()) {
+      await new Promise<void>((resume) => {
+        this.#onChange = resume;
+      });
+    }
+  }
+
+  async #leave(): Promise<void> {
+    const { backend } = this.parts;
+    holdProcess();
+    const timers: Undo[] = [];
+    let giveUp: () => void = ignore;
+    const gaveUp = new Promise<never>((_, reject) => {
+      giveUp = () => reject(new JobwardenError("UNAVAILABLE", "The store did not answer in time"));
+    });
+    this.#onDeadline = () => timers.push(startTimer(LAST_WRITES, giveUp));
+    const handOver = async () => {
+      await this.#until(() => this.seated.size === 0);
+      timers.push(startTimer(Math.max(backend.settings.retryFor, LAST_WRITES), giveUp));
+      await this.#until(() => this.ledger.isSettled);
+      this.#loops?.kill();
+      await this.presence.lastBeat;
+      // Leaving frees every lease, so it must not happen while a job that ran is unreported.
+      await backend.retrying((store) => store.unregister(this.id));
+    };
+    await Promise.race([handOver(), gaveUp]).catch((error) => {
+      const fate = `${this.ledger.runs.size} jobs will be taken as lost`;
+      if (this.#loops)
+        this.complain(`${this.label} could not tell the store that it stopped, so ${fate}`, error);
+    });
+    this.#onDeadline = ignore;
+    this.#loops?.kill();
+    for (const undo of [...timers, ...this.#undos]) undo();
+    for (const run of this.ledger.runs) run.onAnswer?.(false);
+    releaseProcess();
+    this.woundDown();
+  }
+}

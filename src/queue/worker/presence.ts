@@ -1,0 +1,128 @@
+import { hostname } from "node:os";
+import { cancelled, decode, encode, ignore } from "../../base/index.js";
+import { Alarm } from "../alarm.js";
+import { detailOf } from "../job-info.js";
+import { inChunks } from "../names.js";
+import { errorOf } from "../refusals.js";
+import { rescue } from "../repair.js";
+import type { Ledger } from "./ledger.js";
+import type { WorkerSettings } from "./options.js";
+import type { Run, RunOwner } from "./run.js";
+
+/** The worker, as its presence sees it. */
+export interface Present extends Pick<RunOwner, "id" | "parts" | "complain"> {
+  readonly settings: WorkerSettings;
+  readonly ledger: Ledger;
+  /** What it says of itself, besides the user's status. */
+  summary(): object;
+  obey(command: string, args: unknown[]): void;
+  /** The store knows it again. */
+  registered(): void;
+}
+
+const MAX_STATUS_SIZE = 64 * 1024;
+
+/** Keeps a worker known to the store, and the store's word known to the worker. */
+export class Presence {
+  readonly heartbeatAlarm = new Alarm();
+  readonly inboxAlarm = new Alarm();
+  /** The heartbeat on its way, which would register the worker again if it came after its leaving. */
+  lastBeat: Promise<unknown> = Promise.resolve();
+  isForgotten = false;
+  readonly #worker: Present;
+  #steadySince = performance.now();
+  #reachedAt = { wall: Date.now(), steady: performance.now() };
+  /** Obeyed, and not yet dropped by the store. */
+  #done: string[] = [];
+
+  constructor(worker: Present) {
+    this.#worker = worker;
+  }
+
+  async beat(): Promise<void> {
+    const { id, parts, settings, ledger } = this.#worker;
+    const { missingAfter, heartbeatInterval } = settings;
+    const beat = {
+      id,
+      host: hostname(),
+      pid: process.pid,
+      status: this.#status(),
+      missingAfter,
+      ...ledger.account,
+    };
+    const sent = parts.backend.once((store) => store.heartbeat(beat));
+    this.lastBeat = sent.catch(ignore);
+    await sent;
+    // What kept us from the store, or from running at all, may have kept the others too. Only the
+    // wall clock shows that the machine slept.
+    const reached = { wall: Date.now(), steady: performance.now() };
+    const gap = Math.max(
+      reached.wall - this.#reachedAt.wall,
+      reached.steady - this.#reachedAt.steady,
+    );
+    if (gap > (missingAfter + heartbeatInterval) / 2) this.#steadySince = reached.steady;
+    this.#reachedAt = reached;
+    if (this.isForgotten) this.#worker.registered();
+    this.isForgotten = false;
+  }
+
+  async heartbeats(signal: AbortSignal): Promise<never> {
+    const { parts, settings } = this.#worker;
+    for (;;) {
+      const dueIn = this.#reachedAt.steady + settings.heartbeatInterval - performance.now();
+      await this.heartbeatAlarm.sleep(dueIn, signal);
+      await this.beat();
+      await rescue(parts.backend, performance.now() - this.#steadySince);
+    }
+  }
+
+  async commands(signal: AbortSignal): Promise<never> {
+    const { id, parts, settings, ledger } = this.#worker;
+    for (;;) {
+      await this.inboxAlarm.sleep(settings.commandInterval, signal);
+      const [held, done] = [[...ledger.runs], this.#done];
+      const { commands, running } = await parts.backend.once((store) => store.inbox(id, done));
+      this.#done = commands.map((command) => command.id);
+      for (const { body } of commands) {
+        const [command, ...args] = decode(body) as [string, ...unknown[]];
+        this.#worker.obey(command, args);
+      }
+      const ours = new Set(running.map((claim) => `${claim.id}:${claim.claim}`));
+      await this.#revoke(
+        held.filter(({ job, phase }) => phase !== "decided" && !ours.has(`${job.id}:${job.claim}`)),
+      );
+    }
+  }
+
+  /** Aborts jobs that have been cancelled or given to another worker, with the reason. */
+  async #revoke(all: Run[]): Promise<void> {
+    for (const runs of inChunks(all)) {
+      const ids = runs.map(({ job }) => job.id);
+      const jobs = await this.#worker.parts.backend.once((store) => store.outcomes(ids));
+      for (const run of runs) {
+        const job = jobs.find(({ id, status }) => id === run.job.id && status === "cancelled");
+        run.giveBack(
+          0,
+          job ? cancelled(detailOf(job)) : errorOf(`Job ${run.id}`, { refused: "fenced" }),
+        );
+      }
+    }
+  }
+
+  /** A status that cannot be had must not stop the heartbeat. */
+  #status(): string {
+    const { status } = this.#worker.settings;
+    const summary = this.#worker.summary();
+    try {
+      const own = typeof status === "function" ? status() : status;
+      return encode(
+        { ...summary, ...(own !== undefined && { status: own }) },
+        "The status",
+        MAX_STATUS_SIZE,
+      ) as string;
+    } catch (error) {
+      this.#worker.complain("The worker's status was left out", error);
+      return JSON.stringify(summary);
+    }
+  }
+}

@@ -1,0 +1,316 @@
+import {
+  decode,
+  encode,
+  encodeThrown,
+  hasCode,
+  isEffect,
+  JobwardenError,
+  runEffect,
+} from "../../base/index.js";
+import {
+  Attempt,
+  type AttemptHost,
+  type Bridge,
+  type ContextSubject,
+  type Notes,
+  type Outcome,
+  retryDelay,
+  StoredContext,
+  type TaskBridge,
+} from "../../job/index.js";
+import type { ClaimedJob, NewJob, Report } from "../../store/index.js";
+import { encodeNotes } from "../drafts.js";
+import { labelOf } from "../events.js";
+import { readMeta } from "../meta.js";
+import { span } from "../names.js";
+import type { Parts } from "../parts.js";
+import { policyOf } from "../policy.js";
+import type { Maker, Producer } from "../producer.js";
+import { errorOf } from "../refusals.js";
+import { type Task, validate } from "../tasks.js";
+import { type EndSpan, traceAttempt } from "../tracing.js";
+import { fillInput } from "../workflow.js";
+import { Journal } from "./journal.js";
+import { RunBridge } from "./task-bridge.js";
+
+/** The worker, as a run sees it. */
+export interface RunOwner {
+  readonly id: string;
+  readonly parts: Parts;
+  readonly abandonAfter: number;
+  /** Takes the run's one report, to send to the store. */
+  report(run: Run, report: Report): void;
+  complain(what: string, error: unknown): void;
+  blocked(run: Run): void;
+  unblocks(run: Run, resume: () => void, urgent: boolean): void;
+  /** Its handler has returned or been given up on. */
+  released(run: Run): void;
+}
+
+/** One claim of a stored job: its attempt, and the report that comes of it. */
+export class Run implements AttemptHost, ContextSubject, Maker {
+  readonly job: ClaimedJob;
+  readonly task: Task;
+  readonly attempt: Attempt;
+  /** `executed`: its handler has ended, and someone is to say by hand what came of it. */
+  phase: "claimed" | "running" | "executed" | "decided" = "claimed";
+  /** How its attempt ended. */
+  outcome: Outcome<unknown> | undefined = undefined;
+  /** Called when the store has answered its report. */
+  onAnswer: ((accepted: boolean) => void) | undefined = undefined;
+  duration = 0;
+  readonly #owner: RunOwner;
+  readonly #waited: number;
+  #onExecuted: ((outcome: Outcome<unknown>) => void) | undefined = undefined;
+  #held: Report | undefined = undefined;
+  #isSeated = false;
+  #isHopeless = false;
+  #journal: Journal | undefined = undefined;
+  #bridge: RunBridge | undefined = undefined;
+  #endSpan: EndSpan | undefined = undefined;
+  #blockedByMe: Set<number> | undefined = undefined;
+
+  constructor(owner: RunOwner, job: ClaimedJob, task: Task, now: number) {
+    this.#owner = owner;
+    this.job = job;
+    this.task = task;
+    this.#waited = Math.max(0, now - job.runAt);
+    this.attempt = new Attempt(this, job.spent + 1, undefined);
+  }
+
+  get id(): string {
+    return String(this.job.id);
+  }
+
+  get jobId(): number {
+    return this.job.id;
+  }
+
+  get parts(): Parts {
+    return this.#owner.parts;
+  }
+
+  get producer(): Producer {
+    return this.parts.producer;
+  }
+
+  get abandonAfter(): number {
+    return this.#owner.abandonAfter;
+  }
+
+  readonly bridge: Bridge = (method, args) => {
+    const ask = this.#taskBridge[method as keyof TaskBridge] as (
+      ...args: unknown[]
+    ) => Promise<unknown>;
+    return ask.apply(this.#taskBridge, args);
+  };
+
+  /** Calls the handler. Its outcome is reported to the store, unless `onExecuted` is there to take it. */
+  start(onExecuted?: (outcome: Outcome<unknown>) => void): void {
+    const { job, task, attempt } = this;
+    const { backend, subscriptions } = this.parts;
+    this.phase = "running";
+    this.#isSeated = true;
+    this.#onExecuted = onExecuted;
+    if (backend.events.heard) {
+      const event = { attempt: attempt.number, waited: this.#waited, worker: this.#owner.id };
+      backend.events.emit({ type: "started", job: labelOf(job), ...event });
+    }
+    subscriptions.lookout.refresh(job.id);
+    const ctx = new StoredContext(attempt, this, this.bridge, backend.settings.app);
+    this.duration = -performance.now();
+    traceAttempt(job, (endSpan) => {
+      this.#endSpan = endSpan;
+      attempt.run(Run.#handle, this, ctx, policyOf(job.policy, task).timeout);
+    });
+  }
+
+  /** Ends the attempt without spending it: the job, if it is still ours, waits for `delay` and runs again. */
+  giveBack(delay: number, reason: unknown): void {
+    const { id, claim } = this.job;
+    this.#decide(
+      { status: "cancelled", reason },
+      { id, claim, type: "release", delay: span(delay) },
+    );
+  }
+
+  /** Ends it because its worker is stopping. A job that must not run twice cannot be given back. */
+  interrupt(reason: JobwardenError): void {
+    // A job that was handed out to be done by hand may have been done, whatever its phase.
+    const isUntouched = this.phase === "claimed" && !this.onAnswer;
+    if (isUntouched || this.task.maxLosses !== 0) return this.giveBack(0, reason);
+    this.#isHopeless = true;
+    this.fail(
+      new JobwardenError("WORKER_LOST", `Job ${this.id} was cut short, and may not run again`, {
+        cause: reason,
+      }),
+    );
+  }
+
+  finish(value: unknown): void {
+    const { id, claim } = this.job;
+    try {
+      const result = encode(value, "The result", this.parts.backend.settings.maxSize);
+      this.#decide({ status: "finished", value }, { id, claim, type: "finished", result });
+    } catch (error) {
+      // Another attempt would redo the work and come to the same result.
+      this.#isHopeless = true;
+      this.fail(error);
+    }
+  }
+
+  fail(thrown: unknown): void {
+    if (this.phase === "decided") return;
+    const { id, claim, policy } = this.job;
+    const complain = (error: unknown) =>
+      this.#owner.complain(`The backoff of job ${id} threw`, error);
+    const delay = this.#isHopeless
+      ? undefined
+      : retryDelay(policyOf(policy, this.task), this.attempt.number, thrown, complain);
+    const error = encodeThrown(thrown);
+    this.#decide(
+      { status: "failed", error: thrown },
+      delay === undefined
+        ? { id, claim, type: "failed", error }
+        : { id, claim, type: "retry", error, delay: span(delay) },
+    );
+  }
+
+  addNotes(fields: Notes): void {
+    this.#writer.note(encodeNotes(fields, this.parts.backend.settings.maxSize));
+  }
+
+  setProgress(percent: number): void {
+    this.#writer.progress(percent);
+  }
+
+  made(jobs: NewJob[], ids: number[]): void {
+    for (const [index, { key, task }] of jobs.entries()) {
+      const needsMyKey = key?.name === this.job.key && key.concurrency === 1;
+      if (!needsMyKey && !(task === this.task.name && this.task.concurrency === 1)) continue;
+      this.#blockedByMe ??= new Set();
+      this.#blockedByMe.add(ids[index] as number);
+    }
+  }
+
+  refuseDeadlock(id: number): void {
+    if (id !== this.job.id && !this.#blockedByMe?.has(id)) return;
+    const message = `Job ${this.id} cannot wait for job ${id}, which needs the key or the task's one slot that it holds`;
+    throw new JobwardenError(
+      "DEADLOCK",
+      id === this.job.id ? `Job ${id} cannot wait for itself` : message,
+    );
+  }
+
+  attemptEnded(failed: boolean, result: unknown): void {
+    if (!this.#isSeated) return;
+    this.duration += performance.now();
+    this.#endSpan?.(failed && this.outcome?.status !== "cancelled" ? { error: result } : undefined);
+    this.#owner.unblocks(this, () => {}, true);
+    const { host, maxLosses } = this.task;
+    if (this.#onExecuted) {
+      if (this.phase === "running") this.phase = "executed";
+      this.#onExecuted(
+        failed ? { status: "failed", error: result } : { status: "finished", value: result },
+      );
+    } else if (!failed) this.finish(result);
+    // The module is at fault, not the job, and the worker claims no more of it until it loads.
+    else if (host?.isReady === false && maxLosses !== 0) this.giveBack(0, result);
+    else this.fail(result);
+  }
+
+  attemptReleased(): void {
+    if (!this.#isSeated) return;
+    this.#isSeated = false;
+    if (this.#held) this.#send(this.#held);
+    this.#owner.released(this);
+  }
+
+  attemptWaits(): void {
+    this.#owner.blocked(this);
+  }
+
+  attemptResumes(resume: () => void, urgent: boolean): void {
+    this.#owner.unblocks(this, resume, urgent);
+  }
+
+  static #handle(given: unknown, ctx: StoredContext): unknown {
+    const run = given as Run;
+    const { task, job } = run;
+    if (task.schema || job.meta?.includes('"flows"')) return run.#prepareAndRun(ctx);
+    return task.run?.(decode(job.input), ctx);
+  }
+
+  async #prepareAndRun(ctx: StoredContext): Promise<unknown> {
+    const { task, job } = this;
+    const { flows } = readMeta(job.meta);
+    let input = decode(job.input);
+    if (flows) {
+      const parents = await this.#taskBridge.parentOutcomes();
+      if (flows.some(([, position]) => !parents[position])) {
+        throw new JobwardenError(
+          "NOT_FOUND",
+          `Job ${job.id} needs the result of a parent that has been removed`,
+        );
+      }
+      input = fillInput(
+        input,
+        flows,
+        parents.map((parent) =>
+          parent?.status === "finished" ? decode(parent.result) : undefined,
+        ),
+      );
+    }
+    try {
+      input = (await validate(task, input, "The input")).value;
+    } catch (error) {
+      this.#isHopeless = hasCode(error, "INVALID");
+      throw error;
+    }
+    if (this.attempt.hasEnded) return undefined;
+    const result = task.run?.(input, ctx);
+    return isEffect(result) ? runEffect(result, ctx.signal) : result;
+  }
+
+  get #taskBridge(): RunBridge {
+    this.#bridge ??= new RunBridge(this);
+    return this.#bridge;
+  }
+
+  get #writer(): Journal {
+    const { backend, subscriptions } = this.parts;
+    this.#journal ??= new Journal(this.job, (update) =>
+      backend.update(update).then(
+        (applied) => {
+          if (applied) subscriptions.lookout.refresh(update.id);
+          else this.giveBack(0, errorOf(`Job ${this.id}`, { refused: "fenced" }));
+        },
+        (error) =>
+          this.#owner.complain(`The notes or progress of job ${this.id} were not stored`, error),
+      ),
+    );
+    return this.#journal;
+  }
+
+  #decide(outcome: Outcome<unknown>, report: Report): void {
+    if (this.phase === "decided") return;
+    this.phase = "decided";
+    this.outcome = outcome;
+    // The report frees the job's key and its task's slot, which an aborted handler is still using.
+    if (this.#isSeated && (this.job.key !== null || this.task.concurrency)) this.#held = report;
+    else this.#send(report);
+    this.attempt.abort(
+      outcome.status === "cancelled"
+        ? outcome.reason
+        : "error" in outcome
+          ? outcome.error
+          : undefined,
+    );
+  }
+
+  #send(report: Report): void {
+    this.#held = undefined;
+    if (this.#journal) void this.#journal.flush().then(() => this.#owner.report(this, report));
+    else this.#owner.report(this, report);
+  }
+}

@@ -1,0 +1,102 @@
+import type { StopOptions } from "../../actor/index.js";
+import { JobwardenError } from "../../base/index.js";
+import { hasEnded, type Outcome } from "../../job/index.js";
+import { FOREVER, jobId } from "../names.js";
+import type { Parts } from "../parts.js";
+import { errorOf } from "../refusals.js";
+import { JobHandle, type StoredJob } from "../stored-job.js";
+import { Errand, type Goal } from "./errand.js";
+import { type CustomWorker, ManualWorker } from "./manual.js";
+import type { Member } from "./member.js";
+import { readSettings } from "./options.js";
+import { ClaimingWorker, type Worker, type WorkerStats } from "./worker.js";
+
+/** The attempts that a `drain` recorded. */
+export type Drained = Pick<WorkerStats, "finished" | "failed" | "retried">;
+
+/** The workers of one queue in this process. */
+export class Staff {
+  readonly #parts: Parts;
+  readonly #members = new Set<Member>();
+  #isClosing = false;
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  /** Why each worker whose claim loop is not working is not. */
+  get problems(): string[] {
+    return [...this.#members].flatMap((member) => member.problem ?? []);
+  }
+
+  async work(options: unknown): Promise<Worker> {
+    const parts = this.#parts;
+    return this.#hire(
+      () => new ClaimingWorker(parts, readSettings("work", options, parts.tasks)),
+    ).start();
+  }
+
+  async register(options: unknown): Promise<CustomWorker> {
+    const parts = this.#parts;
+    return this.#hire(
+      () => new ManualWorker(parts, readSettings("register", options, parts.tasks, false)),
+    ).start();
+  }
+
+  async drain(options: object | undefined): Promise<Drained> {
+    const errand = this.#errand("drain", { concurrency: 1, ...options }, "all");
+    return (await errand.run(() => this.#parts.schedules.fire(0))).ledger.totals;
+  }
+
+  async runOne(
+    options: object | undefined,
+  ): Promise<{ job: StoredJob; outcome: Outcome<unknown> } | undefined> {
+    const { first, outcome } = await this.#errand("runOne", options, "next").run(async () => {});
+    return (
+      first && outcome && { job: new JobHandle(this.#parts, first.id, first.task.name), outcome }
+    );
+  }
+
+  async run(given: unknown): Promise<Outcome<unknown>> {
+    const id = jobId(given, "run: id");
+    const job = new JobHandle(this.#parts, id, "");
+    const { task, state, queue } = await job.info();
+    if (state === "running") throw errorOf(`Job ${id}`, { refused: "running" });
+    if (!this.#parts.tasks.find(task)?.run)
+      throw new JobwardenError("INVALID", `run: the task "${task}" has no handler here`);
+    const queues = [queue, ...readSettings("run", undefined, this.#parts.tasks).queues];
+    // The delay keeps other workers off it until it is claimed here, which ends the delay.
+    const reopen = async () => hasEnded(state) && job.retry({ delay: FOREVER });
+    const { outcome } = await this.#errand("run", { queues }, { id }).run(reopen);
+    if (outcome) return outcome;
+    const now = await job.info();
+    const reason = now.waitsFor
+      ? `it waits for its ${now.waitsFor}`
+      : `it is ${now.state === "waiting" ? "held back by its task's limits" : now.state}`;
+    throw new JobwardenError("CONFLICT", `Job ${id} cannot run now: ${reason}`);
+  }
+
+  async stop(options: StopOptions | undefined): Promise<void> {
+    this.#isClosing = true;
+    const stop = async (member: Member) => {
+      await member.stop(options);
+      await member.left;
+    };
+    await Promise.all([...this.#members].map(stop));
+  }
+
+  #errand(where: string, options: unknown, goal: Goal): Errand {
+    const settings = readSettings(where, options, this.#parts.tasks);
+    if (settings.concurrency === 0)
+      throw new JobwardenError("INVALID", `${where}: concurrency must be at least 1`);
+    return this.#hire(() => new Errand(this.#parts, settings, goal));
+  }
+
+  #hire<Hired extends Member>(make: () => Hired): Hired {
+    if (this.#isClosing) throw new JobwardenError("STOPPED", "The queue is closed");
+    const member = make();
+    this.#members.add(member);
+    member.onDown(() => void member.left.then(() => this.#members.delete(member)));
+    return member;
+  }
+}

@@ -1,0 +1,213 @@
+import type { Service, StopOptions } from "../../actor/index.js";
+import { detached, JobwardenError, List, nextTurn, shouldYield, whole } from "../../base/index.js";
+import type { HandlerHost } from "../../job/index.js";
+import type { Exchanged } from "../../store/index.js";
+import { Alarm } from "../alarm.js";
+import type { Parts } from "../parts.js";
+import { tidy } from "../repair.js";
+import { Capacity } from "./capacity.js";
+import type { Wanted } from "./ledger.js";
+import { claimable, type Loop, Member } from "./member.js";
+import type { WorkerSettings } from "./options.js";
+import type { Run } from "./run.js";
+
+/** A worker's slots now, and its totals since it started. */
+export interface WorkerStats {
+  concurrency: number;
+  spare: number;
+  running: number;
+  finished: number;
+  failed: number;
+  /** Failed attempts that will be followed by another. */
+  retried: number;
+  /** Attempts that it has recorded per second, over the last five seconds. */
+  jobsPerSecond: number;
+}
+
+/** Claims stored jobs and runs them. It holds the process open until it is stopped. */
+export interface Worker extends Service {
+  /** Its id in the store, as `queue.workers()` and `broadcast` know it. */
+  readonly id: string;
+  /** Changes how many jobs run at once. 0 pauses it; running jobs go on. */
+  resize(concurrency: number): void;
+  stats(): WorkerStats;
+  /**
+   * Claims no more and lets its jobs end. When `grace` is up they are aborted and can be claimed again at
+   * once, with no attempt spent. `grace: 0` stops now.
+   */
+  stop(options?: StopOptions): Promise<void>;
+}
+
+/** The most jobs that one exchange claims. */
+const MOST_CLAIMED = 1000;
+
+/** Schedules that another process has changed are noticed within this. */
+const SCHEDULE_POLL = 1000;
+
+/** A module that has stopped loading is noticed within this. */
+const LOAD_POLL = 250;
+
+/** A worker that fills its own slots. */
+export class ClaimingWorker extends Member implements Worker {
+  protected readonly capacity: Capacity;
+  /** Claimed, and waiting for a slot. */
+  readonly #line = new List<Run>();
+  #isStarting = false;
+
+  constructor(parts: Parts, settings: WorkerSettings) {
+    super(parts, settings);
+    this.capacity = new Capacity(settings.concurrency, settings.spare, settings.spareMinPriority);
+  }
+
+  resize(concurrency: number): void {
+    this.resizeBy("jobs", whole(0)(concurrency, "resize: concurrency"));
+  }
+
+  stats(): WorkerStats {
+    const { concurrency, spare } = this.capacity;
+    const { totals, gauge } = this.ledger;
+    return {
+      concurrency,
+      spare,
+      running: this.seated.size,
+      ...totals,
+      jobsPerSecond: gauge.perSecond,
+    };
+  }
+
+  summary(): object {
+    const { name, queues, tasks } = this.settings;
+    const { running: _, ...stats } = this.stats();
+    return { ...(name && { name }), queues, tasks: tasks.map((task) => task.name), ...stats };
+  }
+
+  blocked(run: Run): void {
+    this.capacity.block(run);
+    this.#startSoon();
+    this.alarm.ring();
+  }
+
+  unblocks(run: Run, resume: () => void, urgent: boolean): void {
+    this.capacity.resume(run, resume, urgent);
+  }
+
+  override released(run: Run): void {
+    this.capacity.release(run);
+    super.released(run);
+    if (this.#line.size > 0) this.#startSoon();
+    this.alarm.ring();
+  }
+
+  protected resizeBy(command: "jobs" | "spare", count: number): void {
+    this.capacity[command === "jobs" ? "concurrency" : "spare"] = count;
+    this.#startSoon();
+    this.alarm.ring();
+    this.presence.heartbeatAlarm.ring();
+  }
+
+  /** Whether it takes jobs of the backlog. When it does not, running jobs still get their children run. */
+  protected get isOpen(): boolean {
+    return !this.isStopping;
+  }
+
+  protected wanted(): Wanted | null {
+    const { capacity, settings, isOpen } = this;
+    const room = isOpen ? capacity.free + this.#prefetch - this.#line.size : 0;
+    const count = Math.max(0, Math.min(room, MOST_CLAIMED));
+    const spare = isOpen && this.#line.size === 0 ? Math.min(capacity.freeSpare, MOST_CLAIMED) : 0;
+    const { lenders } = capacity;
+    if (count + spare + lenders.length === 0) return null;
+    const held = [...this.seated, ...this.#line.toArray()];
+    const tasks = settings.tasks.flatMap((task) => {
+      if (task.host?.isReady === false) return [];
+      const limit = settings.limits?.get(task.name);
+      const active = limit
+        ? held.filter((run) => run.task === task && capacity.isActive(run)).length
+        : 0;
+      return claimable(task, Math.max(0, (limit ?? Number.POSITIVE_INFINITY) - active));
+    });
+    const { queues, strictOrder, spareMinPriority: minPriority } = settings;
+    const suspect = !held.some((run) => capacity.isSuspect(run));
+    return { queues, strictOrder, tasks, count, spare, minPriority, suspect, lenders };
+  }
+
+  protected took(claimed: Run[], _answer: Exchanged, _wanted: Wanted | null): void {
+    for (const run of claimed) this.#line.push(run);
+    if (claimed.length > 0 && !this.#isStarting) detached(this.#start);
+  }
+
+  protected override windDown(): void {
+    super.windDown();
+    this.#startSoon();
+  }
+
+  protected moreLoops(): Record<string, Loop> {
+    const hosts = [...new Set(this.settings.tasks.flatMap((task) => task.host ?? []))];
+    return {
+      schedules: (signal) => this.#fireSchedules(signal),
+      repair: (signal) => this.#repair(signal),
+      ...Object.fromEntries(
+        hosts.map((host, index) => [
+          `isolate ${index + 1}`,
+          (signal: AbortSignal) => this.#keepLoaded(host, signal),
+        ]),
+      ),
+    };
+  }
+
+  /** A blocked job's child could be in the line, behind jobs that cannot start. */
+  get #prefetch(): number {
+    const { capacity } = this;
+    return this.isOpen && capacity.concurrency > 0 && !capacity.hasBlocked
+      ? this.settings.prefetch
+      : 0;
+  }
+
+  #startSoon(): void {
+    if (this.#isStarting) return;
+    this.#isStarting = true;
+    queueMicrotask(() => detached(this.#start));
+  }
+
+  readonly #start = (): void => {
+    this.#isStarting = true;
+    for (let run = this.#line.first; run; run = this.#line.first) {
+      if (shouldYield()) return nextTurn(this.#start);
+      const isSeated = run.phase === "claimed" && this.capacity.take(run, this.isStopping);
+      if (!isSeated && run.phase === "claimed" && this.#prefetch > 0) break;
+      this.#line.shift();
+      if (isSeated) {
+        this.seated.add(run);
+        run.start();
+      } else run.giveBack(0, new JobwardenError("STOPPED", `${this.label} has no slot for it`));
+    }
+    this.#isStarting = false;
+  };
+
+  async #fireSchedules(signal: AbortSignal): Promise<void> {
+    const alarm = new Alarm();
+    const stopListening = this.parts.backend.onHint((hint) => hint === "schedules" && alarm.ring());
+    try {
+      for (;;)
+        await alarm.sleep(Math.max(await this.parts.schedules.fire(SCHEDULE_POLL), 1), signal);
+    } finally {
+      stopListening();
+    }
+  }
+
+  async #repair(signal: AbortSignal): Promise<never> {
+    for (;;) {
+      // Workers that were started together do not all prune at once.
+      await new Alarm().sleep(this.settings.repairInterval * (0.5 + Math.random()), signal);
+      await tidy(this.parts.backend, signal);
+    }
+  }
+
+  /** No job of a module is claimed until it has loaded, so a broken one cannot burn through the backlog. */
+  async #keepLoaded(host: HandlerHost, signal: AbortSignal): Promise<never> {
+    for (;;) {
+      if (!host.isReady) await host.prepare().then(() => this.alarm.ring());
+      await new Alarm().sleep(LOAD_POLL, signal);
+    }
+  }
+}

@@ -1,0 +1,72 @@
+import { type Duration, duration, invalid, moment } from "../base/index.js";
+import {
+  createQueue,
+  type JobInfo,
+  type Queue,
+  type QueueOptions,
+  type TaskMap,
+  type UntypedTasks,
+} from "../queue/index.js";
+import { memoryStore } from "../store/memory/index.js";
+
+/** The clock of a test queue. It stands still until it is moved. */
+export interface TestClock {
+  now(): Date;
+  /** Moves it on. Delays, backoffs, expiries, rates, locks and schedules all follow it; `timeout` does not. */
+  advance(time: Duration): void;
+}
+
+/** A real queue in memory, with a clock that the test moves. Its `drain` takes from every queue that has jobs. */
+export interface TestQueue<Tasks = UntypedTasks> extends Queue<Tasks> {
+  readonly clock: TestClock;
+  /** The stored jobs, of one task or all, oldest first. */
+  enqueued(task?: keyof Tasks & string): Promise<JobInfo[]>;
+}
+
+/** Options of `createTestQueue`. */
+export interface TestQueueOptions<Tasks, App>
+  extends Omit<QueueOptions<Tasks, App>, "store" | "create"> {
+  /** Where the clock starts. Default: the real time. */
+  now?: Date | number | undefined;
+}
+
+/** Opens a queue for a test. Nothing runs until `drain`, `runOne`, `run` or `work` is called. */
+export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks, App = unknown>(
+  options: TestQueueOptions<Tasks, App> = {},
+): Promise<TestQueue<Tasks>> {
+  const { now: start = Date.now(), ...rest } = options;
+  if ("store" in rest) throw invalid("createTestQueue: store", "left out", rest.store);
+  let time = moment(start, "createTestQueue: now");
+  const queue = await createQueue<Tasks, App>({ ...rest, store: memoryStore({ now: () => time }) });
+  return {
+    ...queue,
+    clock: {
+      now: () => new Date(time),
+      advance(by) {
+        time = moment(time + duration(by, "advance"), "advance: the time");
+      },
+    },
+    async drain(terms) {
+      const total = { finished: 0, failed: 0, retried: 0 };
+      // A job may enqueue into a queue that had none before.
+      for (let known = -1; ; ) {
+        const names = [
+          ...(await queue.schedules()).map((each) => each.queue),
+          ...Object.keys((await queue.stats()).queues),
+        ];
+        const queues = [...new Set(["default", ...names])];
+        if (queues.length <= known) return total;
+        known = queues.length;
+        const drained = await queue.drain({ queues, ...terms });
+        for (const key of ["finished", "failed", "retried"] as const) total[key] += drained[key];
+      }
+    },
+    async enqueued(task) {
+      const { jobs } = await queue.jobs({
+        tasks: task === undefined ? undefined : [task],
+        limit: 1e9,
+      });
+      return jobs.reverse();
+    },
+  };
+}
