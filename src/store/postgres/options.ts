@@ -1,0 +1,105 @@
+import {
+  type Check,
+  callback,
+  checkThat,
+  type Duration,
+  flag,
+  JobwardenError,
+  period,
+  readOptions,
+  whole,
+} from "../../base/index.js";
+import type { StoreOptions } from "../index.js";
+import { hasMethods, type PostgresClient, type PostgresPool } from "./driver.js";
+
+/** Options of `postgresStore`. `schema`, `connections`, `timeout` and `listen` can be URL parameters too. */
+export interface PostgresOptions extends StoreOptions {
+  /** A `postgres://` URL, as `pg` reads it. */
+  url?: string | undefined;
+  /** Your own `pg` pool, in place of `url`. It is not closed. */
+  pool?: PostgresPool | undefined;
+  /** A schema for this queue alone. Default: `"jobwarden"`. */
+  schema?: string | undefined;
+  /** The most connections to open to `url`, the one that listens included. Default: 10. */
+  connections?: number | undefined;
+  /** How long a call may go unanswered before it fails with `UNAVAILABLE`. Default: 10 seconds. */
+  timeout?: Duration | undefined;
+  /** Whether to keep a connection for wake-ups. Default: true, unless there is a pooler in between. */
+  listen?: boolean | undefined;
+  /** Whether to create the schema if it is missing. Default: true. */
+  create?: boolean | undefined;
+}
+
+/** The options, checked and with their defaults. */
+export type Settings = ReturnType<typeof readSettings>;
+
+/** A check whose error does not show the value, since there may be a password in it. */
+function discreet<T>(expected: string, test: (value: unknown) => boolean): Check<T> {
+  return (value, name) => {
+    if (test(value)) return value as T;
+    throw new JobwardenError("INVALID", `${name} must be ${expected}`);
+  };
+}
+
+/** An `@` past the host is the sign of a password that broke the URL and would be read as a name. */
+function isUrl(value: unknown): boolean {
+  const shape = /^postgres(ql)?:\/\/[^/?#]*(\/[^?#@]*)?(\?([^=&#@]*(=[^&#]*)?(&|$))*)?$/i;
+  if (typeof value !== "string" || !shape.test(value)) return false;
+  // The driver allows a user without a host, for a socket that is named in a parameter.
+  return URL.canParse(value.replace("@/", "@localhost/"));
+}
+
+const isPool = (value: unknown) => hasMethods(value, "connect") && "totalCount" in Object(value);
+
+/** Checks the `transaction` of an enqueue. A pool would run it outside of any. */
+export const transactionClient = discreet<PostgresClient>(
+  "the pg client that began the transaction",
+  (value) => hasMethods(value, "query") && !isPool(value),
+);
+
+const urlChecks = {
+  schema: checkThat<string>(
+    "up to 63 letters, digits, underscores and hyphens",
+    (value) => typeof value === "string" && /^[\w-]{1,63}$/.test(value),
+  ),
+  connections: whole(1),
+  timeout: period,
+  listen: flag,
+};
+
+const checks = {
+  ...urlChecks,
+  url: discreet<string>("a postgres:// URL, with special characters percent-encoded", isUrl),
+  pool: discreet<PostgresPool>("a pg Pool", isPool),
+  create: flag,
+  now: callback<() => number>,
+};
+
+/** The parameters of a URL that are ours. The driver ignores them. */
+function parametersOf(url: string): Record<string, unknown> {
+  const given = [...new URLSearchParams(/\?.*/.exec(url)?.[0])];
+  const ours = given.filter(([name]) => Object.hasOwn(urlChecks, name));
+  const isLiteral = (name: string, text: string) =>
+    name !== "schema" && /^(true|false|0|[1-9]\d*)$/.test(text);
+  return Object.fromEntries(
+    ours.map(([name, text]) => [name, isLiteral(name, text) ? JSON.parse(text) : text]),
+  );
+}
+
+/** Checks the options. One that is given wins over its URL parameter. */
+export function readSettings(given: PostgresOptions) {
+  const isObject = (value: unknown) => value?.constructor === Object;
+  discreet("an object with a url or a pool", isObject)(given, "postgresStore: options");
+  const options = readOptions("postgresStore", given, checks);
+  if (!options.url === !options.pool) {
+    throw new JobwardenError("INVALID", "postgresStore: give either url or pool");
+  }
+  if (options.pool && options.connections) {
+    throw new JobwardenError("INVALID", "postgresStore: connections does not go with pool");
+  }
+  const inUrl = readOptions("postgresStore: url", parametersOf(options.url ?? ""), urlChecks);
+  const defaults = { schema: "jobwarden", connections: 10, timeout: 10_000, create: true };
+  const settings = { ...defaults, ...inUrl, ...options };
+  // The server takes whole milliseconds that fit in 32 bits.
+  return { ...settings, timeout: Math.min(Math.ceil(settings.timeout), 2 ** 31 - 1) };
+}

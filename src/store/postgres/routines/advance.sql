@@ -1,0 +1,113 @@
+-- The work that follows from time and from other operations. Each step returns how much it did.
+
+-- When `advance` next has work: 0 if some is on the agenda, and null if none is in sight.
+-- ORDER BY keeps each probe on its index, where a scan marks dead entries for the next to skip.
+CREATE OR REPLACE FUNCTION next_due() RETURNS bigint LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN least(
+    (SELECT 0 FROM agenda ORDER BY kind, serial LIMIT 1),
+    (SELECT run_at FROM jobs WHERE status = 'delayed' ORDER BY run_at LIMIT 1),
+    (SELECT expires FROM jobs WHERE expires IS NOT NULL AND started IS NULL AND finished IS NULL
+     ORDER BY expires LIMIT 1));
+END $$;
+
+-- Does what was left by those who could not take the baton: a user's transaction, or a claim.
+CREATE OR REPLACE FUNCTION catch_up_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
+DECLARE
+  done integer := 0;
+  item record;
+BEGIN
+  FOR item IN
+    SELECT ctid, kind, job, detail FROM agenda WHERE kind IN ('admit', 'adopt', 'amend')
+    ORDER BY kind, serial LIMIT budget
+  LOOP
+    DELETE FROM agenda WHERE ctid = item.ctid;
+    CASE item.kind
+      WHEN 'admit' THEN PERFORM admit(texts_of(item.detail));
+      WHEN 'adopt' THEN PERFORM adopt(ids_of(item.detail));
+      WHEN 'amend' THEN PERFORM amend(item.job, item.detail);
+    END CASE;
+    done := done + CASE item.kind WHEN 'amend' THEN 1 ELSE jsonb_array_length(item.detail) END;
+    EXIT WHEN done >= budget;
+  END LOOP;
+  RETURN done;
+END $$;
+
+-- Fails overdue jobs. Those with a key go one by one, since each can let its key admit the next.
+CREATE OR REPLACE FUNCTION expire_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+  plain bigint[];
+  keyed bigint[];
+BEGIN
+  SELECT coalesce(array_agg(id) FILTER (WHERE key IS NULL), '{}'),
+    coalesce(array_agg(id) FILTER (WHERE key IS NOT NULL), '{}')
+  INTO plain, keyed
+  FROM (
+    SELECT id, key FROM jobs WHERE expires <= now_ms AND started IS NULL AND finished IS NULL
+    ORDER BY expires, id LIMIT budget FOR NO KEY UPDATE
+  ) AS overdue;
+  PERFORM end_jobs(plain, 'failed', NULL, 'EXPIRED');
+  PERFORM end_jobs(ARRAY[id], 'failed', NULL, 'EXPIRED') FROM unnest(keyed) AS id;
+  RETURN cardinality(plain) + cardinality(keyed);
+END $$;
+
+-- Ends delays. Jobs with a key go one by one, so that they get their turns in order.
+CREATE OR REPLACE FUNCTION wake_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+  plain bigint[];
+  keyed bigint[];
+BEGIN
+  SELECT coalesce(array_agg(id) FILTER (WHERE key IS NULL), '{}'),
+    coalesce(array_agg(id ORDER BY run_at, id) FILTER (WHERE key IS NOT NULL), '{}')
+  INTO plain, keyed
+  FROM (
+    SELECT id, key, run_at FROM jobs WHERE status = 'delayed' AND run_at <= now_ms
+    ORDER BY run_at, id LIMIT budget FOR NO KEY UPDATE
+  ) AS due;
+  PERFORM place(plain);
+  PERFORM place(ARRAY[id]) FROM unnest(keyed) AS id;
+  RETURN cardinality(plain) + cardinality(keyed);
+END $$;
+
+-- Cancels the unfinished jobs that one cancelled job made.
+CREATE OR REPLACE FUNCTION cancel_made_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
+DECLARE
+  item record;
+  ids bigint[];
+BEGIN
+  SELECT ctid, job, detail INTO item FROM agenda WHERE kind = 'made' ORDER BY serial LIMIT 1;
+  IF NOT FOUND THEN RETURN 0; END IF;
+  ids := ARRAY(SELECT id FROM jobs WHERE maker = item.job AND finished IS NULL LIMIT budget FOR NO KEY UPDATE);
+  IF cardinality(ids) < budget THEN DELETE FROM agenda WHERE ctid = item.ctid; END IF;
+  PERFORM end_jobs(ids, 'cancelled', item.detail->>'reason');
+  RETURN greatest(cardinality(ids), 1);
+END $$;
+
+-- One step of `Store.advance`, for the holder of the baton. Returns whether there may be more.
+CREATE OR REPLACE FUNCTION advance() RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+  budget integer := :STEP;
+  done integer;
+BEGIN
+  WHILE budget > 0 LOOP
+    done := catch_up_step(budget);
+    IF done = 0 THEN done := expire_step(budget); END IF;
+    IF done = 0 THEN done := wake_step(budget); END IF;
+    IF done = 0 THEN done := cancel_made_step(budget); END IF;
+    IF done = 0 THEN done := tell_step(budget); END IF;
+    IF done = 0 THEN RETURN false; END IF;
+    -- A pass costs about as much as ten jobs do, which matters down a long chain.
+    budget := budget - greatest(done, 10);
+  END LOOP;
+  RETURN true;
+END $$;
+
+-- `Store.advance`.
+CREATE OR REPLACE FUNCTION advance_if_due() RETURNS json LANGUAGE plpgsql AS $$
+BEGIN
+  IF (next_due() <= clock()) IS NOT TRUE THEN RETURN '{"more": false, "stirred": false}'; END IF;
+  PERFORM take_baton();
+  RETURN json_build_object('more', advance(), 'stirred', true);
+END $$;

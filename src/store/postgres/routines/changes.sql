@@ -1,0 +1,132 @@
+-- Changes to stored jobs: notes, progress and steps; cancelling, retrying and removing.
+
+-- Whether a job is running under this `Claim`.
+CREATE OR REPLACE FUNCTION is_current(held jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN EXISTS (
+    SELECT FROM jobs WHERE id = (held->'id')::bigint AND claims = (held->'claim')::bigint AND status = 'running');
+END $$;
+
+-- Applies one `JobUpdate` to a locked job.
+CREATE OR REPLACE FUNCTION update_job(change jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+  job_id bigint := change->'id';
+  note jsonb;
+BEGIN
+  IF NOT (CASE WHEN change ? 'claim' THEN is_current(change) ELSE EXISTS (SELECT FROM jobs WHERE id = job_id) END)
+  THEN RETURN false; END IF;
+  FOR note IN SELECT jsonb_array_elements(change->'notes') LOOP
+    DELETE FROM notes WHERE job = job_id AND (name = note->>0) IS TRUE;
+    IF note->>1 IS NOT NULL THEN INSERT INTO notes VALUES (job_id, note->>0, note->>1); END IF;
+  END LOOP;
+  IF change ? 'progress' THEN UPDATE jobs SET progress = (change->'progress')::float8 WHERE id = job_id; END IF;
+  IF change ? 'step' THEN
+    INSERT INTO steps VALUES (job_id, change->'step'->>0, change->'step'->>1) ON CONFLICT DO NOTHING;
+  END IF;
+  RETURN true;
+END $$;
+
+-- `Store.update`. Like `exchange`, it returns null if it has to be `patient`.
+CREATE OR REPLACE FUNCTION update_jobs(changes jsonb, patient boolean) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+  ids bigint[] := ARRAY(SELECT DISTINCT (change->'id')::bigint FROM jsonb_array_elements(changes) AS change);
+BEGIN
+  IF patient THEN PERFORM take_baton(); END IF;
+  IF NOT try_lock_jobs(ids, false) THEN RETURN NULL; END IF;
+  RETURN to_json(ARRAY(SELECT update_job(change) FROM jsonb_array_elements(changes) AS change));
+END $$;
+
+-- `Store.cancel`.
+CREATE OR REPLACE FUNCTION cancel_jobs(ids bigint[], reason text) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+  unfinished bigint[];
+BEGIN
+  PERFORM take_baton();
+  unfinished := ARRAY(SELECT id FROM jobs WHERE id = ANY (ids) AND (finished IS NULL) IS TRUE FOR NO KEY UPDATE);
+  PERFORM end_jobs(unfinished, 'cancelled', reason);
+  RETURN to_json(ARRAY(SELECT id FROM unnest(unfinished) AS id ORDER BY array_position(ids, id)));
+END $$;
+
+-- Why a job cannot take a `RetryChange`, in the order that `Store.retry` gives. Null if it can.
+CREATE OR REPLACE FUNCTION refuse_retry(job jobs, change jsonb) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+  parents bigint[] := ids_of(change->'parents');
+  has_bad_parent boolean := job.bad_parents > 0;
+  refusal json;
+  twin bigint;
+BEGIN
+  IF job.id IS NULL THEN RETURN '{"refused": "missing"}'; END IF;
+  IF job.status = 'running' THEN RETURN '{"refused": "running"}'; END IF;
+  IF change ? 'parents' THEN
+    refusal := unknown_parent(parents);
+    IF refusal IS NOT NULL THEN RETURN refusal; END IF;
+    IF would_cycle(job.id, parents) THEN RETURN '{"refused": "cycle"}'; END IF;
+    has_bad_parent := EXISTS (SELECT FROM jobs WHERE id = ANY (parents) AND verdict_of(status) = 'bad');
+  END IF;
+  IF job.finished IS NOT NULL THEN twin := newest_with(job.unique_name); END IF;
+  IF twin IS NOT NULL THEN RETURN json_build_object('refused', 'not-unique', 'id', twin); END IF;
+  IF has_bad_parent AND NOT coalesce((change->'lax')::boolean, job.lax) THEN
+    RETURN '{"refused": "parent-failed"}';
+  END IF;
+  RETURN NULL;
+END $$;
+
+-- Applies one `RetryChange`, or returns its refusal.
+CREATE OR REPLACE FUNCTION retry_job(change jsonb) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+  job_id bigint := change->'id';
+  was jobs;
+  refusal json;
+BEGIN
+  SELECT * INTO was FROM jobs WHERE id = job_id FOR NO KEY UPDATE;
+  refusal := refuse_retry(was, change);
+  IF refusal IS NOT NULL THEN RETURN refusal; END IF;
+  IF was.status = 'finished' THEN DELETE FROM steps WHERE job = job_id; END IF;
+  IF was.finished IS NOT NULL THEN PERFORM reopen(ARRAY[job_id]); END IF;
+  UPDATE jobs SET status = 'blocked', started = NULL, lease_round = NULL, turn = NULL, holds = false,
+    admitted = false, spent = 0, losses = 0, progress = 0, retries = retries + 1, retried = now_ms,
+    run_at = coalesce(time_of(change->'runAt', now_ms), now_ms),
+    expires = coalesce(time_of(change->'expires', now_ms), CASE WHEN is_unstarted(was) THEN expires END),
+    queue = coalesce(change->>'queue', queue), policy = coalesce(change->>'policy', policy),
+    priority = coalesce((change->'priority')::float8, priority), lax = coalesce((change->'lax')::boolean, lax)
+  WHERE id = job_id;
+  IF change ? 'parents' THEN
+    DELETE FROM edges WHERE child = job_id;
+    INSERT INTO edges SELECT DISTINCT unnest(ids_of(change->'parents')), job_id, 'open';
+    PERFORM adopt(ARRAY[job_id]);
+    PERFORM admit(array_remove(ARRAY[was.key], NULL));
+  ELSE
+    PERFORM place(ARRAY[job_id]);
+  END IF;
+  RETURN NULL;
+END $$;
+
+-- `Store.retry`.
+CREATE OR REPLACE FUNCTION retry_jobs(changes jsonb) RETURNS json LANGUAGE plpgsql AS $$
+BEGIN
+  PERFORM lock_names(ARRAY(
+    SELECT (SELECT unique_name FROM jobs WHERE id = (change->'id')::bigint)
+    FROM jsonb_array_elements(changes) AS change));
+  PERFORM take_baton();
+  RETURN to_json(ARRAY(SELECT retry_job(change) FROM jsonb_array_elements(changes) AS change));
+END $$;
+
+-- `Store.remove`.
+CREATE OR REPLACE FUNCTION remove_jobs(ids bigint[]) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+  removable bigint[];
+  answer json;
+BEGIN
+  PERFORM take_baton();
+  PERFORM lock_jobs(ids);
+  -- Only a user's transaction that amends one of them can be in the way, and the baton must not wait for it.
+  removable := ARRAY(SELECT id FROM jobs WHERE id = ANY (ids) AND status <> 'running' FOR UPDATE NOWAIT);
+  answer := to_json(ARRAY(
+    SELECT CASE
+      WHEN (SELECT status FROM jobs WHERE id = given) = 'running' THEN json '{"refused": "running"}'
+      WHEN given <> ALL (removable) OR array_position(ids, given) < n THEN json '{"refused": "missing"}'
+    END FROM unnest(ids) WITH ORDINALITY AS asked (given, n)));
+  PERFORM erase(removable);
+  RETURN answer;
+END $$;

@@ -1,0 +1,142 @@
+-- A worker's round trip: its reports, a step of `advance` if one is due, and its claim.
+
+-- Records in one statement the jobs that finished. `ids` is sorted, and the others follow its order.
+-- Returns the ids that it took, and whether that can have freed other jobs.
+CREATE OR REPLACE FUNCTION finish_jobs(
+  ids bigint[], held bigint[], results jsonb, OUT taken bigint[], OUT stirred boolean
+) LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+  keys text[];
+  parents bigint[];
+BEGIN
+  WITH ended AS (
+    UPDATE jobs SET status = 'finished', result = results->>(width_bucket(id, ids) - 1), finished = now_ms,
+      reported = claims, lease_round = NULL, turn = NULL, holds = false
+    WHERE id = ANY (ids) AND status = 'running' AND claims = held[width_bucket(id, ids)]
+    RETURNING id, key, has_children
+  )
+  SELECT coalesce(array_agg(id), '{}'), array_agg(key) FILTER (WHERE key IS NOT NULL),
+    array_agg(id) FILTER (WHERE has_children)
+  INTO taken, keys, parents FROM ended;
+  stirred := keys IS NOT NULL OR parents IS NOT NULL;
+  IF stirred THEN PERFORM admit(keys), tell_children(parents, 'good'); END IF;
+END $$;
+
+-- Spends an attempt of a running job, and keeps its error among the latest.
+CREATE OR REPLACE FUNCTION record_error(job_id bigint, message text, is_retry boolean)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+BEGIN
+  WITH spending AS (
+    UPDATE jobs SET spent = spent + 1, retries = retries + is_retry::integer,
+      retried = CASE WHEN is_retry THEN now_ms ELSE retried END
+    WHERE id = job_id RETURNING claims, spent, worker
+  )
+  INSERT INTO errors SELECT job_id, claims, spent, now_ms, worker, message FROM spending;
+  DELETE FROM errors WHERE job = job_id
+    AND claim <= (SELECT claim FROM errors WHERE job = job_id ORDER BY claim DESC OFFSET :KEPT_ERRORS LIMIT 1);
+END $$;
+
+-- Applies any one `Report`, and returns whether it stands.
+CREATE OR REPLACE FUNCTION record_report(report jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+  job_id bigint := report->'id';
+  held bigint := report->'claim';
+  kind text := report->>'type';
+  job record;
+BEGIN
+  SELECT status, claims, reported, lease_round INTO job FROM jobs WHERE id = job_id;
+  IF job.lease_round IS NULL OR job.claims <> held THEN RETURN (job.reported = held) IS TRUE; END IF;
+  IF job.status <> 'running' THEN
+    PERFORM release_job(job_id, 0);
+    RETURN false;
+  END IF;
+  UPDATE jobs SET reported = held WHERE id = job_id;
+  IF report ? 'error' THEN PERFORM record_error(job_id, report->>'error', kind = 'retry'); END IF;
+  IF report ? 'delay' THEN PERFORM release_job(job_id, (report->'delay')::bigint);
+  ELSE PERFORM end_jobs(ARRAY[job_id], kind, coalesce(report->>'error', report->>'result'));
+  END IF;
+  RETURN true;
+END $$;
+
+-- Ends the delay of a job that is to be claimed early.
+CREATE OR REPLACE FUNCTION hasten(job_id bigint) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  UPDATE jobs SET run_at = clock() WHERE id = job_id AND (status = 'delayed') IS TRUE;
+  IF FOUND THEN PERFORM place(ARRAY[job_id]); END IF;
+END $$;
+
+-- `Store.exchange`; exchange.ts has the shape of its arguments and its answer. Unless it is `patient`
+-- it waits for no job, and returns null, having written nothing, if it needs the baton and cannot have it.
+CREATE OR REPLACE FUNCTION exchange(args jsonb, patient boolean) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+  request jsonb := args->'request';
+  is_early boolean := (request->'only'->>'early' = 'true') IS TRUE;
+  ids bigint[] := args->>'ids';
+  held bigint[] := args->>'claims';
+  reported_ids bigint[] := ids || (args->>'otherIds')::bigint[];
+  due bigint := next_due();
+  is_due boolean := (due <= clock()) IS TRUE;
+  taken bigint[] := '{}';
+  stirred boolean := false;
+  refused bigint[] := '{}';
+  accepted boolean[] := '{}';
+  more boolean := false;
+  registered boolean := true;
+  batches json[];
+  keys text[];
+  reopens bigint;
+BEGIN
+  IF request IS NOT NULL THEN
+    -- Keeps the worker from being removed between this check and the commit of its leases.
+    PERFORM pg_advisory_xact_lock_shared(lock_id('worker', request->>'worker'));
+    registered := EXISTS (SELECT FROM workers WHERE id = request->>'worker');
+  END IF;
+  IF patient OR is_due OR is_early THEN
+    PERFORM take_baton();
+    PERFORM lock_jobs(reported_ids);
+  ELSIF cardinality(reported_ids) > 0 THEN
+    IF NOT try_lock_jobs(reported_ids, true) THEN RETURN NULL; END IF;
+  END IF;
+
+  IF cardinality(ids) > 0 THEN
+    SELECT * INTO taken, stirred FROM finish_jobs(ids, held, args->'results');
+  END IF;
+  IF cardinality(taken) < cardinality(ids) THEN
+    -- Repeats, stale claims and cancelled jobs: none has a result to record.
+    refused := ARRAY(
+      SELECT id FROM (SELECT unnest(ids) EXCEPT SELECT unnest(taken)) AS rest (id)
+      WHERE NOT record_report(jsonb_build_object('id', id, 'claim', held[width_bucket(id, ids)])));
+    stirred := true;
+  END IF;
+  IF args ? 'others' THEN
+    accepted := ARRAY(SELECT record_report(report) FROM jsonb_array_elements(args->'others') AS report);
+    stirred := true;
+  END IF;
+
+  IF stirred THEN is_due := (next_due() <= clock()) IS TRUE; END IF;
+  IF is_due THEN
+    more := CASE WHEN take_baton(false) THEN advance() ELSE true END;
+    stirred := true;
+  END IF;
+
+  IF request IS NOT NULL AND registered THEN
+    IF is_early THEN PERFORM hasten((request->'only'->'id')::bigint); END IF;
+    SELECT * INTO batches, keys, reopens FROM claim(request);
+  END IF;
+  IF keys IS NOT NULL THEN
+    stirred := true;
+    IF take_baton(false) THEN PERFORM admit(keys);
+    ELSE
+      PERFORM admit_later(keys);
+      more := true;
+    END IF;
+  END IF;
+
+  IF stirred THEN due := next_due(); END IF;
+  RETURN json_build_object(
+    'now', clock(), 'refused', refused, 'accepted', accepted, 'batches', coalesce(batches, '{}'),
+    'registered', registered, 'more', more, 'nextDue', least(due, reopens), 'stirred', stirred);
+END $$;

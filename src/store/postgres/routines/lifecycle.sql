@@ -1,0 +1,119 @@
+-- How jobs move between statuses. The caller has locked them, and has the baton unless they are plain.
+
+CREATE OR REPLACE FUNCTION state_of(status text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+  SELECT CASE WHEN status IN ('blocked', 'delayed', 'parked', 'ready') THEN 'waiting' ELSE status END
+$$;
+
+-- Whether a job waits and has never started. Only then do its parents and expiry matter.
+CREATE OR REPLACE FUNCTION is_unstarted(job jobs) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
+  SELECT coalesce(job.started, job.finished) IS NULL
+$$;
+
+CREATE OR REPLACE FUNCTION is_overdue(job jobs, now_ms bigint) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
+  SELECT (job.expires <= now_ms AND is_unstarted(job)) IS TRUE
+$$;
+
+-- The status in which a job waits, before its key has admitted it.
+CREATE OR REPLACE FUNCTION waiting_status(is_blocked boolean, is_early boolean, key text)
+RETURNS text LANGUAGE sql IMMUTABLE AS $$
+  SELECT CASE WHEN is_blocked THEN 'blocked' WHEN is_early THEN 'delayed'
+    WHEN key IS NULL THEN 'ready' ELSE 'parked' END
+$$;
+
+-- Gives jobs that are to wait the status that their parents, time and key call for.
+CREATE OR REPLACE FUNCTION place(ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+  keys text[];
+BEGIN
+  IF cardinality(ids) = 0 THEN RETURN; END IF;
+  PERFORM end_jobs(
+    ARRAY(SELECT id FROM jobs WHERE id = ANY (ids) AND is_unstarted(jobs) AND bad_parents > 0 AND NOT lax),
+    'failed', NULL, 'PARENT_FAILED');
+  WITH placed AS (
+    UPDATE jobs SET (status, turn, holds, admitted) = (
+      SELECT target,
+        CASE target WHEN 'blocked' THEN NULL WHEN 'parked' THEN coalesce(turn, nextval('turns')) ELSE turn END,
+        holds AND target <> 'blocked',
+        admitted AND target = 'delayed'
+      FROM waiting_status(started IS NULL AND open_parents > 0, run_at > now_ms, key) AS target)
+    WHERE id = ANY (ids) AND (finished IS NULL) IS TRUE
+    RETURNING key
+  )
+  SELECT array_agg(key) INTO keys FROM placed WHERE key IS NOT NULL;
+  PERFORM admit(keys);
+END $$;
+
+-- Ends jobs. One that is cancelled while it runs keeps its lease, and with that its key.
+CREATE OR REPLACE FUNCTION end_jobs(ids bigint[], ending text, outcome text, why text DEFAULT NULL)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+  keys text[];
+  parents bigint[];
+BEGIN
+  IF cardinality(ids) = 0 THEN RETURN; END IF;
+  WITH ended AS (
+    UPDATE jobs SET status = ending, result = outcome, failure = why, finished = now_ms, admitted = false,
+      (lease_round, turn, holds) = (
+        SELECT CASE WHEN keeps THEN lease_round END, CASE WHEN keeps THEN turn END, keeps AND holds
+        FROM (SELECT ending = 'cancelled' AND status = 'running') AS lease (keeps))
+    WHERE id = ANY (ids)
+    RETURNING id, key, has_children
+  )
+  SELECT array_agg(key) FILTER (WHERE key IS NOT NULL), array_agg(id) FILTER (WHERE has_children)
+  INTO keys, parents FROM ended;
+  PERFORM admit(keys), tell_children(parents, verdict_of(ending));
+  IF ending = 'cancelled' THEN
+    INSERT INTO agenda (kind, job, detail)
+    SELECT 'made', cancelled, jsonb_build_object('reason', outcome) FROM unnest(ids) AS cancelled,
+      LATERAL (SELECT FROM jobs WHERE maker = cancelled AND finished IS NULL LIMIT 1) AS made;
+  END IF;
+END $$;
+
+-- Makes ended jobs unfinished ones, not yet placed.
+CREATE OR REPLACE FUNCTION reopen(ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  parents bigint[];
+BEGIN
+  IF cardinality(ids) = 0 THEN RETURN; END IF;
+  WITH reopened AS (
+    UPDATE jobs SET status = 'blocked', result = NULL, failure = NULL, finished = NULL WHERE id = ANY (ids)
+    RETURNING id, has_children
+  )
+  SELECT array_agg(id) INTO parents FROM reopened WHERE has_children;
+  PERFORM tell_children(parents, 'open');
+END $$;
+
+-- Ends a lease and, if the job was running, has it wait again.
+CREATE OR REPLACE FUNCTION release_job(job_id bigint, delay bigint) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+  keys text[];
+BEGIN
+  UPDATE jobs SET lease_round = NULL, run_at = now_ms + delay WHERE id = job_id AND status = 'running';
+  IF FOUND THEN
+    PERFORM place(ARRAY[job_id]);
+  ELSE
+    UPDATE jobs SET lease_round = NULL, turn = NULL, holds = false WHERE id = job_id
+    RETURNING array_remove(ARRAY[key], NULL) INTO keys;
+    PERFORM admit(keys);
+  END IF;
+END $$;
+
+-- Removes jobs that are not running, and all that belongs to them. Their children keep their edges.
+CREATE OR REPLACE FUNCTION erase(ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  keys text[];
+  parents bigint[];
+BEGIN
+  WITH erased AS (DELETE FROM jobs WHERE id = ANY (ids) RETURNING id, key, turn, has_children, finished)
+  SELECT array_agg(key) FILTER (WHERE turn IS NOT NULL),
+    array_agg(id) FILTER (WHERE has_children AND finished IS NULL)
+  INTO keys, parents FROM erased;
+  DELETE FROM notes WHERE job = ANY (ids);
+  DELETE FROM steps WHERE job = ANY (ids);
+  DELETE FROM errors WHERE job = ANY (ids);
+  DELETE FROM edges WHERE child = ANY (ids);
+  PERFORM admit(keys), tell_children(parents, 'bad');
+END $$;

@@ -1,0 +1,130 @@
+-- Reading jobs.
+
+-- `Store.outcomes`.
+CREATE OR REPLACE FUNCTION read_outcomes(ids bigint[]) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+BEGIN
+  RETURN (
+    SELECT coalesce(json_agg(outcome), '[]') FROM (
+      SELECT id, status, result, failure, is_overdue(jobs, now_ms) AS overdue FROM jobs WHERE id = ANY (ids)
+    ) AS outcome);
+END $$;
+
+-- `Store.read`.
+CREATE OR REPLACE FUNCTION read_jobs(ids bigint[]) RETURNS json LANGUAGE plpgsql AS $$
+BEGIN
+  RETURN json_build_object('now', clock(), 'jobs', ARRAY(
+    SELECT to_json(whole) FROM unnest(ids) WITH ORDINALITY AS asked (wanted, n), LATERAL (
+      SELECT id, task, queue, input, priority, policy, meta, lax, unique_name AS "unique", batch, maker,
+        status, result, failure, spent, retries, claims, losses, progress, worker, created,
+        run_at AS "runAt", started, retried, finished, expires,
+        CASE WHEN key IS NOT NULL THEN json_build_object('name', key, 'concurrency', key_concurrency, 'rate',
+          CASE WHEN key_limit IS NOT NULL THEN json_build_object('limit', key_limit, 'per', key_per) END)
+        END AS key,
+        ARRAY(SELECT json_build_array(name, notes.json) FROM notes WHERE job = id ORDER BY name) AS notes,
+        ARRAY(SELECT json_build_array(name, steps.json) FROM steps WHERE job = id ORDER BY name) AS steps,
+        ARRAY(
+          SELECT json_build_object('attempt', attempt, 'at', at, 'worker', errors.worker, 'error', error)
+          FROM errors WHERE job = id ORDER BY claim) AS errors,
+        ARRAY(SELECT parent FROM edges WHERE child = id ORDER BY parent + 0) AS parents,
+        ARRAY(SELECT child FROM edges WHERE parent = id ORDER BY child) AS children
+      FROM jobs WHERE id = wanted LIMIT 1
+    ) AS whole ORDER BY n));
+END $$;
+
+-- Whether these pass the states, queues and tasks of a `JobFilter`.
+CREATE OR REPLACE FUNCTION passes(filter jsonb, status text, queue text, task text)
+RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
+  SELECT (filter->'states' ? state_of(status) AND filter->'queues' ? queue AND filter->'tasks' ? task) IS NOT FALSE
+$$;
+
+-- The newest jobs that match a filter with ids, a batch or notes, led by the index of the first of those.
+-- With several names of notes it gives `most` for each.
+CREATE OR REPLACE FUNCTION narrowed(filter jsonb, before bigint, most bigint)
+RETURNS TABLE (job_id bigint, job_status text) LANGUAGE plpgsql STABLE AS $$
+DECLARE
+  ids bigint[] := ids_of(filter->'ids');
+  names text[] := CASE WHEN filter ? 'notes' THEN texts_of(filter->'notes') END;
+  wanted_batch text := filter->>'batch';
+  rest jsonb := filter - 'ids' - 'notes';
+BEGIN
+  IF filter ? 'ids' THEN
+    RETURN QUERY SELECT id, status FROM jobs
+    WHERE id = ANY (ids) AND (id < before) IS TRUE AND passes(rest, status, queue, task)
+      AND (wanted_batch IS NULL OR batch = wanted_batch)
+      AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names);
+  ELSIF wanted_batch IS NOT NULL THEN
+    RETURN QUERY SELECT id, status FROM jobs
+    WHERE batch = wanted_batch AND (batch, id) < (wanted_batch, before) AND passes(rest, status, queue, task)
+      AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names)
+    ORDER BY id DESC LIMIT most;
+  ELSE
+    RETURN QUERY SELECT DISTINCT noted.* FROM unnest(names) AS wanted, LATERAL (
+      SELECT job, found.status FROM notes,
+        LATERAL (SELECT status FROM jobs WHERE id = job AND passes(rest, status, queue, task) LIMIT 1) AS found
+      WHERE name = wanted AND (name, job) < (wanted, before) ORDER BY job DESC LIMIT most
+    ) AS noted;
+  END IF;
+END $$;
+
+-- At least the newest `most` jobs of one status, queue and task, from the index that has that status.
+CREATE OR REPLACE FUNCTION newest_of(wanted text, in_queue text, of_task text, before bigint, most bigint)
+RETURNS SETOF bigint LANGUAGE plpgsql STABLE AS $$
+DECLARE
+  suspects boolean;
+  ranks float8[];
+BEGIN
+  IF wanted = 'running' THEN
+    RETURN QUERY SELECT id FROM jobs
+    WHERE lease_round IS NOT NULL AND (status = wanted AND queue = in_queue AND task = of_task AND id < before) IS TRUE;
+  ELSIF wanted <> 'ready' THEN
+    RETURN QUERY SELECT id FROM jobs
+    WHERE (status IN ('ready', 'running')) IS FALSE AND status = wanted AND queue = in_queue AND task = of_task
+      AND (task, id) < (of_task, before)
+    ORDER BY id DESC LIMIT most;
+  ELSE
+    -- Ready jobs are in order of id only within a priority. Those past the last that is probed are all read.
+    FOREACH suspects IN ARRAY ARRAY[false, true] LOOP
+      ranks := ARRAY(SELECT rank FROM line_heads(in_queue, of_task, suspects) ORDER BY rank);
+      RETURN QUERY
+      SELECT id FROM unnest(ranks) AS rank, LATERAL (
+        SELECT id FROM jobs
+        WHERE status = 'ready' AND queue = in_queue AND task = of_task AND (losses >= 2) = suspects
+          AND -priority = rank AND (-priority, id) < (rank, before)
+        ORDER BY id DESC LIMIT most
+      ) AS newest
+      UNION ALL
+      SELECT id FROM jobs
+      WHERE status = 'ready' AND queue = in_queue AND task = of_task AND (losses >= 2) = suspects
+        AND -priority > ranks[100] AND (id < before) IS TRUE;
+    END LOOP;
+  END IF;
+END $$;
+
+-- `Store.list`.
+CREATE OR REPLACE FUNCTION list_jobs(filter jsonb, before bigint, most bigint) RETURNS json LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  before := coalesce(before, :LAST_ID);
+  IF filter ?| '{ids, notes, batch}' THEN
+    RETURN to_json(ARRAY(SELECT job_id FROM narrowed(filter, before, most) ORDER BY job_id DESC LIMIT most));
+  ELSIF filter = '{}' THEN
+    RETURN to_json(ARRAY(SELECT id FROM jobs WHERE id < before ORDER BY id DESC LIMIT most));
+  END IF;
+  RETURN to_json(ARRAY(
+    SELECT id FROM current_counts(), newest_of(status, queue, task, before, most) AS id
+    WHERE passes(filter, status, queue, task) ORDER BY id DESC LIMIT most));
+END $$;
+
+-- `Store.count`, without the states that have no jobs.
+CREATE OR REPLACE FUNCTION count_jobs(filter jsonb) RETURNS json LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  IF filter ?| '{ids, notes, batch}' THEN
+    RETURN (SELECT coalesce(json_object_agg(state, total), '{}') FROM (
+      SELECT state_of(job_status), count(*) FROM narrowed(filter, :LAST_ID, NULL) GROUP BY 1
+    ) AS totals (state, total));
+  END IF;
+  RETURN (SELECT coalesce(json_object_agg(state, total), '{}') FROM (
+    SELECT state_of(status), sum(count) FROM current_counts() WHERE passes(filter, status, queue, task) GROUP BY 1
+  ) AS totals (state, total));
+END $$;
