@@ -9,13 +9,14 @@ import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
 import { brokenLinks, codeOf, findPages, readPage } from "./docs/page.js";
 import { compile } from "./support/compiler.js";
 import { root, runNode } from "./support/index.js";
+import { startPostgres } from "./support/servers/postgres.js";
 import { startRedis } from "./support/servers/redis.js";
 
 /**
  * A program that mentions `process.env.NAME` gets the URL of a server of its own from the function
  * under that name, which resolves to `{ url, stop }`. Null: no page may use that variable.
  */
-const servers = { DATABASE_URL: null, REDIS_URL: startRedis };
+const servers = { DATABASE_URL: startPostgres, REDIS_URL: startRedis };
 
 vi.setConfig({ maxConcurrency: 2 });
 

@@ -17,10 +17,15 @@ async function openSqlite(url: string, create: boolean): Promise<Store> {
   return sqliteStore({ ...Object.fromEntries(settings), path, create });
 }
 
+const openPostgres: Opener = async (url, create) =>
+  (await import("../store/postgres/index.js")).postgresStore({ url, create });
+
 /** By scheme. Each store is loaded only when it is asked for. */
 const OPENERS = new Map<string, Opener>([
   ["memory", async () => (await import("../store/memory/index.js")).memoryStore()],
   ["sqlite", openSqlite],
+  ["postgres", openPostgres],
+  ["postgresql", openPostgres],
 ]);
 
 /** Opens the store at a URL. Unless `create` is set, a missing one is `NOT_FOUND`. */
