@@ -20,12 +20,17 @@ async function openSqlite(url: string, create: boolean): Promise<Store> {
 const openPostgres: Opener = async (url, create) =>
   (await import("../store/postgres/index.js")).postgresStore({ url, create });
 
+const openRedis: Opener = async (url, create) =>
+  (await import("../store/redis/index.js")).redisStore({ url, create });
+
 /** By scheme. Each store is loaded only when it is asked for. */
 const OPENERS = new Map<string, Opener>([
   ["memory", async () => (await import("../store/memory/index.js")).memoryStore()],
   ["sqlite", openSqlite],
   ["postgres", openPostgres],
   ["postgresql", openPostgres],
+  ["redis", openRedis],
+  ["rediss", openRedis],
 ]);
 
 /** Opens the store at a URL. Unless `create` is set, a missing one is `NOT_FOUND`. */
