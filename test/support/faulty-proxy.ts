@@ -28,14 +28,16 @@ export async function faultyProxy(targetPort) {
     links.add(link);
     client.on("data", (bytes) => {
       if (link.isSilent) return;
-      if (trap?.matches(bytes.toString("latin1"))) [link.sprung, trap] = [trap, undefined];
+      if (trap?.matches(bytes.toString("latin1"))) link.sprung = trap;
       upstream.write(bytes);
     });
     upstream.on("data", (bytes) => {
       if (link.isSilent) return;
-      if (!link.sprung?.matchesReply(bytes.toString("latin1"))) return void client.write(bytes);
+      const isLost = trap && link.sprung === trap && trap.matchesReply(bytes.toString("latin1"));
+      if (!isLost) return void client.write(bytes);
       cut(link);
-      link.sprung.resolve();
+      trap.resolve();
+      trap = undefined;
     });
     for (const socket of [client, upstream]) socket.on("error", () => {});
     client.on("close", () => link.isSilent || cut(link));
@@ -58,8 +60,8 @@ export async function faultyProxy(targetPort) {
       isSilent = false;
     },
     /**
-     * Lets the next request whose text `matches` reach the server, and closes its connection in place
-     * of passing on the first reply after it that `matchesReply`. Resolves when it has.
+     * Closes one connection in place of passing on a reply: the first whose text `matchesReply`, after
+     * a request on that connection that `matches`. Resolves when it has.
      */
     loseReply(matches, matchesReply = () => true) {
       return new Promise((resolve) => {
