@@ -1,0 +1,60 @@
+import { randomUUID } from "node:crypto";
+import { Cluster } from "ioredis";
+import { redisStore } from "jobwarden/redis";
+import { storeConformance } from "jobwarden/testing";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { startCluster } from "../../support/servers/redis.js";
+import { isSkipped, probeAt } from "./support.js";
+
+async function expectHints(probe) {
+  const hints = [];
+  probe.store.listen((hint) => hints.push(hint));
+  await expect.poll(() => hints.splice(0)).toContain("ready");
+  await probe.add();
+  await expect.poll(() => hints).toEqual(["ready"]);
+}
+
+describe.skipIf(isSkipped)("a store on a Redis Cluster of one node", () => {
+  let node;
+  beforeAll(async () => {
+    [node] = await startCluster();
+  });
+  afterAll(() => node?.stop());
+
+  const open = (options) => redisStore({ ...options, url: node.url, prefix: randomUUID() });
+  for (const { name, run } of storeConformance(open)) {
+    test(name, () => expect(run()).resolves.toBeUndefined());
+  }
+
+  test("can be given the user's own Cluster", async () => {
+    const connection = new Cluster([{ host: "127.0.0.1", port: node.port }]);
+    onTestFinished(() => connection.disconnect());
+    const probe = await probeAt(undefined, { connection });
+    await expectHints(probe);
+    await probe.store.close();
+    expect(await connection.hget("{jobwarden}:meta", "enqueued")).toBe("1");
+  });
+
+  test("does not send again a call whose connection was killed", async () => {
+    const probe = await probeAt(node.url, { prefix: "killed" });
+    node.cli("CLIENT", "PAUSE", 20_000, "WRITE");
+    const refused = expect(probe.add()).rejects.toMatchObject({ code: "UNAVAILABLE" });
+    await expect.poll(() => node.cli("INFO", "clients")).toContain("blocked_clients:1");
+    node.cli("CLIENT", "KILL", "TYPE", "normal");
+    node.cli("CLIENT", "UNPAUSE");
+    await refused;
+    expect(await probe.store.stats()).toMatchObject({ enqueued: 0 });
+  });
+});
+
+describe.skipIf(isSkipped)("a store on a Redis Cluster of two nodes", () => {
+  test("is reached by way of the node that does not have it, even after that is gone", async () => {
+    const [owner, other] = await startCluster(2);
+    onTestFinished(() => Promise.all([owner.stop(), other.stop()]));
+    const probe = await probeAt(other.url);
+    await expectHints(probe);
+    await other.kill();
+    owner.cli("CLIENT", "KILL", "TYPE", "normal");
+    await expect.poll(() => probe.store.stats()).toMatchObject({ enqueued: 1 });
+  });
+});
