@@ -95,6 +95,14 @@ export class Database {
     return this.all<{ value: T }>(sql, ...values).map(({ value }) => value);
   }
 
+  /**
+   * Rows as arrays, for a query that selects one `json_group_array` of them named `value`. Parsing that
+   * takes a third of the time that a driver needs to make an object of each row.
+   */
+  tuples<Tuple>(sql: string, ...values: Value[]): Tuple[] {
+    return JSON.parse((this.get(sql, ...values) as { value: string }).value);
+  }
+
   /** Rows as ordinary objects, for handing out: `node:sqlite` makes them without a prototype. */
   records<Row extends object>(sql: string, ...values: Value[]): Row[] {
     return this.all<Row>(sql, ...values).map((row) => ({ ...row }));

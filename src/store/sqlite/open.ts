@@ -46,6 +46,9 @@ const checks = {
   now: callback<() => number>,
 };
 
+/** Each checkpoint flushes the disk twice. At SQLite's default of 1,000 that is a quarter of a drain's time. */
+const CHECKPOINT_PAGES = 4000;
+
 /** Opening waits this long for others, since it may be behind another process's migration. */
 const OPEN_PATIENCE = 60_000;
 
@@ -86,7 +89,8 @@ async function prepare(session: Session, options: SqliteOptions): Promise<void> 
   const setUp = () => {
     if (isOwn) {
       db.connection.exec(
-        `PRAGMA journal_mode = WAL; PRAGMA synchronous = ${options.sync ?? "normal"}`,
+        `PRAGMA journal_mode = WAL; PRAGMA synchronous = ${options.sync ?? "normal"};
+         PRAGMA wal_autocheckpoint = ${CHECKPOINT_PAGES}; PRAGMA temp_store = MEMORY`,
       );
     }
     if (versionOf(db) !== MIGRATIONS.length) session.within(db, (tx) => migrate(tx, label));

@@ -8,7 +8,7 @@ const NOW = "SELECT CAST(round((julianday('now') - 2440587.5) * 86400000) AS INT
 export class Transaction {
   readonly db: Database;
   readonly now: number;
-  readonly #counts = new Map<string, Map<string, Partial<Record<JobStatus, number>>>>();
+  readonly #counts = new Map<string, Map<string, Map<JobStatus, number>>>();
   readonly #ended = { finished: 0, failed: 0 };
   #lastId: number | undefined;
 
@@ -35,17 +35,15 @@ export class Transaction {
     { queue, task, status }: { queue: string; task: string; status: JobStatus },
     change: 1 | -1,
   ): void {
-    const tasks = this.#counts.get(queue) ?? new Map();
-    const counts = tasks.get(task) ?? {};
-    counts[status] = (counts[status] ?? 0) + change;
-    this.#counts.set(queue, tasks.set(task, counts));
+    const counts = this.#counts.get(queue)?.get(task) ?? this.#startCounting(queue, task);
+    counts.set(status, (counts.get(status) ?? 0) + change);
     if (change > 0 && (status === "finished" || status === "failed")) this.#ended[status]++;
   }
 
   writeCounts(): void {
     for (const [queue, tasks] of this.#counts) {
       for (const [task, counts] of tasks) {
-        for (const [status, change] of Object.entries(counts)) {
+        for (const [status, change] of counts) {
           if (change === 0) continue;
           this.db.run(
             `INSERT INTO jobwarden_counts VALUES (?, ?, ?, ?)
@@ -64,5 +62,11 @@ export class Transaction {
        SET finished = finished + excluded.finished, failed = failed + excluded.failed`,
       ...[this.now - (this.now % HOUR), finished, failed],
     );
+  }
+
+  #startCounting(queue: string, task: string): Map<JobStatus, number> {
+    const counts = new Map<JobStatus, number>();
+    this.#counts.set(queue, (this.#counts.get(queue) ?? new Map()).set(task, counts));
+    return counts;
   }
 }

@@ -91,6 +91,17 @@ export const jobs: Checks = {
     assert.deepEqual(await p.store.outcomes([id, id + 1000]), [outcome]);
   },
 
+  async "a large input and an exact priority reach the worker, among small ones"(p) {
+    const inputs = ["1", JSON.stringify("é".repeat(1_000_000)), null];
+    const priority = 0.1 + 0.2;
+    await p.insert({ jobs: inputs.map((input) => newJob({ input, priority })) });
+    const claimed = await p.claim();
+    assert(
+      claimed.length === 3 &&
+        claimed.every((job, index) => job.input === inputs[index] && job.priority === priority),
+    );
+  },
+
   async "a retry spends an attempt and keeps the error, and a release does neither"(p) {
     const id = await p.add();
     await p.report(await p.take(id), { type: "retry", error: '"one"', delay: 100 });
