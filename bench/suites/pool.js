@@ -10,11 +10,12 @@ const jobwarden = () => import("../../dist/index.js");
 const load = async (name) => (await import(name)).default;
 
 /** `prepare` loads a library outside the timing and returns the work, which must echo every item. */
-function rate(prepare, count = JOBS) {
+function rate(prepare, count = JOBS, warmUps = 0) {
   return async () => {
     const work = await prepare();
     const items = range(count);
     const check = (results) => assert.deepEqual(results, items);
+    for (const _ of range(warmUps)) check(await work(items));
     return perSecond(count, () => work(items), check);
   };
 }
@@ -28,6 +29,27 @@ async function ourEach(optionsFor = () => undefined) {
 async function pQueueEach() {
   const queue = new (await load("p-queue"))({ concurrency: SIZE });
   return (items) => Promise.all(items.map((item) => queue.add(() => echo(item))));
+}
+
+async function ourBatch() {
+  const { createPool, awaitMany } = await jobwarden();
+  const pool = createPool({ size: SIZE });
+  return (items) => awaitMany(pool.asyncPerformMany(items, echo));
+}
+
+async function pQueueBatch() {
+  const queue = new (await load("p-queue"))({ concurrency: SIZE });
+  return (items) => queue.addAll(items.map((item) => () => echo(item)));
+}
+
+async function ourMap() {
+  const pool = (await jobwarden()).createPool({ size: SIZE });
+  return (items) => pool.map(items, echo);
+}
+
+async function pMap() {
+  const map = await load("p-map");
+  return (items) => map(items, echo, { concurrency: SIZE });
 }
 
 async function ourCancelled() {
@@ -91,15 +113,8 @@ export const tables = [
     title: "One batch, with handles",
     unit: "jobs/s",
     contenders: {
-      jobwarden: rate(async () => {
-        const { createPool, awaitMany } = await jobwarden();
-        const pool = createPool({ size: SIZE });
-        return (items) => awaitMany(pool.asyncPerformMany(items, echo));
-      }),
-      "p-queue": rate(async () => {
-        const queue = new (await load("p-queue"))({ concurrency: SIZE });
-        return (items) => queue.addAll(items.map((item) => () => echo(item)));
-      }),
+      jobwarden: rate(ourBatch),
+      "p-queue": rate(pQueueBatch),
     },
     targets: [{ label: "times p-queue", ratio: (m) => m.jobwarden / m["p-queue"], atLeast: 4 }],
   },
@@ -107,14 +122,8 @@ export const tables = [
     title: "Map, without handles",
     unit: "jobs/s",
     contenders: {
-      jobwarden: rate(async () => {
-        const pool = (await jobwarden()).createPool({ size: SIZE });
-        return (items) => pool.map(items, echo);
-      }),
-      "p-map": rate(async () => {
-        const pMap = await load("p-map");
-        return (items) => pMap(items, echo, { concurrency: SIZE });
-      }),
+      jobwarden: rate(ourMap),
+      "p-map": rate(pMap),
       "Effect.forEach": rate(async () => {
         const { forEach, promise, runPromise } = await import("effect/Effect");
         const each = (item) => promise(() => echo(item));
@@ -129,6 +138,21 @@ export const tables = [
         atLeast: 1.5,
       },
     ],
+  },
+  {
+    title: "The fourth run in one process",
+    unit: "jobs/s",
+    rounds: 3,
+    contenders: Object.fromEntries(
+      Object.entries({
+        "jobwarden, one call per job": ourEach,
+        "p-queue, one call per job": pQueueEach,
+        "jobwarden, batch": ourBatch,
+        "p-queue, batch": pQueueBatch,
+        "jobwarden, map": ourMap,
+        "p-map": pMap,
+      }).map(([name, prepare]) => [name, rate(prepare, JOBS, 3)]),
+    ),
   },
   {
     title: "Heap per waiting job",

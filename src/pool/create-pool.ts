@@ -27,7 +27,7 @@ class PoolProcess extends ServiceProcess {
   constructor(options: PoolOptions | undefined) {
     const read = readOptions("createPool", options, poolChecks);
     super(read.name);
-    this.#scheduler = new Scheduler(this as Scheduler["pool"], read);
+    this.#scheduler = new Scheduler(this, read);
   }
 
   perform(handler: unknown, options?: unknown): void {

@@ -1,5 +1,5 @@
 import type { Caller } from "../actor/index.js";
-import type { Checked } from "../base/index.js";
+import { type Checked, ignore, type Undo } from "../base/index.js";
 import type { Handler } from "../job/index.js";
 import type { BatchOptions, poolChecks } from "./options.js";
 import type { PoolStats } from "./pool.js";
@@ -43,7 +43,7 @@ export class EmbeddedPool {
   ) {
     this.name = name;
     this.label = label;
-    this.scheduler = new Scheduler(this as Pick<this, "label"> as Scheduler["pool"], limits);
+    this.scheduler = new Scheduler(this, limits);
     this.#template = new Submission("map", handler, options);
   }
 
@@ -56,6 +56,11 @@ export class EmbeddedPool {
     this.scheduler.add(job);
     this.scheduler.announceAdded(job);
     this.scheduler.dispatch();
+  }
+
+  /** It never exits by itself: its owner does. */
+  onDown(): Undo {
+    return ignore;
   }
 
   stats(): PoolStats {

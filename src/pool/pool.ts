@@ -8,7 +8,8 @@ import type { PoolWorker } from "./worker.js";
 /** Something that happened to one of a pool's jobs. `abandoned`: an aborted handler never returned. */
 export type PoolEvent = (JobEvent | { type: "enqueued" } | { type: "abandoned" }) & {
   job: Job;
-  pool: Pool;
+  /** The pool or, on the diagnostics channel, also a pipeline's stage. */
+  pool: Pick<Pool, "name" | "stats" | "workers">;
 };
 
 /** Every type of `PoolEvent`. */

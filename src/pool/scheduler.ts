@@ -12,7 +12,7 @@ import { type JobEvent, retryDelay } from "../job/index.js";
 import { Backlog } from "./backlog.js";
 import { Crew } from "./crew.js";
 import type { PoolOptions, poolChecks } from "./options.js";
-import { POOL_EVENTS, type Pool, type PoolEvent, type PoolStats } from "./pool.js";
+import { POOL_EVENTS, type PoolEvent, type PoolStats } from "./pool.js";
 import type { PoolJob } from "./pool-job.js";
 import { RateWindow } from "./rate-window.js";
 import { Room } from "./room.js";
@@ -30,7 +30,7 @@ export class Scheduler {
   readonly abandonAfter: number;
   /** Called, and then forgotten, when no job is left and no handler runs. */
   readonly onIdle = new Set<() => void>();
-  readonly pool: Pool & Pick<ServiceProcess, "label" | "isStopping" | "onDown">;
+  readonly pool: PoolEvent["pool"] & Pick<ServiceProcess, "label" | "isStopping" | "onDown">;
   isPaused = false;
   /** True while a stopping pool is still finishing the work that it has accepted. */
   isDraining = false;
