@@ -5,6 +5,7 @@ export type {
   DownMessage,
   ExitMessage,
   Ref,
+  RestartEvent,
   Self,
   Service,
   SpawnOptions,

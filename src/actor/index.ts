@@ -5,6 +5,7 @@ export * from "./process.js";
 export * from "./registry.js";
 export * from "./resident.js";
 export * from "./restart-budget.js";
+export * from "./restarts.js";
 export * from "./service.js";
 export * from "./supervisor.js";
 export type { TreeNode } from "./tree.js";

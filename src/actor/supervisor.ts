@@ -20,6 +20,7 @@ import { currentCaller } from "./caller.js";
 import { Child, type ChildSpec } from "./child.js";
 import { isOrderly, type Ref } from "./process.js";
 import { RestartBudget, type RestartOptions, restartChecks } from "./restart-budget.js";
+import { announceRestart } from "./restarts.js";
 import { type Service, ServiceProcess } from "./service.js";
 
 /** For each strategy, the children that restart with the one at `index`. */
@@ -204,14 +205,16 @@ class SupervisorProcess extends ServiceProcess implements Supervisor {
       member.group = group;
       if (!member.isTemporary) member.state = "restarting";
     }
-    if (!this.isStopping) this.#after(this.#delayFor(child, reason), () => this.#bringUp(group));
+    if (!this.isStopping)
+      this.#after(this.#delayFor(child, reason), () => this.#bringUp(group, reason));
   }
 
-  async #bringUp(group: Child[]): Promise<void> {
+  async #bringUp(group: Child[], reason: unknown): Promise<void> {
     for (const child of group) {
       if (this.isStopping || child.state !== "restarting" || child.group !== group) continue;
       try {
         child.restarts++;
+        announceRestart(this, child.id, reason);
         await this.#startOrClear(child);
       } catch (error) {
         if (!this.isStopping) this.#childExited(child, error);

@@ -1,4 +1,4 @@
-import { type Ref, Resident } from "../actor/index.js";
+import { announceRestart, type Ref, Resident } from "../actor/index.js";
 import { exited } from "../base/index.js";
 import { Attempt, AttemptContext, type AttemptHost, type Job, NO_INPUT } from "../job/index.js";
 import type { PoolJob } from "./pool-job.js";
@@ -77,6 +77,7 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
     this.scheduler.crew.replace(this);
     this.terminate(reason);
     attempt?.abort(exited(this.label, reason));
+    announceRestart(this.scheduler.pool, "worker", reason);
   }
 
   kill(): void {
