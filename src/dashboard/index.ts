@@ -1,0 +1,3 @@
+export { createDashboard, type Dashboard, type DashboardOptions } from "./create-dashboard.js";
+export { createMetrics, type Metrics } from "./metrics/create-metrics.js";
+export { type DashboardServer, type ServeOptions, serveDashboard } from "./serve.js";

@@ -1,0 +1,50 @@
+import { createHash } from "node:crypto";
+import { readFile } from "node:fs/promises";
+import { Hono } from "hono";
+import { etag } from "hono/etag";
+
+/** By way of the package's root, so that this module finds the bundle from src/ too. */
+const ASSETS = new URL("../../dist/dashboard/assets/", import.meta.url);
+
+const TYPES = { "app.js": "text/javascript", "app.css": "text/css", "icon.svg": "image/svg+xml" };
+
+/** Only the browser knows the page's path, which may lack its last slash or have been cut by a proxy. */
+const LOADER = `import(location.origin + location.pathname.replace(/\\/?$/, "/assets/app.js"))`;
+
+const PAGE = `<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta name="color-scheme" content="light dark">
+<title>jobwarden</title>
+<link rel="icon" href="data:,">
+<script type="module">${LOADER}</script>
+<body><noscript>The dashboard needs JavaScript.</noscript></body>
+</html>`;
+
+/** The content security policy: its own files, and no way to turn text into markup. */
+export const POLICY = [
+  "default-src 'none'",
+  `script-src 'self' 'sha256-${createHash("sha256").update(LOADER).digest("base64")}'`,
+  "style-src 'self'",
+  "img-src 'self' data:",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  "require-trusted-types-for 'script'",
+].join("; ");
+
+/** The routes of the page and its assets, none of which holds any data. */
+export function pageRoutes(): Hono {
+  const app = new Hono().get("/", (c) => c.html(PAGE));
+  for (const [name, type] of Object.entries(TYPES)) {
+    app.get(`/assets/${name}`, etag(), async (c) =>
+      c.body(await readFile(new URL(name, ASSETS), "utf8"), 200, {
+        "content-type": `${type}; charset=utf-8`,
+        "cache-control": "private, no-cache",
+      }),
+    );
+  }
+  return app;
+}

@@ -1,0 +1,212 @@
+import { download, type Readings } from "../api.js";
+import { capitalized, count, runTime, shortId } from "../format.js";
+import { Action } from "../parts/action.js";
+import { tell } from "../parts/feedback.js";
+import { Graph } from "../parts/graph.js";
+import { Badge, JobLink, Meter, Time, WaitsFor } from "../parts/marks.js";
+import { Card, Facts, Heading, Loaded } from "../parts/panels.js";
+import { useReading } from "../polling.js";
+import { go, linkTo } from "../route.js";
+import { changesFor } from "./job-changes.js";
+
+type Detail = Readings["job"];
+
+function Download({ job, part }: { job: Detail; part: string }) {
+  return (
+    <button
+      type="button"
+      class="quiet"
+      aria-label={`Download ${part}`}
+      onClick={() => download(job.id, part).catch(tell)}
+    >
+      Download
+    </button>
+  );
+}
+
+function Text({ of }: { of: { text: string; isCut: boolean } }) {
+  return (
+    <pre>
+      {of.text}
+      {of.isCut && "…"}
+    </pre>
+  );
+}
+
+function Value({ job, part }: { job: Detail; part: "input" | "result" | "error" }) {
+  const value = job[part];
+  if (!value) return null;
+  const title = part === "error" && job.state === "cancelled" ? "Reason" : capitalized(part);
+  return (
+    <Card title={title} aside={<Download job={job} part={part} />}>
+      <Text of={value} />
+      {value.isCut && (
+        <p class="bar muted">This is only the beginning. The download has all of it.</p>
+      )}
+    </Card>
+  );
+}
+
+function Fields({ job, part }: { job: Detail; part: "notes" | "steps" }) {
+  const { total, shown } = job[part];
+  if (total === 0) return null;
+  return (
+    <Card title={capitalized(part)} aside={<Download job={job} part={part} />}>
+      <dl class="fields">
+        {shown.map((field) => (
+          <div key={field.name}>
+            <dt>{field.name}</dt>
+            <dd>
+              <Text of={field} />
+            </dd>
+          </div>
+        ))}
+      </dl>
+      {total > shown.length && (
+        <p class="bar muted">The download has {count(total - shown.length)} more.</p>
+      )}
+    </Card>
+  );
+}
+
+function Attempts({ job }: { job: Detail }) {
+  if (job.errors.length === 0) return null;
+  return (
+    <Card title="Failed attempts">
+      {job.errors.toReversed().map(({ attempt, at, worker, headline, error }) => (
+        <details key={`${attempt} ${at}`} class="attempt">
+          <summary>
+            <b>Attempt {attempt}</b>
+            <code class="toned failed">{headline}</code>
+            <small>
+              worker {shortId(worker)} · <Time at={at} />
+            </small>
+          </summary>
+          <Text of={error} />
+        </details>
+      ))}
+    </Card>
+  );
+}
+
+function Family({ job }: { job: Detail }) {
+  const { id, parents, children } = job;
+  if (parents + children === 0) return null;
+  const lists = (
+    <small class="inline">
+      {parents > 0 && <a href={linkTo("jobs", { parentsOf: id })}>Parents ({count(parents)})</a>}
+      {children > 0 && (
+        <a href={linkTo("jobs", { childrenOf: id })}>Children ({count(children)})</a>
+      )}
+    </small>
+  );
+  return (
+    <Card title="Parents and children" aside={lists}>
+      <Graph id={id} family={job.family} />
+    </Card>
+  );
+}
+
+function Changes({ job: { id, state } }: { job: Detail }) {
+  const questions = {
+    retry: state === "finished" ? "It has finished, and will run again from its start." : undefined,
+    cancel: "Children that depend on it will fail. You can retry it later.",
+    remove: "Its input, result and errors are deleted for good.",
+  };
+  return (
+    <div class="buttons">
+      {changesFor([state]).map(({ verb, past }) => (
+        <Action
+          key={verb}
+          label={verb === "retry" && state === "waiting" ? "Run now" : capitalized(verb)}
+          name={`job/${verb}`}
+          body={{ id }}
+          question={
+            questions[verb] === undefined
+              ? undefined
+              : {
+                  title: `${capitalized(verb)} job ${id}?`,
+                  body: <p>{questions[verb]}</p>,
+                  verb: `${capitalized(verb)} job`,
+                  isDestructive: verb !== "retry",
+                }
+          }
+          done={(changed) => {
+            if (verb === "remove") go("jobs");
+            return changed ? `${past} job ${id}` : `Job ${id} had already ended`;
+          }}
+        />
+      ))}
+    </div>
+  );
+}
+
+function factsOf(job: Detail) {
+  const time = (at: string | undefined) => at && <Time at={at} />;
+  return {
+    Queue: <a href={linkTo("jobs", { queue: job.queue })}>{job.queue}</a>,
+    Task: <a href={linkTo("jobs", { task: job.task })}>{job.task}</a>,
+    Priority: job.priority,
+    "Attempts allowed": job.attempts ?? "no limit",
+    Retries: job.retries || "",
+    "Workers lost": job.losses || "",
+    Created: time(job.created),
+    Due: job.delayed !== job.created && time(job.delayed),
+    Retried: time(job.retried),
+    Started: time(job.started),
+    Ended: time(job.finished),
+    "Ran for": runTime(job),
+    Expires: time(job.expires),
+    Worker: job.worker && (
+      <a href={linkTo("workers")} title={job.worker}>
+        {shortId(job.worker)}
+      </a>
+    ),
+    Key: job.key,
+    Unique: job.unique,
+    Lax: job.lax && "runs even if a parent fails",
+    Batch: job.batch && <a href={linkTo("jobs", { batch: job.batch })}>{shortId(job.batch)}</a>,
+    "Made by": job.maker && <JobLink id={job.maker} />,
+  };
+}
+
+/** Everything about one job. */
+export function Job({ id }: { id: string }) {
+  return (
+    <Loaded from={useReading("job", { id })}>
+      {(job) => (
+        <>
+          <Heading
+            title={
+              <>
+                <span class="muted">#{job.id}</span> {job.task}
+              </>
+            }
+          >
+            <Badge word={job.state} />
+            <WaitsFor job={job} />
+            <Changes job={job} />
+          </Heading>
+          <div class="card">
+            {job.progress > 0 && job.state !== "finished" && (
+              <div class="bar progress">
+                <Meter value={job.progress} max={100} label="Progress" />
+                <b>{Math.round(job.progress)}%</b>
+              </div>
+            )}
+            <Facts of={factsOf(job)} />
+          </div>
+          <Value job={job} part="error" />
+          <Family job={job} />
+          <div class="pair">
+            <Value job={job} part="input" />
+            <Value job={job} part="result" />
+            <Fields job={job} part="steps" />
+            <Fields job={job} part="notes" />
+          </div>
+          <Attempts job={job} />
+        </>
+      )}
+    </Loaded>
+  );
+}

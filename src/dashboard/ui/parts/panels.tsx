@@ -1,0 +1,87 @@
+import type { ComponentChildren } from "preact";
+import type { Reading } from "../polling.js";
+
+interface Titled {
+  title: ComponentChildren;
+  children?: ComponentChildren;
+}
+
+/** A page's heading, with its buttons. */
+export function Heading({ title, children }: Titled) {
+  return (
+    <div class="heading">
+      <h1>{title}</h1>
+      {children}
+    </div>
+  );
+}
+
+/** A titled box. */
+export function Card({ title, aside, children }: Titled & { aside?: ComponentChildren }) {
+  return (
+    <section class="card">
+      <header>
+        <h2>{title}</h2>
+        {aside}
+      </header>
+      {children}
+    </section>
+  );
+}
+
+/** Says that there is nothing here, and how to get something. */
+export function Empty({ title, children, code }: Titled & { code?: string }) {
+  return (
+    <div class="card empty">
+      <h2>{title}</h2>
+      <p>{children}</p>
+      {code && <pre>{code}</pre>}
+    </div>
+  );
+}
+
+/** Something that is wrong. */
+export function Problem({ children }: { children: ComponentChildren }) {
+  return (
+    <p role="alert" class="problem failed">
+      {children}
+    </p>
+  );
+}
+
+/** A reading's data once it is there, under its error if it has one. */
+export function Loaded<T>({
+  from,
+  children,
+}: {
+  from: Reading<T>;
+  children(data: T): ComponentChildren;
+}) {
+  const { data, error } = from;
+  return (
+    <>
+      {error && (
+        <Problem>
+          {error.message}
+          {data !== undefined && ". What you see may be out of date."}
+        </Problem>
+      )}
+      {data !== undefined ? children(data) : !error && <p class="loading">Loading…</p>}
+    </>
+  );
+}
+
+/** Named facts. Those without a value are left out. */
+export function Facts({ of }: { of: Record<string, ComponentChildren> }) {
+  const known = Object.entries(of).filter(([, value]) => value || value === 0);
+  return (
+    <dl class="facts">
+      {known.map(([name, value]) => (
+        <div key={name}>
+          <dt>{name}</dt>
+          <dd>{value}</dd>
+        </div>
+      ))}
+    </dl>
+  );
+}

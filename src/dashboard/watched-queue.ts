@@ -1,0 +1,17 @@
+import { checkThat, endsWithin, formatDuration, JobwardenError } from "../base/index.js";
+import type { Queue } from "../queue/index.js";
+
+/** What the dashboard uses of a queue. Every `Queue` fits it, whatever its tasks. */
+export type WatchedQueue = Omit<Queue, `enqueue${string}` | "workflow" | "schedule">;
+
+/** The check for a `queue` option. */
+export const watchedQueue = checkThat<WatchedQueue>(
+  "a queue (await createQueue)",
+  (value) => typeof (value as WatchedQueue | null)?.history === "function",
+);
+
+/** A queue keeps trying through an outage, for longer than a person or a scraper will wait. */
+export async function answerWithin<T>(ms: number, reading: Promise<T>): Promise<T> {
+  if (await endsWithin(ms, reading)) return reading;
+  throw new JobwardenError("UNAVAILABLE", `The store has not answered for ${formatDuration(ms)}`);
+}
