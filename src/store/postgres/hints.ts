@@ -6,7 +6,7 @@ import type { PooledClient } from "./driver.js";
 const HINTS: Hint[] = ["ready", "ended", "inbox"];
 
 /** The least time between two hints of one kind from one store. */
-const SPACING = 10;
+const SPACING: Record<Hint, number> = { ready: 5, ended: 20, inbox: 20 };
 
 const reconnectDelay = exponential(50, 2000);
 
@@ -30,12 +30,12 @@ export class Announcer {
     else void this.#send(hint).then(() => this.#rest(hint));
   }
 
-  /** Whether the caller may send this hint itself. If not, one follows shortly. */
+  /** Whether the caller may send this hint itself, with a call of its own. */
   takeTurn(hint: Hint): boolean {
-    const isFree = !this.#resting.has(hint);
-    this.#resting.set(hint, !isFree);
-    if (isFree) this.#rest(hint);
-    return isFree;
+    if (this.#resting.has(hint)) return false;
+    this.#resting.set(hint, false);
+    this.#rest(hint);
+    return true;
   }
 
   /** Sends the hints that are waiting, before the store closes. */
@@ -57,7 +57,7 @@ export class Announcer {
       this.#resting.delete(hint);
       if (isDue) this.announce(hint);
     };
-    startTimer(SPACING, wake, false);
+    startTimer(SPACING[hint], wake, false);
   }
 }
 

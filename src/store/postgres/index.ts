@@ -22,9 +22,13 @@ function storeOn(connections: Connections, settings: Settings, listens: boolean)
   }
   const testTime = () => (now ? Math.floor(now()) : null);
 
-  async function call<Answer>(operation: string, args: unknown = null): Promise<Answer> {
-    const sql = `CALL "${schema}".run($1, $2, $3, $4, NULL)`;
-    const values = [operation, JSON.stringify(args), testTime(), timeout];
+  async function call<Answer>(
+    operation: string,
+    args: unknown = null,
+    hints = false,
+  ): Promise<Answer> {
+    const sql = `CALL "${schema}".run($1, $2, $3, $4, $5, NULL)`;
+    const values = [operation, JSON.stringify(args), testTime(), timeout, hints ? schema : null];
     return connections.use((client) => send<Answer>(client, sql, ...values));
   }
 
@@ -50,7 +54,10 @@ function storeOn(connections: Connections, settings: Settings, listens: boolean)
     isLocal: false,
     async enqueue(insertions, token) {
       const { args, unpack } = pack(insertions);
-      return unpack(await change("enqueue", { ...args, token }, ["ready"]));
+      const hints = announcer.takeTurn("ready");
+      const answers = await call<Inserted[]>("enqueue", { ...args, token }, hints);
+      if (!hints) announcer.announce("ready");
+      return unpack(answers);
     },
     async enqueueIn(transaction, insertion) {
       connections.assertOpen();
@@ -58,6 +65,7 @@ function storeOn(connections: Connections, settings: Settings, listens: boolean)
       const { args, unpack } = pack([insertion]);
       // Only the server knows when that transaction commits, so this hint has to travel in it.
       const hint = announcer.takeTurn("ready") ? `, pg_notify('${schema}', 'ready')` : "";
+      if (!hint) announcer.announce("ready");
       const sql = `SELECT "${schema}".dispatch('enqueueIn', $1, $2, false) AS answer${hint}`;
       try {
         return unpack(await send(client, sql, JSON.stringify(args), testTime()))[0] as Inserted;

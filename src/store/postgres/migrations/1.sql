@@ -10,44 +10,45 @@ CREATE TABLE jobwarden (
 );
 INSERT INTO jobwarden VALUES (1, 0, '', 0);
 
--- Widest columns first, so that a row has no padding.
+-- Indexed columns come first: an update looks each of them up, by walking the row from its start.
 CREATE TABLE jobs (
   id bigint PRIMARY KEY,
   priority double precision NOT NULL,
-  progress double precision NOT NULL DEFAULT 0,
-  created bigint NOT NULL,
   run_at bigint NOT NULL,
-  expires bigint,
+  losses integer NOT NULL DEFAULT 0,
+  holds boolean NOT NULL DEFAULT false,
+  status text COLLATE "C" NOT NULL,
+  queue text COLLATE "C" NOT NULL,
+  task text COLLATE "C" NOT NULL,
+  worker text COLLATE "C",
   started bigint,
-  retried bigint,
   finished bigint,
   lease_round bigint,
-  max_losses bigint,
+  expires bigint,
   maker bigint,
+  turn bigint,
+  key text COLLATE "C",
+  unique_name text COLLATE "C",
+  batch text COLLATE "C",
+
+  created bigint NOT NULL,
+  retried bigint,
+  progress double precision NOT NULL DEFAULT 0,
+  max_losses bigint,
   key_concurrency bigint,
   key_limit bigint,
   key_per bigint,
-  turn bigint,
   spent integer NOT NULL DEFAULT 0,
   retries integer NOT NULL DEFAULT 0,
   claims integer NOT NULL DEFAULT 0,
   -- The claim whose report was last accepted.
   reported integer NOT NULL DEFAULT 0,
-  losses integer NOT NULL DEFAULT 0,
   open_parents integer NOT NULL DEFAULT 0,
   bad_parents integer NOT NULL DEFAULT 0,
   lax boolean NOT NULL DEFAULT false,
   has_children boolean NOT NULL DEFAULT false,
-  holds boolean NOT NULL DEFAULT false,
   -- Its key has let it in, and it has not been claimed since.
   admitted boolean NOT NULL DEFAULT false,
-  status text COLLATE "C" NOT NULL,
-  queue text COLLATE "C" NOT NULL,
-  task text COLLATE "C" NOT NULL,
-  worker text COLLATE "C",
-  key text COLLATE "C",
-  unique_name text COLLATE "C",
-  batch text COLLATE "C",
   failure text,
   policy text,
   meta text,
@@ -60,6 +61,10 @@ CREATE TABLE jobs (
   vacuum_index_cleanup = on,
   vacuum_truncate = false
 );
+-- One value often fills a column, and the planner must not conclude that every other value is as common.
+ALTER TABLE jobs ALTER queue SET (n_distinct = 100), ALTER task SET (n_distinct = 100),
+  ALTER worker SET (n_distinct = 1000), ALTER key SET (n_distinct = 1000),
+  ALTER maker SET (n_distinct = 1000), ALTER batch SET (n_distinct = 1000);
 CREATE SEQUENCE job_ids OWNED BY jobs.id;
 CREATE SEQUENCE turns OWNED BY jobs.turn;
 
@@ -82,6 +87,7 @@ CREATE TABLE notes (
   job bigint, name text COLLATE "C", json text NOT NULL, PRIMARY KEY (job, name)
 );
 CREATE INDEX notes_named ON notes (name, job);
+ALTER TABLE notes ALTER name SET (n_distinct = 1000);
 CREATE TABLE steps (
   job bigint, name text COLLATE "C", json text NOT NULL, PRIMARY KEY (job, name)
 );
@@ -93,6 +99,7 @@ CREATE TABLE errors (
 -- An edge has the verdict that the child was last told.
 CREATE TABLE edges (parent bigint, child bigint, verdict text NOT NULL, PRIMARY KEY (parent, child));
 CREATE INDEX edges_up ON edges (child);
+ALTER TABLE edges ALTER parent SET (n_distinct = -0.1), ALTER child SET (n_distinct = -0.1);
 
 -- Work that an operation has left for `advance`. `after` is the last child that was told.
 CREATE TABLE agenda (

@@ -99,11 +99,11 @@ DECLARE
 BEGIN
   LOOP
     IF only_id IS NULL THEN
+      -- The subquery hides the status from `jobs_ready`, and leaves it to `jobs_made`.
       SELECT id INTO candidate FROM jobs
-      WHERE maker = lender AND finished IS NULL AND status = ANY (ARRAY(SELECT 'ready'))
-        AND (maker, status, id) > (lender, 'ready', coalesce(candidate, 0))
-        AND queue = ANY (queues) AND room[array_position(tasks, task)] > 0
-      ORDER BY maker, status, id LIMIT 1;
+      WHERE maker = lender AND finished IS NULL AND status = (SELECT 'ready')
+        AND (id > coalesce(candidate, 0) AND queue = ANY (queues) AND room[array_position(tasks, task)] > 0) IS TRUE
+      ORDER BY id LIMIT 1;
     END IF;
     RETURN QUERY
     SELECT ARRAY[ctid], array_position(tasks, task), losses >= 2 FROM jobs

@@ -51,8 +51,9 @@ END $$;
 
 -- Runs one operation in a transaction of its own. It commits before the answer is sent, so a client
 -- that stops reading holds no lock. It waits `patience` milliseconds for a lock, as its client does.
+-- Given a `channel`, it then says there that jobs are ready, which saves a worker's wake-up a round trip.
 CREATE OR REPLACE PROCEDURE run(
-  operation text, args jsonb, test_time bigint, patience integer, INOUT answer text
+  operation text, args jsonb, test_time bigint, patience integer, channel text, INOUT answer text
 ) LANGUAGE plpgsql AS $$
 DECLARE
   -- Each statement has to see what the last holder of a lock wrote.
@@ -68,6 +69,8 @@ BEGIN
     EXIT WHEN answer IS NOT NULL;
   END LOOP;
   COMMIT;
+
+  IF channel IS NOT NULL THEN PERFORM pg_notify(channel, 'ready'); END IF;
 
   -- By chance, since no process can be counted on to live for a hundred calls.
   IF operation IN ('enqueue', 'exchange', 'advance', 'cancel', 'retry', 'remove') AND random() < 0.01 THEN

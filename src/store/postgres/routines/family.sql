@@ -91,8 +91,8 @@ BEGIN
   LOOP
     told := 0;
     FOR edge IN
-      SELECT ctid, child, verdict FROM edges WHERE parent = item.job AND (parent, child) > (item.job, item.after)
-      ORDER BY parent, child LIMIT budget - done
+      SELECT ctid, child, verdict FROM edges WHERE parent = item.job AND child > item.after
+      ORDER BY child LIMIT budget - done
     LOOP
       UPDATE edges SET verdict = item.news WHERE ctid = edge.ctid;
       ids := ids || edge.child;

@@ -64,7 +64,7 @@ BEGIN
     FROM (
       SELECT id, created FROM jobs
       WHERE (status IN ('ready', 'running')) IS FALSE AND status = state AND queue = line.queue
-        AND task = line.task AND (task, id) > (line.task, line.after)
+        AND task = line.task AND id > line.after
       ORDER BY id LIMIT budget
     ) AS oldest;
     CONTINUE WHEN ids IS NULL;

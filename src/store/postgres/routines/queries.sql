@@ -56,14 +56,14 @@ BEGIN
       AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names);
   ELSIF wanted_batch IS NOT NULL THEN
     RETURN QUERY SELECT id, status FROM jobs
-    WHERE batch = wanted_batch AND (batch, id) < (wanted_batch, before) AND passes(rest, status, queue, task)
+    WHERE batch = wanted_batch AND id < before AND passes(rest, status, queue, task)
       AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names)
     ORDER BY id DESC LIMIT most;
   ELSE
     RETURN QUERY SELECT DISTINCT noted.* FROM unnest(names) AS wanted, LATERAL (
       SELECT job, found.status FROM notes,
         LATERAL (SELECT status FROM jobs WHERE id = job AND passes(rest, status, queue, task) LIMIT 1) AS found
-      WHERE name = wanted AND (name, job) < (wanted, before) ORDER BY job DESC LIMIT most
+      WHERE name = wanted AND job < before ORDER BY job DESC LIMIT most
     ) AS noted;
   END IF;
 END $$;
@@ -81,7 +81,7 @@ BEGIN
   ELSIF wanted <> 'ready' THEN
     RETURN QUERY SELECT id FROM jobs
     WHERE (status IN ('ready', 'running')) IS FALSE AND status = wanted AND queue = in_queue AND task = of_task
-      AND (task, id) < (of_task, before)
+      AND id < before
     ORDER BY id DESC LIMIT most;
   ELSE
     -- Ready jobs are in order of id only within a priority. Those past the last that is probed are all read.
@@ -91,7 +91,7 @@ BEGIN
       SELECT id FROM unnest(ranks) AS rank, LATERAL (
         SELECT id FROM jobs
         WHERE status = 'ready' AND queue = in_queue AND task = of_task AND (losses >= 2) = suspects
-          AND -priority = rank AND (-priority, id) < (rank, before)
+          AND -priority = rank AND id < before
         ORDER BY id DESC LIMIT most
       ) AS newest
       UNION ALL

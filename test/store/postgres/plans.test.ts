@@ -1,0 +1,114 @@
+import { describe, expect, test } from "vitest";
+import { beat, keyed, newJob, request, task } from "../../../src/testing/conformance/probe.js";
+import { connect, finishes, isSkipped, newUrl, openProbe, openStore, schemaOf } from "./support.js";
+
+/** How many rows there are of each kind that an operation has no business reading. */
+const BALLAST = 1500;
+
+/** A store on one connection, which keeps its plans, and the rows and index entries that each call read. */
+async function metered(url) {
+  const client = await connect(url);
+  const schema = schemaOf(url);
+  const reads = [];
+  const total = async () => {
+    const sql = `SELECT sum(pg_stat_get_xact_tuples_returned(oid))::int FROM pg_class
+      WHERE relnamespace = '${schema}'::regnamespace`;
+    return (await client.query(sql)).rows[0].sum;
+  };
+  async function query(sql, values) {
+    if (sql.includes("pg_notify")) return { rows: [] };
+    if (!sql.startsWith("CALL")) return client.query(sql, values);
+    await client.query("BEGIN");
+    const before = await total();
+    const call = `SELECT ${schema}.dispatch($1, $2, $3, false) AS answer`;
+    const answer = await client.query(call, values.slice(0, 3));
+    reads.push([values[0], values[1], (await total()) - before]);
+    await client.query(`SELECT ${schema}.dispatch('fold', NULL, NULL, false); COMMIT`);
+    return answer;
+  }
+  const lent = { query, release() {}, on() {}, off() {} };
+  const pool = { totalCount: 1, connect: async () => lent };
+  return { p: await openProbe({ pool, schema }), client, reads };
+}
+
+async function addBallast(url) {
+  const p = await openProbe({ url, timeout: "1m" });
+  const other = { task: "other", batch: "other", notes: [["other", "1"]] };
+  const parent = await p.add({ task: "other" });
+  await p.addMany(BALLAST, { task: "done" });
+  const done = await p.claim({ tasks: [task({ name: "done" })], count: BALLAST });
+  await p.store.exchange(finishes(done), null);
+  await p.addMany(BALLAST, { ...other, maker: parent, expires: { after: 1e9 }, priority: 9 });
+  await p.addMany(BALLAST, { runAt: { after: 1e9 } });
+  await p.addMany(BALLAST, { parents: [parent] });
+  await p.add({ task: "other", ...keyed("stuck") });
+  await p.addMany(BALLAST, keyed("stuck"));
+  const names = Array.from({ length: BALLAST }, (_, n) => `other ${n}`);
+  await p.insert({
+    jobs: names.map((unique) => newJob({ queue: "other", unique, ...keyed(unique) })),
+  });
+  // The first scan past a dead entry counts it. A vacuum would also make the server plan afresh.
+  await exercise(p);
+}
+
+/** Goes through every routine that reads jobs, with a handful of its own. */
+async function exercise(p) {
+  const { store } = p;
+  const [maker, parent, plain] = await p.addMany(3, { batch: "b", notes: [["n", "1"]] });
+  const rate = { limit: 99, per: 1000 };
+  const tasks = [task({ concurrency: 99, rate })];
+  const running = await p.take(maker, { tasks });
+  const fields = { maker, parents: [parent], unique: "u", uniqueMode: "debounce" };
+  const child = await p.add(fields);
+  await p.add(fields);
+  const made = await p.addMany(2, { maker, ...keyed("k", { rate }) });
+  await p.insert({ jobs: [newJob({ expires: { after: 0 } })], step: { ...running, name: "s" } });
+  await p.claim({ count: 0, lenders: [maker] });
+  await store.update([{ ...running, notes: [["n", "2"]], progress: 1, step: ["t", "1"] }]);
+  await p.report(await p.take(plain), { type: "retry", error: "0", delay: 1e6 });
+  await p.claim({ only: { id: plain, early: true } });
+  await p.run(parent, "failed");
+  await store.retry([{ id: parent }, { id: child, parents: [parent, plain] }]);
+  await store.exchange(finishes(await p.claim({ tasks })), request({ tasks }));
+  await store.read([maker, child, parent]);
+  await store.outcomes(made);
+  const states = ["waiting", "running", "finished", "failed"].map((state) => ({ states: [state] }));
+  for (const filter of [{}, ...states, { batch: "other" }, { notes: ["other"] }, { ids: made }]) {
+    await store.list(filter, null, 10);
+  }
+  for (const filter of [{}, { batch: "b" }, { notes: ["n"] }]) await store.count(filter);
+  await store.stats();
+  await store.workers();
+  await store.inbox("w", []);
+  await store.cancel([maker], null);
+  await store.heartbeat(beat("w", { round: 9, missingAfter: 1e6 }));
+  await p.settle();
+  await store.prune("cancelled", 0, '["", "", 0]');
+  await store.remove([maker, parent, plain, child, ...made]);
+  await p.settle();
+}
+
+describe.skipIf(isSkipped)(
+  "no operation of a PostgreSQL store reads rows that are not its own",
+  () => {
+    test.each([
+      ["never analysed", "never"],
+      ["analysed while empty", "empty"],
+      ["analysed when full", "full"],
+    ])("in tables that were %s", { timeout: 60_000 }, async (_, analysedWhen) => {
+      const url = newUrl();
+      await openStore({ url });
+      const { p, client, reads } = await metered(url);
+      const tables = ["jobs", "edges", "notes", "agenda", "unique_names"];
+      const analyse = () =>
+        client.query(`ANALYZE ${tables.map((name) => `${schemaOf(url)}.${name}`)}`);
+      if (analysedWhen === "empty") await analyse();
+      await exercise(p);
+      await addBallast(url);
+      if (analysedWhen === "full") await analyse();
+      await exercise(p);
+      expect(reads.filter(([, , rows]) => rows > BALLAST / 4)).toEqual([]);
+      expect(reads.some(([, , rows]) => rows > 10)).toBe(true);
+    });
+  },
+);

@@ -1,0 +1,137 @@
+import pg from "pg";
+import { describe, expect, test } from "vitest";
+import { keyed, newJob, request } from "../../../src/testing/conformance/probe.js";
+import { openQueue } from "../../support/queue.js";
+import { connect, isSkipped, newUrl, openProbe, waitersOn } from "./support.js";
+
+/** A store that would wait an hour for a lock, so that any wait fails the test, and an open transaction. */
+async function begin(isolation = "READ COMMITTED") {
+  const url = newUrl();
+  const p = await openProbe({ url, timeout: "1h" });
+  const user = await connect(url);
+  await user.query(`BEGIN ISOLATION LEVEL ${isolation}`);
+  const addIn = async (fields) =>
+    (await p.store.enqueueIn(user, { jobs: [newJob(fields)] })).ids[0];
+  return { p, user, addIn };
+}
+
+describe.skipIf(isSkipped)("an enqueue in the user's transaction", () => {
+  test("adds its job at the commit, wakes a worker then, and leaves nothing after a rollback", async () => {
+    const url = newUrl();
+    const queue = await openQueue(url, { echo: (input) => input }, { pollInterval: "1h" });
+    const user = await connect(url);
+    await user.query("BEGIN");
+    await queue.enqueue("echo", "dropped", { transaction: user, key: "k", unique: "u" });
+    await user.query("ROLLBACK");
+    const other = await openQueue(url, { echo: {} }, { pollInterval: "1h" });
+    await queue.work();
+    await user.query("BEGIN");
+    const job = await other.enqueue("echo", "kept", { transaction: user, key: "k", unique: "u" });
+    expect(await queue.stats()).toMatchObject({ enqueued: 0 });
+    await user.query("COMMIT");
+    expect(await job.await()).toBe("kept");
+    expect(await queue.stats()).toMatchObject({ enqueued: 1, finished: 1 });
+  });
+
+  test("refuses a pool, which would not be in the transaction", async () => {
+    const { p } = await begin();
+    await expect(p.store.enqueueIn(new pg.Pool(), { jobs: [] })).rejects.toMatchObject({
+      code: "INVALID",
+    });
+  });
+
+  test.each(["READ COMMITTED", "SERIALIZABLE"])(
+    "in %s holds up no one, and catches up with what happened meanwhile",
+    async (isolation) => {
+      const { p, user, addIn } = await begin(isolation);
+      const [good, bad, removed] = await p.addMany(3);
+      const holder = await p.add(keyed("k"));
+      const twin = await p.add({ unique: "u" });
+      const ids = [
+        await addIn(),
+        await addIn(keyed("k")),
+        ...[await addIn({ parents: [good] }), await addIn({ parents: [bad] })],
+        await addIn({ parents: [removed] }),
+      ];
+      expect(await addIn({ unique: "u" })).toBe(twin);
+
+      await p.run(good);
+      await p.run(bad, "failed");
+      await p.store.remove([removed]);
+      for (const id of [holder, twin, await p.add(keyed("k")), await p.add()]) await p.run(id);
+      await p.prune("cancelled", 0);
+      await user.query("COMMIT");
+      await p.expect(ids, ["ready", "ready", "ready", "PARENT_FAILED", "PARENT_FAILED"]);
+      expect(await p.store.count({})).toMatchObject({ waiting: 3, finished: 5, failed: 3 });
+    },
+  );
+
+  test("keeps a child whose finished parent is pruned before the commit", async () => {
+    const { p, user, addIn } = await begin();
+    const parent = await p.add();
+    await p.run(parent);
+    const child = await addIn({ parents: [parent] });
+    expect(await p.prune("finished", 0)).toBe(1);
+    await user.query("COMMIT");
+    await p.expect([child], ["ready"]);
+  });
+
+  test("keeps only the twin that it debounces from starting, which then has its input", async () => {
+    const { p, user, addIn } = await begin();
+    const debounce = { unique: "u", uniqueMode: "debounce" };
+    const twin = await p.add({ ...debounce, input: "1", runAt: { after: 1e6 } });
+    const other = await p.add();
+    expect(await addIn({ ...debounce, input: "2" })).toBe(twin);
+    expect(await p.claimIds({ only: { id: twin, early: true } })).toEqual([]);
+    expect(await p.claimIds()).toEqual([other]);
+    expect(await p.store.update([{ id: twin, progress: 1 }])).toEqual([true]);
+    await expect(p.store.remove([twin])).rejects.toMatchObject({ code: "UNAVAILABLE" });
+    await user.query("COMMIT");
+    expect(await p.claim()).toMatchObject([{ id: twin, input: "2" }]);
+  });
+
+  test("gives its input to a twin that is claimed before advance has reached the change", async () => {
+    const { p, user, addIn } = await begin();
+    const rerun = { unique: "u", uniqueMode: "rerun" };
+    const twin = await p.add({ ...rerun, input: "1" });
+    const backlog = Array.from({ length: 2000 }, (_, n) => newJob({ task: "u", ...keyed(`${n}`) }));
+    await p.store.enqueueIn(user, { jobs: backlog });
+    await addIn({ ...rerun, input: "2" });
+    await user.query("COMMIT");
+    expect(await p.store.exchange([], request())).toMatchObject({
+      more: true,
+      jobs: [{ id: twin, input: "2" }],
+    });
+  });
+
+  test.each(["COMMIT", "ROLLBACK"])(
+    "decides a rival for its unique name by its %s",
+    async (end) => {
+      const { p, user, addIn } = await begin();
+      const own = await addIn({ unique: "u" });
+      const rival = p.add({ unique: "u", ...keyed("k") });
+      await expect.poll(() => waitersOn(user)).toBe(1);
+      await p.run(await p.add({ unique: "v", ...keyed("k") }));
+      await user.query(end);
+      expect((await rival) === own).toBe(end === "COMMIT");
+      expect(await p.store.count({})).toMatchObject({ waiting: 1 });
+    },
+  );
+
+  test("fails, and adds no twin, if its snapshot is too old to see one", async () => {
+    const { p, user, addIn } = await begin("REPEATABLE READ");
+    await user.query("SELECT 1");
+    await p.add({ unique: "u" });
+    await expect(addIn({ unique: "u" })).rejects.toMatchObject({ cause: { code: "40001" } });
+  });
+
+  test("does not hold up a reset, and its job outlasts that", async () => {
+    const { p, user, addIn } = await begin();
+    await p.addMany(3, { notes: [["n", "1"]] });
+    const id = await addIn();
+    await p.store.reset("all");
+    await user.query("COMMIT");
+    expect(await p.store.list({}, null, 9)).toEqual([id]);
+    expect(await p.store.stats()).toMatchObject({ enqueued: 1, counts: [{ count: 1 }] });
+  });
+});
