@@ -1,0 +1,90 @@
+import { InvalidArgumentError } from "commander";
+import { duration } from "../base/index.js";
+import { parseJson } from "./json-input.js";
+
+/** Turns the text of a flag into its value. Commander puts the flag's name before what it throws. */
+export type Parser<T> = (text: string) => T;
+
+/** The line of help for commands that take a duration. */
+export const DURATIONS = "A duration is a bare number of seconds, or text: 250ms, 30s, 5m, 1h30m.";
+
+const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)$/;
+const TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[-+]\d\d:?\d\d)?)?$/;
+
+function refuse(expected: string): never {
+  throw new InvalidArgumentError(`Give ${expected}.`);
+}
+
+/** Any finite number. */
+export const number: Parser<number> = (text) =>
+  NUMBER.test(text) ? Number(text) : refuse("a number");
+
+/** A whole number from `least`. */
+export function count(least: number, most = Number.MAX_SAFE_INTEGER): Parser<number> {
+  const range = most === Number.MAX_SAFE_INTEGER ? least : `${least} to ${most}`;
+  return (text) =>
+    /^\d+$/.test(text) && Number(text) >= least && Number(text) <= most
+      ? Number(text)
+      : refuse(`a whole number from ${range}`);
+}
+
+/** A duration in milliseconds. Unlike in the library, a bare number is seconds. */
+export const seconds: Parser<number> = (text) => {
+  try {
+    return duration(NUMBER.test(text) ? Number(text) * 1000 : text, "It");
+  } catch {
+    return refuse("seconds, or a duration such as 250ms, 30s or 1h30m");
+  }
+};
+
+/** A duration above zero. */
+export const interval: Parser<number> = (text) => seconds(text) || refuse("more than zero");
+
+/** An ISO 8601 time. One with no zone is local. Other forms are refused, since 01/02 has two meanings. */
+export const time: Parser<Date> = (text) => {
+  const [, day = "", clock = "00:00", zone = ""] = TIME.exec(text) ?? [];
+  const date = new Date(`${day}T${clock}${zone}`);
+  // Date takes 30 February for a day in March.
+  const exists = day !== "" && new Date(day).toJSON()?.startsWith(day) && date.toJSON();
+  return exists ? date : refuse("a time such as 2030-01-31T09:00 (local) or 2030-01-31T09:00Z");
+};
+
+/** A time, or a duration from now. */
+export const deadline: Parser<Date | number> = (text) =>
+  /^\d{4}-/.test(text) ? time(text) : seconds(text);
+
+/** `10/1m`, or `10/m`. */
+export const rate: Parser<{ limit: number; per: number }> = (text) => {
+  const [, limit, per] = /^(\d+)\/(.+)$/.exec(text) ?? [];
+  if (!limit || !per) return refuse("a count and a duration, such as 10/1m");
+  return { limit: count(1)(limit), per: interval(per.replace(/^(?=[a-z])/i, "1")) };
+};
+
+/** The id of a job. */
+export const jobId: Parser<string> = (text) =>
+  /^\d{1,15}$/.test(text) ? String(Number(text)) : refuse("the id of a job, such as 42");
+
+/** `task=2`. */
+export const taskLimit: Parser<[task: string, limit: number]> = (text) => {
+  const [, task, limit] = /^(.+)=(\d+)$/.exec(text) ?? [];
+  return task && limit ? [task, count(0)(limit)] : refuse("a task and a number, such as mail=2");
+};
+
+/** A JSON object. */
+export const notes: Parser<Record<string, unknown>> = (text) => {
+  const value = parseJson(text, "--notes");
+  const isObject = typeof value === "object" && value !== null && !Array.isArray(value);
+  return isObject
+    ? (value as Record<string, unknown>)
+    : refuse(`an object, such as '{"by": "ann"}'`);
+};
+
+/** One of a few words. */
+export function word<Word extends string>(words: readonly Word[]): Parser<Word> {
+  return (text) => words.find((each) => each === text) ?? refuse(`one of ${words.join(", ")}`);
+}
+
+/** Collects a flag that can be given several times. */
+export function each<T>(parse: Parser<T>): (text: string, earlier: T[] | undefined) => T[] {
+  return (text, earlier = []) => [...earlier, parse(text)];
+}

@@ -1,0 +1,39 @@
+import { messageOf } from "../base/index.js";
+import { mistake } from "./exit-codes.js";
+
+/** A JSON string, for patterns that must step over one. */
+export const JSON_STRING = /"[^"\\\n]*(?:\\.[^"\\\n]*)*"/.source;
+
+const STRING_OR_NUMBER = new RegExp(`${JSON_STRING}|-?\\d[\\d.eE+-]*`, "g");
+
+/** `JSON.parse` would round a 64-bit id to another id, without a word. */
+function refuseRounding(text: string, what: string): void {
+  if (!/\d{16}/.test(text)) return;
+  for (const [token] of text.matchAll(STRING_OR_NUMBER)) {
+    if (/^-?\d{16,}$/.test(token) && String(Number(token)) !== token) {
+      throw mistake(`${what} has the number ${token}, which would be rounded. Put it in quotes`);
+    }
+  }
+}
+
+/** Parses JSON that a user gave, or throws `INVALID` calling it `what`. */
+export function parseJson(text: string, what: string, hint = ""): unknown {
+  let value: unknown;
+  try {
+    value = JSON.parse(text);
+  } catch (error) {
+    // The parser counts lines from the start of this value, not of the user's file.
+    const problem = messageOf(error).replace(/ \(line \d+ column \d+\)/, "");
+    throw mistake(
+      `${what} is not valid JSON: ${problem.replace(/\s+/g, " ")}${hint && `. ${hint}`}`,
+    );
+  }
+  refuseRounding(text, what);
+  return value;
+}
+
+/** The input that was given as an argument, if one was. */
+export function parseInput(text: string | undefined): unknown {
+  const hint = `Quote it for the shell, as in '{"to": "ann"}' or '"text"'`;
+  return text === undefined ? undefined : parseJson(text, "The input", hint);
+}
