@@ -1,3 +1,4 @@
+import { sqliteStore } from "jobwarden/sqlite";
 import { expect, test, vi } from "vitest";
 import { untilAborted } from "../support/index.js";
 import { project } from "./support.js";
@@ -9,8 +10,8 @@ const tasks = {
 };
 
 /** Job 1 has finished, 2 and 3 have failed, and 4 waits in the queue "mail". */
-async function filled(files) {
-  const cli = project(files);
+async function filled() {
+  const cli = project();
   const queue = await cli.open({ tasks });
   await queue.enqueue("ok", { n: 1 });
   await queue.enqueueMany("bad", [2, 3]);
@@ -134,12 +135,16 @@ test("a schedule is added, paused, resumed and removed", async () => {
 });
 
 test("repair prunes by the module's retention, and nothing without a module", async () => {
-  const module =
-    "export const tasks = {}; export const queueOptions = { retention: { failed: 0 } };";
-  const { json, path, states } = await filled({ "tasks.mjs": module });
-  const now = Date.now();
-  vi.spyOn(Date, "now").mockReturnValue(now + 30 * 86_400_000);
+  const { json, path, open } = project({
+    "tasks.mjs": `export const tasks = {};
+      export const queueOptions = { retention: { finished: "60d", failed: "7d" } };`,
+  });
+  const monthAgo = () => Date.now() - 30 * 86_400_000;
+  const store = await sqliteStore({ path: path("jobs.db"), now: monthAgo });
+  const queue = await open({ tasks, store });
+  await Promise.all([queue.enqueue("ok"), queue.enqueue("bad")]);
+  await queue.drain();
   expect(await json("repair")).toEqual({ workers: 0, jobs: 0, pruned: 0 });
-  expect(await json(["repair", "--tasks", path("tasks.mjs")])).toMatchObject({ pruned: 3 });
-  expect(await states()).toEqual(["waiting"]);
+  expect(await json(["repair", "--tasks", path("tasks.mjs")])).toMatchObject({ pruned: 1 });
+  expect((await json("jobs")).jobs).toMatchObject([{ state: "finished" }]);
 });
