@@ -2,6 +2,7 @@ import { createRequire } from "node:module";
 import { Command, CommanderError } from "commander";
 import { addChanges } from "./commands/changes.js";
 import { addControls } from "./commands/controls.js";
+import { addDashboard } from "./commands/dashboard.js";
 import { addEnqueue } from "./commands/enqueue.js";
 import { addJobs } from "./commands/jobs.js";
 import { addReports } from "./commands/reports.js";
@@ -15,7 +16,7 @@ import type { Streams } from "./terminal.js";
 
 const GROUPS = {
   "Running jobs:": [addWorker, addEnqueue, addRun, addSchedule],
-  "Looking:": [addJobs, addReports],
+  "Looking:": [addJobs, addReports, addDashboard],
   "Changing:": [addChanges, addControls],
 };
 

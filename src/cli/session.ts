@@ -1,12 +1,10 @@
 import { resolve } from "node:path";
-import { hasCode, JobwardenError, messageOf } from "../base/index.js";
+import { hasCode, JobwardenError } from "../base/index.js";
 import { createQueue, type Queue, type QueueOptions, type StoredJob } from "../queue/index.js";
 import { EXIT, exitCodeOf, mistake } from "./exit-codes.js";
 import { isolateTasks } from "./isolated-tasks.js";
-import { toJson } from "./json-output.js";
 import { loadTasksModule, type TasksModule } from "./tasks-module.js";
 import { type Streams, Terminal } from "./terminal.js";
-import { withoutPasswords } from "./text.js";
 
 /** The flags that every command takes. */
 export interface GlobalFlags {
@@ -99,7 +97,7 @@ export class Session {
         : "the module's store";
     const report = (error: unknown) => {
       if (onError) onError(error);
-      else this.terminal.problem(`jobwarden: ${messageOf(error)}`);
+      else this.terminal.error(error);
       return own?.onError?.(error);
     };
     const options = {
@@ -126,12 +124,7 @@ export class Session {
   /** Tells the user of an error, and exits by it later. Only a fault of our own shows a stack. */
   fail(error: unknown, exitCode = exitCodeOf(error)): void {
     const isOurFault = exitCode === EXIT.internal && !(error instanceof JobwardenError);
-    const message = withoutPasswords((isOurFault && (error as Error)?.stack) || messageOf(error));
-    const code = error instanceof JobwardenError ? error.code : "INTERNAL";
-    const { terminal } = this;
-    terminal.problem(
-      terminal.isJson ? toJson({ error: { code, message } }) : `jobwarden: ${message}`,
-    );
+    this.terminal.error(error, (isOurFault && (error as Error)?.stack) || undefined);
     this.exitWith(exitCode);
   }
 

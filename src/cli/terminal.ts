@@ -1,4 +1,5 @@
 import { styleText } from "node:util";
+import { JobwardenError, messageOf } from "../base/index.js";
 import { toJson } from "./json-output.js";
 import { printable, withoutPasswords } from "./text.js";
 
@@ -81,7 +82,15 @@ export class Terminal {
     if (!this.isJson) this.#tell(text, "dim");
   }
 
-  /** Says what went wrong. */
+  /** Tells of an error that is no job's: as text, or as a line of JSON. */
+  error(error: unknown, text = messageOf(error)): void {
+    if (!this.isJson) return this.problem(`jobwarden: ${text}`);
+    const code = error instanceof JobwardenError ? error.code : "INTERNAL";
+    this.status("");
+    this.#stderr.write(`${toJson({ error: { code, message: withoutPasswords(text) } })}\n`);
+  }
+
+  /** Tells people what went wrong. */
   problem(text: string): void {
     this.#tell(text, "red");
   }

@@ -61,7 +61,17 @@ test("a table fits the terminal, lines up wide characters, and has colour only t
 });
 
 test.each([
-  ...["jobs", "job 1", "stats", "history", "workers", "locks", "schedule", "repair"],
+  ...[
+    "jobs",
+    "job 1",
+    "stats",
+    "history",
+    "workers",
+    "locks",
+    "schedule",
+    "repair",
+    "dashboard -p 0",
+  ],
   ...["retry 1", "cancel --all", "remove 1", "pause", "resume", "unlock x", "broadcast jobs 1"],
 ])("`%s` on a mistyped SQLite path says so and creates nothing", async (args) => {
   const { run, folder, path } = project();
@@ -87,6 +97,7 @@ test.each([
   const { code, stdout, stderr } = await project().run(args);
   expect(code).toBe(2);
   expect(stdout + stderr).not.toContain("s3cret");
+  if (args.includes("--json")) expect(JSON.parse(stderr).error.code).toBe("INVALID");
 });
 
 test("help says that a bare number is seconds, and a misspelt command gets a suggestion", async () => {
