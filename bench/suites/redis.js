@@ -1,0 +1,232 @@
+import assert from "node:assert/strict";
+import { fork } from "node:child_process";
+import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+import { Redis } from "ioredis";
+import { perSecond, range } from "../lib/measure.js";
+import {
+  CONCURRENCY,
+  drain,
+  enqueueBulk,
+  fill,
+  JOBS,
+  limitTables,
+  medianTime,
+  openQueue,
+  timeDrain,
+} from "../lib/queue-cases.js";
+
+const BULK = 1000;
+
+export const rounds = 3;
+
+/** A server that logs every write and flushes the log each second. */
+export async function setUp() {
+  const { tsImport } = await import("tsx/esm/api");
+  const { startRedis } = await tsImport("../../test/support/servers/redis.ts", import.meta.url);
+  // A rewrite of the log would slow whichever contender it fell on.
+  const { url, stop } = await startRedis({ appendonly: "yes", "auto-aof-rewrite-percentage": 0 });
+  return { setting: { url }, tearDown: stop };
+}
+
+async function command(url, ...words) {
+  const client = new Redis(url);
+  return client.call(...words).finally(() => client.disconnect());
+}
+
+async function empty({ url }) {
+  await command(url, "FLUSHALL", "SYNC");
+  return url;
+}
+
+/** Each side's queue and workers behind one shape. Both keep their results. */
+const sides = {
+  async jobwarden(url, echo = async (input) => input) {
+    const { queue } = await openQueue(url, { tasks: { echo } });
+    return {
+      add: (input) => queue.enqueue("echo", input),
+      fill: () => fill(queue, JOBS),
+      work: () => queue.work({ concurrency: CONCURRENCY }),
+      finished: async () => (await queue.stats()).finished,
+    };
+  },
+  async BullMQ(url, echo = async (input) => input) {
+    const { Queue, Worker } = await import("bullmq");
+    const connection = () => new Redis(url, { maxRetriesPerRequest: null });
+    const queue = new Queue("echo", { connection: connection() });
+    await queue.waitUntilReady();
+    return {
+      queue,
+      add: (input) => queue.add("echo", input),
+      async fill() {
+        for (let from = 0; from < JOBS; from += BULK) {
+          await queue.addBulk(range(BULK).map((data) => ({ name: "echo", data })));
+        }
+      },
+      work: () =>
+        new Worker("echo", ({ data }) => echo(data), {
+          connection: connection(),
+          concurrency: CONCURRENCY,
+        }),
+      finished: () => queue.getCompletedCount(),
+    };
+  },
+};
+
+const eachSide = (measure) =>
+  Object.fromEntries(Object.keys(sides).map((side) => [side, (setting) => measure(side, setting)]));
+
+async function bullDrain(setting) {
+  const peer = await sides.BullMQ(await empty(setting));
+  await peer.fill();
+  let left = JOBS;
+  const work = () =>
+    new Promise((resolve) => peer.work().on("completed", () => --left === 0 && resolve()));
+  return perSecond(JOBS, work, async () => {
+    assert.equal(await peer.finished(), JOBS);
+    for (const job of await peer.queue.getCompleted(0, 99)) assert.equal(job.returnvalue, job.data);
+  });
+}
+
+async function bullEnqueue(setting) {
+  const { fill, queue } = await sides.BullMQ(await empty(setting));
+  return perSecond(JOBS, fill, async () => assert.equal(await queue.getWaitingCount(), JOBS));
+}
+
+/** Producer and worker have connections of their own, so the wake-up goes through the server. */
+async function idleLatency(side, setting) {
+  const url = await empty(setting);
+  let onStart;
+  await (await sides[side](url, async (input) => onStart(input))).work();
+  const producer = await sides[side](url);
+  await sleep(200);
+  return medianTime(async (input) => {
+    const started = new Promise((resolve) => {
+      onStart = resolve;
+    });
+    producer.add(input);
+    assert.equal(await started, input);
+  }, 500);
+}
+
+async function drainByProcesses(count, side, setting) {
+  const producer = await sides[side](await empty(setting));
+  await producer.fill();
+  const self = fileURLToPath(import.meta.url);
+  const workers = range(count).map(() => fork(self, ["worker", side, setting.url]));
+  await Promise.all(workers.map((worker) => once(worker, "message")));
+  const work = async () => {
+    for (const worker of workers) worker.send("start");
+    while ((await producer.finished()) < JOBS) await sleep(20);
+  };
+  return perSecond(JOBS, work, async () => {
+    for (const worker of workers) worker.send("report");
+    const runs = await Promise.all(workers.map((worker) => once(worker, "message")));
+    assert.equal(
+      runs.reduce((sum, [count]) => sum + count, 0),
+      JOBS,
+    );
+  });
+}
+
+/** Half of them finished, and half waiting for a task that no worker has. Some have a note. */
+async function storeMillion(opened) {
+  await opened.queue.enqueue("other", 0, { notes: { rare: true } });
+  await fill(opened.queue, 400_000, undefined, "other");
+  await fill(opened.queue, 99_999, { notes: { common: true } }, "other");
+  await fill(opened.queue, 500_000);
+  await timeDrain(opened, 500_000, { prefetch: 500 });
+}
+
+async function slowestRead({ queue }) {
+  const filters = [{}, { states: ["finished"] }, { tasks: ["other"] }, { notes: ["rare"] }];
+  const reads = [() => queue.stats(), ...filters.map((filter) => () => queue.jobs(filter).then())];
+  const times = [];
+  for (const read of reads) times.push(await medianTime(read, 9));
+  return Math.max(...times);
+}
+
+/** No other client is served while a script runs, so this is the longest that any would wait. */
+async function longestScript(url, work) {
+  await command(url, "CONFIG", "SET", "slowlog-log-slower-than", 1000, "slowlog-max-len", 1e5);
+  await command(url, "SLOWLOG", "RESET");
+  await work();
+  const entries = await command(url, "SLOWLOG", "GET", -1);
+  return Math.max(...entries.map(([, , microseconds]) => microseconds / 1000));
+}
+
+const timesBullMQ = { label: "times BullMQ", ratio: (m) => m.jobwarden / m.BullMQ };
+
+export const tables = [
+  {
+    title: "Redis: drain, default settings",
+    unit: "jobs/s",
+    contenders: { jobwarden: async (setting) => drain(await empty(setting)), BullMQ: bullDrain },
+    targets: [{ ...timesBullMQ, atLeast: 1.5 }],
+  },
+  {
+    title: "Redis: bulk enqueue",
+    unit: "jobs/s",
+    contenders: {
+      jobwarden: async (setting) => enqueueBulk(await empty(setting), BULK),
+      "jobwarden, in one call": async (setting) => {
+        const { queue } = await openQueue(await empty(setting));
+        const check = async () => assert.equal((await queue.stats()).waiting, JOBS);
+        return perSecond(JOBS, () => queue.enqueueMany("echo", range(JOBS)), check);
+      },
+      BullMQ: bullEnqueue,
+    },
+    targets: [{ ...timesBullMQ, atLeast: 2 }],
+  },
+  {
+    title: "Redis: idle latency, from enqueue to start",
+    unit: "ms",
+    contenders: eachSide(idleLatency),
+    targets: [{ ...timesBullMQ, atMost: 1 }],
+  },
+  ...[1, 2, 4].map((count) => ({
+    title: `Redis: drain by worker processes, ${count}`,
+    unit: "jobs/s",
+    contenders: eachSide((side, setting) => drainByProcesses(count, side, setting)),
+  })),
+  ...limitTables("Redis", empty),
+  {
+    title: "Redis: with 1,000,000 jobs stored",
+    unit: "ms",
+    rounds: 1,
+    contenders: {
+      "a drain before they are": async (setting) =>
+        (1000 * JOBS) / (await drain(await empty(setting))),
+      "a drain": async (setting) =>
+        (1000 * JOBS) / (await drain(await empty(setting), { prepare: storeMillion })),
+      // These two use the store that the one before has filled.
+      "the slowest of stats and four first pages": async ({ url }) =>
+        slowestRead(await openQueue(url)),
+      "the longest script in a count of 99,999 and a pruning of 550,000": ({ url }) =>
+        longestScript(url, async () => {
+          const { queue } = await openQueue(url, { retention: { finished: 0 } });
+          assert.equal((await queue.jobs({ notes: ["common"] })).total, 99_999);
+          await queue.repair();
+          assert.equal((await queue.stats()).finished, 0);
+        }),
+    },
+    targets: [
+      { label: "slowdown", ratio: (m) => m["a drain"] / m["a drain before they are"], atMost: 2 },
+      { label: "slowest read", ratio: (m) => Object.values(m)[2], atMost: 100 },
+    ],
+  },
+];
+
+// One of the processes of `drainByProcesses`.
+if (process.send && process.argv[2] === "worker") {
+  const [side, url] = process.argv.slice(3);
+  let runs = 0;
+  const { work } = await sides[side](url, async (input) => {
+    runs++;
+    return input;
+  });
+  process.on("message", (order) => (order === "start" ? work() : process.send(runs)));
+  process.on("disconnect", () => process.exit());
+  process.send("ready");
+}
