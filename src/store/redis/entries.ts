@@ -1,6 +1,6 @@
 import { invalid } from "../../base/index.js";
 import { type JobKey, type Moment, type NewJob, STEP } from "../index.js";
-import { bounded, Loads, lengthOf, padded } from "./wire.js";
+import { bounded, Loads, lengthOf, padded, rateOf } from "./wire.js";
 
 /** A job as insert.lua takes it, or more parents for one. A field at its default is left out. */
 export interface Entry {
@@ -14,8 +14,7 @@ function momentOf(moment: Moment): Moment {
 }
 
 function keyOf({ name, concurrency, rate }: JobKey) {
-  const limits = rate ? { limit: bounded(rate.limit), per: bounded(rate.per) } : undefined;
-  return { name, concurrency: bounded(concurrency), rate: limits };
+  return { name, concurrency: bounded(concurrency), rate: rateOf(rate) };
 }
 
 function entryOf(job: NewJob): Entry {

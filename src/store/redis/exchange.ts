@@ -1,20 +1,20 @@
 import type { Encoded } from "../../base/index.js";
 import type { ClaimedJob, ClaimRequest, Exchanged, Report } from "../index.js";
 import type { Session } from "./session.js";
-import { bounded, Loads, padded, toJson } from "./wire.js";
+import { bounded, Loads, padded, rateOf } from "./wire.js";
 
-/** A claimed job as exchange.lua gives it. Numbers that may be long come as text. */
+/** A claimed job as exchange.lua gives it. Its numbers come as text. */
 type ClaimedRow = [
   id: string,
-  claim: number,
+  claim: string,
   task: string,
   queue: string,
   priority: string,
   policy: string | false,
   meta: string | false,
   key: string | false,
-  spent: number,
-  losses: number,
+  spent: string,
+  losses: string,
   runAt: string,
   lender: string | false,
 ];
@@ -27,25 +27,45 @@ function textOf(report: Report): Encoded {
   return report.type === "release" ? null : report.error;
 }
 
+function requestOf(request: ClaimRequest) {
+  const { worker, round, queues, strictOrder, suspect, only } = request;
+  return {
+    worker,
+    round,
+    queues,
+    strictOrder,
+    suspect,
+    tasks: request.tasks.map(({ name, most, concurrency, rate, maxLosses }) => ({
+      name,
+      most: bounded(most),
+      concurrency: concurrency === null ? undefined : bounded(concurrency),
+      rate: rateOf(rate),
+      maxLosses: bounded(maxLosses),
+    })),
+    count: bounded(request.count),
+    spare: bounded(request.spare),
+    minPriority: bounded(request.minPriority),
+    lenders: request.lenders.map(padded),
+    only: only && { id: padded(only.id), early: only.early },
+  };
+}
+
 function argsOf(reports: Report[], request: ClaimRequest | null): string {
-  const columns = JSON.stringify({
+  return JSON.stringify({
+    request: request ? requestOf(request) : undefined,
     ids: reports.map(({ id }) => padded(id)),
     claims: reports.map(({ claim }) => claim),
     types: reports.map(({ type }) => type),
     texts: reports.map((report) => textOf(report) ?? false),
     delays: reports.map((report) => "delay" in report && bounded(report.delay)),
   });
-  if (!request) return columns;
-  const only = request.only && { ...request.only, id: padded(request.only.id) };
-  const wanted = toJson({ ...request, only, lenders: request.lenders.map(padded) });
-  return `${columns.slice(0, -1)},"request":${wanted}}`;
 }
 
 function jobOf(row: ClaimedRow, input: Encoded): ClaimedJob {
   const [id, claim, task, queue, priority, policy, meta, key, spent, losses, runAt, lender] = row;
   return {
     id: Number(id),
-    claim,
+    claim: Number(claim),
     task,
     queue,
     input,
@@ -53,8 +73,8 @@ function jobOf(row: ClaimedRow, input: Encoded): ClaimedJob {
     policy: policy === false ? null : policy,
     meta: meta === false ? null : meta,
     key: key === false ? null : key,
-    spent,
-    losses,
+    spent: Number(spent),
+    losses: Number(losses),
     runAt: Number(runAt),
     lender: lender === false ? null : Number(lender),
   };

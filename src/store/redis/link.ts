@@ -5,6 +5,7 @@ import {
   JobwardenError,
   messageOf,
   startTimer,
+  type Undo,
 } from "../../base/index.js";
 import { refuseNewerSchema } from "../failures.js";
 import type { Client, Dialer } from "./dialer.js";
@@ -41,7 +42,9 @@ interface Connection {
   client: Client;
   isReady: boolean;
   ready: Promise<void>;
-  waiting: Set<(error: JobwardenError) => void>;
+  /** What fails each call, and its deadline. The oldest is first. */
+  waiting: Map<(error: JobwardenError) => void, number>;
+  stopWatch?: Undo | undefined;
 }
 
 /** A connection that is made when needed, and given up when it fails or stays silent. */
@@ -72,33 +75,20 @@ export class Link {
       if (this.#isClosed) throw closed();
       this.#current ??= detached(() => this.#connect());
       const connection = this.#current;
-      const settle = () => {
-        stopTimer();
-        connection.waiting.delete(fail);
-      };
-      const fail = (error: unknown) => {
-        settle();
-        reject(error);
-      };
-      // If this process was the one that stalled, the reply is read before the immediate runs.
-      const stopTimer = startTimer(this.#timeout, () =>
-        setImmediate(() => {
-          const silence = new Error(`no reply in ${formatDuration(this.#timeout)}`);
-          if (connection.waiting.has(fail)) this.#drop(connection, silence);
-        }),
-      );
-      connection.waiting.add(fail);
+      connection.waiting.set(reject, performance.now() + this.#timeout);
+      if (!connection.stopWatch) this.#watch(connection);
       const sent = connection.isReady
         ? send(connection.client)
         : connection.ready.then(() => send(connection.client));
       sent.then(
         (reply) => {
-          settle();
+          connection.waiting.delete(reject);
           resolve(reply);
         },
         (error) => {
           const failure = this.#explain(error);
-          fail(failure);
+          connection.waiting.delete(reject);
+          reject(failure);
           if (failure.code === "UNAVAILABLE") this.#drop(connection, failure);
         },
       );
@@ -109,6 +99,22 @@ export class Link {
   close(): void {
     this.#isClosed = true;
     if (this.#current) this.#drop(this.#current, closed());
+  }
+
+  /** One timer serves all calls: when it fires it looks at the oldest. */
+  #watch(connection: Connection): void {
+    const [deadline] = connection.waiting.values();
+    connection.stopWatch = undefined;
+    if (deadline === undefined) return;
+    const look = () => {
+      const [oldest] = connection.waiting.values();
+      if (oldest !== deadline) return this.#watch(connection);
+      this.#drop(connection, new Error(`no reply in ${formatDuration(this.#timeout)}`));
+    };
+    // If this process was the one that stalled, the reply is read before the immediate runs.
+    connection.stopWatch = startTimer(Math.max(0, deadline - performance.now()), () =>
+      setImmediate(look),
+    );
   }
 
   #explain(error: unknown): JobwardenError {
@@ -124,7 +130,7 @@ export class Link {
 
   #connect(): Connection {
     const connection: Connection = {
-      ...{ client: this.#dialer.dial(), waiting: new Set() },
+      ...{ client: this.#dialer.dial(), waiting: new Map() },
       ...{ isReady: false, ready: Promise.resolve() },
     };
     connection.ready = this.#greet(connection);
@@ -157,7 +163,9 @@ export class Link {
     if (this.#current !== connection) return;
     this.#current = undefined;
     const failure = this.#explain(reason);
-    for (const fail of connection.waiting) fail(failure);
+    for (const fail of connection.waiting.keys()) fail(failure);
+    connection.waiting.clear();
+    connection.stopWatch?.();
     connection.client.disconnect();
     if (!this.#isClosed) this.#onLoss();
   }

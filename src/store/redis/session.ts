@@ -12,6 +12,11 @@ interface Extras {
   access?: Access | undefined;
 }
 
+function parse<Answer, Texts>(reply: unknown): [Answer, Texts] {
+  const [answer, texts] = reply as [string, Texts];
+  return [JSON.parse(answer), texts];
+}
+
 /** Runs the store's scripts on its server. */
 export class Session {
   readonly #settings: Settings;
@@ -56,7 +61,7 @@ export class Session {
     this.#link.close();
   }
 
-  async #evaluate<Answer, Texts>(
+  #evaluate<Answer, Texts>(
     client: Client,
     operation: Operation,
     json: string,
@@ -69,15 +74,11 @@ export class Session {
     const sent = this.#sent.get(client);
     const isKnown = sent?.has(sha);
     sent?.add(sha);
-    const reply = await (isKnown
-      ? client.evalsha(sha, 1, ...args)
-      : client.eval(source, 1, ...args)
-    ).catch((error) => {
+    const reply = isKnown ? client.evalsha(sha, 1, ...args) : client.eval(source, 1, ...args);
+    return reply.then(parse<Answer, Texts>, (error) => {
       if (!messageOf(error).startsWith("NOSCRIPT")) throw error;
-      return client.eval(source, 1, ...args);
+      return client.eval(source, 1, ...args).then(parse<Answer, Texts>);
     });
-    const [answer, texts] = reply as [string, Texts];
-    return [JSON.parse(answer), texts];
   }
 
   async #open(client: Client): Promise<void> {

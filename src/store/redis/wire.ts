@@ -1,5 +1,5 @@
 import { JobwardenError } from "../../base/index.js";
-import { STEP } from "../index.js";
+import { type RateLimit, STEP } from "../index.js";
 
 /** About how many characters of inputs or results one script is given. */
 const STEP_TEXT = 4_000_000;
@@ -14,6 +14,11 @@ export function bounded(value: number): number {
   if (Number.isFinite(value)) return value;
   if (Number.isNaN(value)) throw new JobwardenError("STORE", "The Redis store was given NaN");
   return Math.sign(value) * Number.MAX_SAFE_INTEGER;
+}
+
+/** A rate as the scripts take it. */
+export function rateOf(rate: RateLimit | null): RateLimit | undefined {
+  return rate ? { limit: bounded(rate.limit), per: bounded(rate.per) } : undefined;
 }
 
 /** JSON without null fields, which Lua would take for true. */

@@ -35,9 +35,9 @@ local function claim(request)
     start(job, request, tasks[job.task])
     ids[index] = job.id
     rows[index] = {
-      job.id, job.claims, job.task, job.queue, job.priority == 0 and '0' or exact(job.priority),
+      job.id, exact(job.claims), job.task, job.queue, exact(job.priority),
       job.policy or false, job.meta or false, job.key and job.key.name or false,
-      job.spent, job.losses, string.format('%d', job.runAt), lenderOf[job] or false,
+      exact(job.spent), exact(job.losses), exact(job.runAt), lenderOf[job] or false,
     }
   end
   return { cjson.encode(rows), valuesOf(INPUTS, ids) }, reopens
@@ -56,7 +56,9 @@ function operations.exchange(args)
   local registered = not request or call('HEXISTS', WORKERS, request.worker) == 1
   local claimed, due = nil, math.huge
   if request and registered then claimed, due = claim(request) end
-  due = math.min(due, firstTime(DELAYED) or due, firstTime(EXPIRIES) or due)
+  -- A claim can delay the next job of a key that has a rate.
+  local delay = not (claimed or more) and firstTimes[DELAYED] or firstTime(DELAYED)
+  due = math.min(due, delay, firstTimes[EXPIRIES])
   local nextDue = due < math.huge and due or cjson.null
   return { now = now, refused = refused, more = more, registered = registered, nextDue = nextDue }, claimed
 end

@@ -3,10 +3,15 @@
 -- returns how much of it was used, or nil if there is nothing to do.
 
 local function firstTime(key)
-  return tonumber(call('ZRANGE', key, '0', '0', 'WITHSCORES')[2])
+  return tonumber(call('ZRANGE', key, '0', '0', 'WITHSCORES')[2]) or math.huge
 end
 
+-- The first time in each key, when it was last looked at.
+local firstTimes = {}
+
 local function forEachDue(key, budget, handle)
+  firstTimes[key] = firstTime(key)
+  if firstTimes[key] > now then return 0 end
   local ids = call('ZRANGE', key, '-inf', NOW, 'BYSCORE', 'LIMIT', 0, budget)
   jobs.fetch(ids)
   for _, id in ipairs(ids) do handle(jobs.get(id)) end

@@ -19,8 +19,15 @@ if not now then
 end
 
 -- Lua's own `..` and cjson round a number to 14 digits, which is too few for a time or a priority.
+-- Formatting is slow, and the jobs of one call share most of their numbers.
+local written = { [0] = '0', [1] = '1' }
 local function exact(number)
-  return string.format('%.17g', number)
+  local text = written[number]
+  if not text then
+    text = string.format(number % 1 == 0 and math.abs(number) < 2 ^ 53 and '%d' or '%.17g', number)
+    written[number] = text
+  end
+  return text
 end
 local NOW = exact(now)
 
@@ -29,32 +36,31 @@ local beforeCommit = {}
 local hints = {}
 
 -- Writes to one key are gathered into one command, since a call costs more than the work in it.
-local gathered = {}
+local gathered, sizes = {}, {}
 
 local function send(key)
   local command = gathered[key]
   if command then
     gathered[key] = nil
-    redis.call(unpack(command))
+    redis.call(unpack(command, 1, sizes[key]))
   end
 end
 
 -- Adds one item, or one pair, to a command that takes many.
 local function write(name, key, first, second)
-  local command = gathered[key]
-  local size = command and #command
-  if size and command[1] == name and size < 2 * STEP then
-    command[size + 1] = first
-    command[size + 2] = second
+  local command, size = gathered[key], sizes[key]
+  if command and command[1] == name and size < 2 * STEP then
+    command[size + 1], command[size + 2] = first, second
   else
-    send(key)
-    gathered[key] = { name, key, first, second }
+    if command then send(key) end
+    gathered[key], size = { name, key, first, second }, 2
   end
+  sizes[key] = size + (second and 2 or 1)
 end
 
 -- Runs a command now, after the writes that its key is waiting for.
 local function call(name, key, ...)
-  send(key)
+  if gathered[key] then send(key) end
   return redis.call(name, key, ...)
 end
 
@@ -83,6 +89,7 @@ end
 -- JSON with exact numbers, in which an empty table is a list.
 local function encode(value)
   if type(value) == 'number' then return exact(value) end
+  if type(value) == 'boolean' then return value and 'true' or 'false' end
   if type(value) ~= 'table' then return cjson.encode(value) end
   local items = {}
   if value[1] ~= nil or next(value) == nil then

@@ -7,7 +7,11 @@ local function uniqueKey(name) return PREFIX .. 'unique:' .. name end
 
 -- By task, how many leases there are. By worker, each leased job's claim, or 0 once it is cancelled.
 local LEASE_COUNTS = PREFIX .. 'lease-counts'
-local function leasesKey(worker) return PREFIX .. 'leases:' .. worker end
+local leasesKeys = {}
+local function leasesKey(worker)
+  leasesKeys[worker] = leasesKeys[worker] or PREFIX .. 'leases:' .. worker
+  return leasesKeys[worker]
+end
 
 local leaseChanges, endings = {}, {}
 table.insert(beforeCommit, function()
@@ -111,7 +115,7 @@ local function start(job, request, task)
   setStatus(job, 'running')
   job.started, job.claims = now, job.claims + 1
   job.worker, job.round, job.maxLosses = request.worker, request.round, task.maxLosses
-  write('HSET', leasesKey(job.worker), job.id, job.claims == 1 and '1' or job.claims)
+  write('HSET', leasesKey(job.worker), job.id, exact(job.claims))
   leaseChanges[job.task] = (leaseChanges[job.task] or 0) + 1
   if task.rate then countClaim('task:' .. job.task, task.rate, job) end
   if job.key then passKey(job) end

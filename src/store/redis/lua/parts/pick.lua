@@ -39,7 +39,7 @@ local function pick(request)
   local function moveOn(line)
     line.at = line.at + 1
     if line.at > #line.page and not line.isLast and line.read < 2 * STEP then
-      line.page, line.at = call('ZRANGE', line.key, line.read, line.read + line.size - 1), 1
+      line.page, line.at = call('ZRANGE', line.key, exact(line.read), exact(line.read + line.size - 1)), 1
       line.read, line.isLast = line.read + line.size, #line.page < line.size
       jobs.fetch(line.page)
     end

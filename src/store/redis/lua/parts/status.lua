@@ -44,7 +44,7 @@ end
 
 -- Adds to a count in a hash, which keeps no zeros.
 local function addTo(key, field, change)
-  local total = call('HINCRBY', key, field, change)
+  local total = call('HINCRBY', key, field, exact(change))
   if total == 0 then call('HDEL', key, field) end
   return total
 end
@@ -84,10 +84,10 @@ local function lineOf(job, group)
   local status = job.status
   if status == 'ready' then
     local line = job.losses < SUSPECT_LOSSES and group.keys.ready or group.keys.suspects
-    return line, job.priority == 0 and '0' or -job.priority
+    return line, exact(-job.priority)
   end
-  if status == 'delayed' then return DELAYED, job.runAt end
-  if status == 'parked' then return parkedKey(job.key.name), job.turn end
+  if status == 'delayed' then return DELAYED, exact(job.runAt) end
+  if status == 'parked' then return parkedKey(job.key.name), exact(job.turn) end
   return ENDED[status], NOW
 end
 
