@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { Redis } from "ioredis";
-import { perSecond, range } from "../lib/measure.js";
+import { median, perSecond, range } from "../lib/measure.js";
 import {
   CONCURRENCY,
   drain,
@@ -18,6 +18,7 @@ import {
 } from "../lib/queue-cases.js";
 
 const BULK = 1000;
+const SAMPLES = 500;
 
 export const rounds = 3;
 
@@ -107,15 +108,38 @@ async function idleLatency(side, setting) {
     });
     producer.add(input);
     assert.equal(await started, input);
-  }, 500);
+  }, SAMPLES);
+}
+
+async function forkWorker(side, url, role) {
+  const worker = fork(fileURLToPath(import.meta.url), [role, side, url]);
+  await once(worker, "message");
+  return worker;
+}
+
+/** Milliseconds on a clock that all processes share. */
+const clock = () => Number(process.hrtime.bigint() / 1000n) / 1000;
+
+async function idleLatencyApart(side, setting) {
+  const producer = await sides[side](await empty(setting));
+  const worker = await forkWorker(side, setting.url, "timer");
+  worker.send("start");
+  await sleep(500);
+  const times = [];
+  for (const _ of range(SAMPLES)) {
+    await sleep(5);
+    const [[delay]] = await Promise.all([once(worker, "message"), producer.add(clock())]);
+    times.push(delay);
+  }
+  return median(times);
 }
 
 async function drainByProcesses(count, side, setting) {
   const producer = await sides[side](await empty(setting));
   await producer.fill();
-  const self = fileURLToPath(import.meta.url);
-  const workers = range(count).map(() => fork(self, ["worker", side, setting.url]));
-  await Promise.all(workers.map((worker) => once(worker, "message")));
+  const workers = await Promise.all(
+    range(count).map(() => forkWorker(side, setting.url, "counter")),
+  );
   const work = async () => {
     for (const worker of workers) worker.send("start");
     while ((await producer.finished()) < JOBS) await sleep(20);
@@ -130,13 +154,13 @@ async function drainByProcesses(count, side, setting) {
   });
 }
 
-/** Half of them finished, and half waiting for a task that no worker has. Some have a note. */
+/** A tenth of them finished, and the rest waiting for a task that no worker has. Some have a note. */
 async function storeMillion(opened) {
   await opened.queue.enqueue("other", 0, { notes: { rare: true } });
-  await fill(opened.queue, 400_000, undefined, "other");
+  await fill(opened.queue, 800_000, undefined, "other");
   await fill(opened.queue, 99_999, { notes: { common: true } }, "other");
-  await fill(opened.queue, 500_000);
-  await timeDrain(opened, 500_000, { prefetch: 500 });
+  await fill(opened.queue, 100_000);
+  await timeDrain(opened, 100_000, { prefetch: 500 });
 }
 
 async function slowestRead({ queue }) {
@@ -180,7 +204,13 @@ export const tables = [
     targets: [{ ...timesBullMQ, atLeast: 2 }],
   },
   {
-    title: "Redis: idle latency, from enqueue to start",
+    title: "Redis: idle latency, from enqueue to start in another process",
+    unit: "ms",
+    contenders: eachSide(idleLatencyApart),
+    targets: [{ ...timesBullMQ, atMost: 1 }],
+  },
+  {
+    title: "Redis: idle latency, from enqueue to start in the same process",
     unit: "ms",
     contenders: eachSide(idleLatency),
     targets: [{ ...timesBullMQ, atMost: 1 }],
@@ -203,7 +233,7 @@ export const tables = [
       // These two use the store that the one before has filled.
       "the slowest of stats and four first pages": async ({ url }) =>
         slowestRead(await openQueue(url)),
-      "the longest script in a count of 99,999 and a pruning of 550,000": ({ url }) =>
+      "the longest script in a count of 99,999 and a pruning of 150,000": ({ url }) =>
         longestScript(url, async () => {
           const { queue } = await openQueue(url, { retention: { finished: 0 } });
           assert.equal((await queue.jobs({ notes: ["common"] })).total, 99_999);
@@ -218,12 +248,13 @@ export const tables = [
   },
 ];
 
-// One of the processes of `drainByProcesses`.
-if (process.send && process.argv[2] === "worker") {
-  const [side, url] = process.argv.slice(3);
+// The process that `forkWorker` starts.
+if (process.send) {
+  const [role, side, url] = process.argv.slice(2);
   let runs = 0;
   const { work } = await sides[side](url, async (input) => {
     runs++;
+    if (role === "timer") process.send(clock() - input);
     return input;
   });
   process.on("message", (order) => (order === "start" ? work() : process.send(runs)));
