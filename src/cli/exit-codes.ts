@@ -1,4 +1,5 @@
 import { type ErrorCode, JobwardenError } from "../base/index.js";
+import { errorLine } from "./text.js";
 
 /** What the command exits with. Scripts depend on these numbers. */
 export const EXIT = {
@@ -31,4 +32,18 @@ export function exitCodeOf(error: unknown): number {
 /** The error for something that the user typed or wrote. */
 export function mistake(message: string): JobwardenError {
   return new JobwardenError("INVALID", message);
+}
+
+/** A failure of the user's code: its message and the place that threw, without the rest of the stack. */
+export function userFailure(what: string, error: unknown, remedy = ""): JobwardenError {
+  const frames = error instanceof Error ? (error.stack?.split("\n") ?? []) : [];
+  const place = frames.find((line) => /^ +at .*\d/.test(line) && !/node:|node_modules/.test(line));
+  return mistake([`${what}: ${errorLine(error)}`, place, remedy].filter(Boolean).join("\n"));
+}
+
+/** For a call that runs a task's schema or key function, which may throw anything at a bad input. */
+export function inputFailure(task: string, error: unknown): JobwardenError {
+  return error instanceof JobwardenError
+    ? error
+    : userFailure(`The task "${task}" threw on an input`, error);
 }

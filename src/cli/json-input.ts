@@ -8,9 +8,10 @@ const STRING_OR_NUMBER = new RegExp(`${JSON_STRING}|-?\\d[\\d.eE+-]*`, "g");
 
 /** `JSON.parse` would round a 64-bit id to another id, without a word. */
 function refuseRounding(text: string, what: string): void {
-  if (!/\d{16}/.test(text)) return;
+  if (!/\d{16}|\d[eE]\+?\d{3}/.test(text)) return;
   for (const [token] of text.matchAll(STRING_OR_NUMBER)) {
-    if (/^-?\d{16,}$/.test(token) && String(Number(token)) !== token) {
+    const isRounded = /^-?\d{16,}$/.test(token) && String(Number(token)) !== token;
+    if (isRounded || Math.abs(Number(token)) === Number.POSITIVE_INFINITY) {
       throw mistake(`${what} has the number ${token}, which would be rounded. Put it in quotes`);
     }
   }

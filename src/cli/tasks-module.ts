@@ -1,10 +1,9 @@
-import { statSync } from "node:fs";
+import { stat } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { pathToFileURL } from "node:url";
-import { callback, isEffect, JobwardenError, record, runEffect } from "../base/index.js";
+import { callback, ignore, isEffect, JobwardenError, record, runEffect } from "../base/index.js";
 import type { QueueOptions, TaskMap, WorkOptions } from "../queue/index.js";
-import { mistake } from "./exit-codes.js";
-import { errorLine } from "./text.js";
+import { mistake, userFailure } from "./exit-codes.js";
 
 /** What the module that `--tasks` names has exported. */
 export interface TasksModule {
@@ -33,16 +32,12 @@ async function useTsx(path: string): Promise<boolean> {
   return true;
 }
 
-/** A failure of the user's code: its message and the place that threw, without the rest of the stack. */
-function failure(what: string, error: unknown, remedy = ""): JobwardenError {
-  const frames = error instanceof Error ? (error.stack?.split("\n") ?? []) : [];
-  const place = frames.find((line) => /^ +at .*\d/.test(line) && !/node:|node_modules/.test(line));
-  return mistake([`${what}: ${errorLine(error)}`, place, remedy].filter(Boolean).join("\n"));
-}
-
 async function importModule(path: string): Promise<Exports> {
-  if (!statSync(path, { throwIfNoEntry: false })?.isFile()) {
-    throw new JobwardenError("NOT_FOUND", `The tasks module ${path} is not a file`);
+  if (!(await stat(path).catch(ignore))?.isFile()) {
+    throw new JobwardenError(
+      "NOT_FOUND",
+      `The tasks module ${path} is not a file that can be read`,
+    );
   }
   const lacksTsx = /\.[cm]?tsx?$/.test(path) && !(await useTsx(path));
   try {
@@ -51,7 +46,7 @@ async function importModule(path: string): Promise<Exports> {
     const code = String((error as NodeJS.ErrnoException | undefined)?.code);
     const mayHelp = lacksTsx && /EXTENSION|TYPESCRIPT|TYPE_STRIPPING|MODULE_NOT_FOUND/.test(code);
     const remedy = `To load this TypeScript on Node ${process.versions.node}, install tsx (npm install --save-dev tsx), or give --tasks the compiled file`;
-    throw failure(`Could not load ${path}`, error, mayHelp ? remedy : "");
+    throw userFailure(`Could not load ${path}`, error, mayHelp ? remedy : "");
   }
 }
 
@@ -75,7 +70,7 @@ export async function loadTasksModule(path: string): Promise<TasksModule> {
       const made = run(...args);
       return await (isEffect(made) ? runEffect(made, new AbortController().signal) : made);
     } catch (error) {
-      throw failure(`${name} of ${path} failed`, error);
+      throw userFailure(`${name} of ${path} failed`, error);
     }
   };
   return {

@@ -4,6 +4,7 @@ import { gate } from "../support/index.js";
 import { jsonLines, project } from "./support.js";
 
 const TASKS = `export const tasks = {
+  keyed: { key: (input) => input.user.id },
   even: {
     queue: "numbers",
     schema: { "~standard": { validate: (n) => n % 2 ? { issues: [{ message: "odd" }] } : { value: n } } },
@@ -86,6 +87,15 @@ test("--from enqueues in order, with the task's defaults, and nothing if a line 
   expect(bad.stderr).toMatch(/Line 3 of .*bad.jsonl is not valid for task "even": odd/);
   expect((await from("absent.jsonl")).code).toBe(3);
   expect((await json("jobs")).jobs).toMatchObject([{ input: 4, queue: "numbers" }, { input: 2 }]);
+});
+
+test("an input that the task's key function throws on is the user's mistake", async () => {
+  const { run, path } = project({ "tasks.mjs": TASKS });
+  for (const args of ["enqueue keyed {}", "schedule add s keyed {} --every 1h"]) {
+    const { code, stderr } = await run(args, { env: { JOBWARDEN_TASKS: path("tasks.mjs") } });
+    expect(code).toBe(2);
+    expect(stderr).toMatch(/"keyed" threw on an input: TypeError.*\n +at .*tasks.mjs.*\n$/);
+  }
 });
 
 test("--wait shows progress on stderr and prints only the result", async () => {

@@ -46,6 +46,7 @@ test.each([
   ['[\n1,\n{"a": 2', "Line 3 of f begins something that is never closed"],
   ["[\n1\n]\n2", "Line 4 of f does not belong to the array"],
   ['1\n{"id": 12345678901234567891}', "Line 2 of f has the number 12345678901234567891"],
+  ["1e999", "would be rounded"],
   [Buffer.from('"a"\n"é"', "latin1"), "Line 2 of f is not UTF-8"],
   [Buffer.from([0xff, 0xfe, 0, 0, 0x31, 0, 0, 0]), "neither UTF-8 nor whole UTF-16"],
 ])("the bad file %j is refused with its cause", (bytes, message) => {

@@ -75,6 +75,7 @@ test("a worker needs a module that exists", async () => {
     stderr: expect.stringContaining("--tasks"),
   });
   expect((await run(["worker", "--tasks", path("typo.js")])).code).toBe(3);
+  expect((await run(["worker", "--tasks", join(root, "package.json/tasks.js")])).code).toBe(3);
 });
 
 test("--home is where the module and the default store are, and --mode is NODE_ENV", async () => {

@@ -4,7 +4,7 @@ import { buffer } from "node:stream/consumers";
 import { type Command, Option } from "commander";
 import { formatDuration, hasCode, JobwardenError, messageOf } from "../../base/index.js";
 import type { Queue, StoredJob } from "../../queue/index.js";
-import { mistake } from "../exit-codes.js";
+import { inputFailure, mistake } from "../exit-codes.js";
 import { interval } from "../flag-values.js";
 import { type Entry, readEntries } from "../input-file.js";
 import { addJobFlags, type JobFlags, jobOptions } from "../job-flags.js";
@@ -33,8 +33,7 @@ async function entriesFrom(session: Session, file: string): Promise<Entry[]> {
 }
 
 /** The queue names a bad input by its position, and the user knows it by its line. */
-function placed(error: unknown, entries: Entry[]): unknown {
-  if (!(error instanceof JobwardenError)) return error;
+function placed(error: JobwardenError, entries: Entry[]): JobwardenError {
   const message = error.message.replace(
     /^(?:Input (\d+) of \d+|The input)/,
     (whole, position = 1) => entries[position - 1]?.place ?? whole,
@@ -103,7 +102,7 @@ async function enqueue(session: Session, task: string, json: string | undefined,
   const queue = await session.open({ create: true });
   const inputs = entries.map(({ input }) => input);
   const jobs = await queue.enqueueMany(task, inputs, options).catch((error) => {
-    throw placed(error, entries);
+    throw placed(inputFailure(task, error), entries);
   });
   if (waits || from !== undefined || !jobs[0]?.isNew) terminal.remark(summary(jobs));
   if (waits) return wait(session, queue, jobs, waitTimeout);

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { formatDuration, JobwardenError } from "../../base/index.js";
 import type { ScheduleInfo, ScheduleOptions, UntypedTasks } from "../../queue/index.js";
-import { mistake } from "../exit-codes.js";
+import { inputFailure, mistake } from "../exit-codes.js";
 import { count, interval, word } from "../flag-values.js";
 import { addJobFlags } from "../job-flags.js";
 import { parseInput } from "../json-input.js";
@@ -80,7 +80,10 @@ export function addSchedule(program: Command, session: Session): void {
     if ((flags.cron === undefined) === (flags.every === undefined))
       throw mistake("Give either --cron or --every");
     const input = parseInput(json);
-    show(await (await session.open({ create: true })).schedule(name, { ...flags, task, input }));
+    const queue = await session.open({ create: true });
+    await queue.schedule(name, { ...flags, task, input }).then(show, (error) => {
+      throw inputFailure(task, error);
+    });
   });
 
   const named = (verb: string, help: string) =>
