@@ -49,7 +49,7 @@ function sqlState(error: unknown): string | undefined {
 const PASSING_STATES = /^(08...|40...|53300|25006|25P03|55P03|57...)$/;
 
 /** What the driver reports by itself, and no later try can mend. */
-const LASTING_PROBLEMS = /SASL|SSL|certificate|after calling end/i;
+const LASTING_PROBLEMS = /SASL|does not support SSL|certificate|after calling end/i;
 
 /** Our error for one of the driver's, whose own fields can reach a password and so are left behind. */
 export function explain(error: unknown, label: string): JobwardenError {

@@ -2,28 +2,28 @@ import type { ClaimedJob, ClaimRequest, Exchanged, Report } from "../index.js";
 
 type Finish = Report & { type: "finished" };
 
-/** A job as `start_jobs` gives it. */
-type JobRow = [
-  id: number,
-  claim: number,
-  task: string,
-  queue: string,
-  input: string | null,
-  priority: number,
-  policy: string | null,
-  meta: string | null,
-  key: string | null,
-  spent: number,
-  losses: number,
-  runAt: number,
-  lender: number | null,
-];
+/** Jobs as `start_jobs` gives them. */
+interface Batch {
+  ids: number[];
+  claims: number[];
+  tasks: string[];
+  queues: string[];
+  inputs: Array<string | null>;
+  priorities: number[];
+  policies: Array<string | null>;
+  metas: Array<string | null>;
+  keys: Array<string | null>;
+  spent: number[];
+  losses: number[];
+  runAts: number[];
+  lender: number | null;
+}
 
 /** What the `exchange` routine answers. */
 export interface ExchangeAnswer extends Omit<Exchanged, "jobs"> {
   /** The finishes that do not stand. `accepted` is about the other reports. */
   refused: number[];
-  batches: JobRow[][];
+  batches: Batch[];
   /** Whether it may have made a job ready, or ended one that was not reported. */
   stirred: boolean;
 }
@@ -50,24 +50,23 @@ function requestArgs(request: ClaimRequest): object {
   };
 }
 
-function jobOf(row: JobRow): ClaimedJob {
-  const [id, claim, task, queue, input, priority, policy, meta, key, spent, losses, runAt, lender] =
-    row;
-  return {
+function jobsOf(batch: Batch): ClaimedJob[] {
+  const jobAt = (id: number, at: number) => ({
     id,
-    claim,
-    task,
-    queue,
-    input,
-    priority,
-    policy,
-    meta,
-    key,
-    spent,
-    losses,
-    runAt,
-    lender,
-  };
+    claim: batch.claims[at],
+    task: batch.tasks[at],
+    queue: batch.queues[at],
+    input: batch.inputs[at],
+    priority: batch.priorities[at],
+    policy: batch.policies[at],
+    meta: batch.metas[at],
+    key: batch.keys[at],
+    spent: batch.spent[at],
+    losses: batch.losses[at],
+    runAt: batch.runAts[at],
+    lender: batch.lender,
+  });
+  return batch.ids.map(jobAt) as ClaimedJob[];
 }
 
 /** The jobs in the order of the walk, and then those of the lenders. */
@@ -109,7 +108,7 @@ export function packExchange(
       const place = placeInOthers[index];
       return place === undefined ? !refused.has(id) : answer.accepted[place] === true;
     });
-    const jobs = request ? inOrder(answer.batches.flat().map(jobOf), request) : [];
+    const jobs = request ? inOrder(answer.batches.flatMap(jobsOf), request) : [];
     return { now, accepted, jobs, registered, more, nextDue };
   };
   return { args, unpack };

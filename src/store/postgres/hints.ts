@@ -5,8 +5,8 @@ import type { PooledClient } from "./driver.js";
 
 const HINTS: Hint[] = ["ready", "ended", "inbox"];
 
-/** The least time between two hints of one kind from one store. */
-const SPACING: Record<Hint, number> = { ready: 5, ended: 20, inbox: 20 };
+/** The milliseconds before another hint of the same kind: one for each job behind it, within these bounds. */
+const REST = { least: 3, most: 50 };
 
 const reconnectDelay = exponential(50, 2000);
 
@@ -17,47 +17,47 @@ const reconnectDelay = exponential(50, 2000);
 export class Announcer {
   readonly #connections: Connections;
   readonly #channel: string;
-  /** The kinds that were just sent, and whether each is due again. */
-  readonly #resting = new Map<Hint, boolean>();
+  /** The kinds that were just sent, each with the number of jobs for which it is due again. */
+  readonly #resting = new Map<Hint, number>();
 
   constructor(connections: Connections, channel: string) {
     this.#connections = connections;
     this.#channel = channel;
   }
 
-  announce(hint: Hint): void {
-    if (this.#resting.has(hint)) this.#resting.set(hint, true);
-    else void this.#send(hint).then(() => this.#rest(hint));
+  announce(hint: Hint, jobs = 1): void {
+    if (this.#resting.has(hint)) this.#resting.set(hint, jobs || 1);
+    else void this.#send(hint).then(() => this.#rest(hint, jobs));
   }
 
   /** Whether the caller may send this hint itself, with a call of its own. */
   takeTurn(hint: Hint): boolean {
     if (this.#resting.has(hint)) return false;
-    this.#resting.set(hint, false);
-    this.#rest(hint);
+    this.#resting.set(hint, 0);
+    this.#rest(hint, 1);
     return true;
   }
 
   /** Sends the hints that are waiting, before the store closes. */
   flush(): void {
-    for (const [hint, isDue] of this.#resting) if (isDue) void this.#send(hint);
+    for (const [hint, due] of this.#resting) if (due) void this.#send(hint);
   }
 
   /** A hint that cannot be sent is dropped: polling finds the work. */
   #send(hint: Hint): Promise<unknown> {
-    this.#resting.set(hint, false);
+    this.#resting.set(hint, 0);
     return this.#connections
       .use((client) => client.query("SELECT pg_notify($1, $2)", [this.#channel, hint]))
       .catch(ignore);
   }
 
-  #rest(hint: Hint): void {
+  #rest(hint: Hint, jobs: number): void {
     const wake = () => {
-      const isDue = this.#resting.get(hint);
+      const due = this.#resting.get(hint);
       this.#resting.delete(hint);
-      if (isDue) this.announce(hint);
+      if (due) this.announce(hint, due);
     };
-    startTimer(SPACING[hint], wake, false);
+    startTimer(Math.min(Math.max(jobs, REST.least), REST.most), wake, false);
   }
 }
 

@@ -77,8 +77,8 @@ function storeOn(connections: Connections, settings: Settings, listens: boolean)
       const { args, unpack } = packExchange(reports, request);
       const answer = await call<ExchangeAnswer>("exchange", args);
       const freesRoom = reports.length > 0 && request?.tasks.some((task) => task.concurrency);
-      if (answer.stirred || freesRoom) announcer.announce("ready");
-      if (answer.stirred || reports.length > 0) announcer.announce("ended");
+      if (answer.stirred || freesRoom) announcer.announce("ready", reports.length);
+      if (answer.stirred || reports.length > 0) announcer.announce("ended", reports.length);
       return unpack(answer);
     },
     async advance() {

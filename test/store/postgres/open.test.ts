@@ -126,6 +126,15 @@ describe.skipIf(isSkipped)("opening a PostgreSQL store", () => {
     }
   });
 
+  test("gives one that writes one time for a whole operation, by the server's clock", async () => {
+    const p = await openProbe({ url: newUrl() });
+    const ids = await p.addMany(1100);
+    await p.report(await p.take(ids[0]), { type: "retry", error: "0", delay: 7000 });
+    const [first, last] = (await p.store.read([ids[0], ids.at(-1)])).jobs;
+    expect([first.runAt - 7000, first.errors[0].at]).toEqual([first.retried, first.retried]);
+    expect(last.created).toBe(first.created);
+  });
+
   test("does not hold the process open, even while it listens", async () => {
     const run = await runScript(`
       import { postgresStore } from "jobwarden/postgres";

@@ -2,7 +2,8 @@
 -- Reading by line is what keeps other tasks and paused queues from costing a claim anything.
 -- `tasks` has the names of a request's tasks, and `room` how many jobs of each may still be claimed.
 
--- Starts the locked jobs at these places. `batch` has them as rows that exchange.ts reads.
+-- Starts the locked jobs at these places. `batch` has them as columns: as rows, each field would
+-- cost a look-up of its type.
 CREATE OR REPLACE FUNCTION start_jobs(
   places tid[], request jsonb, tasks text[], lender bigint, OUT batch json, OUT keys text[]
 ) LANGUAGE plpgsql AS $$
@@ -20,8 +21,11 @@ BEGIN
     WHERE ctid = ANY (places)
     RETURNING id, claims, task, queue, input, priority, policy, meta, key, spent, losses, run_at, key_per
   )
-  SELECT json_agg(json_build_array(
-      id, claims, task, queue, input, priority, policy, meta, key, spent, losses, run_at, lender)),
+  SELECT json_build_object(
+      'ids', json_agg(id), 'claims', json_agg(claims), 'tasks', json_agg(task), 'queues', json_agg(queue),
+      'inputs', json_agg(input), 'priorities', json_agg(priority), 'policies', json_agg(policy),
+      'metas', json_agg(meta), 'keys', json_agg(key), 'spent', json_agg(spent), 'losses', json_agg(losses),
+      'runAts', json_agg(run_at), 'lender', lender),
     array_agg(key) FILTER (WHERE key IS NOT NULL), array_agg(id) FILTER (WHERE key_per IS NOT NULL)
   INTO batch, keys, rated FROM claimed;
   IF rated IS NOT NULL THEN

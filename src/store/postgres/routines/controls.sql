@@ -8,7 +8,7 @@ DECLARE
   duration bigint := args->'duration';
   now_ms bigint;
 BEGIN
-  PERFORM pg_advisory_xact_lock(lock_id('lock', wanted));
+  PERFORM wait_for('lock', wanted);
   now_ms := clock();
   IF (
     SELECT bool_or(owner = taker) IS NOT TRUE AND count(*) >= (args->'limit')::bigint
@@ -25,7 +25,7 @@ END $$;
 
 -- `Store.unlock`. It goes in turn with takers, lest a renewal bring back the hold that it removed.
 CREATE OR REPLACE FUNCTION release_lock(wanted text, holder text) RETURNS bigint LANGUAGE sql AS $$
-  SELECT pg_advisory_xact_lock(lock_id('lock', wanted));
+  SELECT wait_for('lock', wanted);
   WITH released AS (
     DELETE FROM locks WHERE name = wanted AND owner = coalesce(holder, owner) AND expires > clock() RETURNING 1
   )
@@ -35,7 +35,7 @@ $$;
 -- `Store.locks`.
 CREATE OR REPLACE FUNCTION read_locks(names jsonb) RETURNS json LANGUAGE sql AS $$
   SELECT coalesce(json_agg(locks), '[]') FROM locks
-  WHERE expires > (SELECT clock()) AND (names = 'null' OR names ? name)
+  WHERE expires > clock() AND (names = 'null' OR names ? name)
 $$;
 
 CREATE OR REPLACE FUNCTION write_schedule(schedule jsonb) RETURNS void LANGUAGE sql AS $$

@@ -15,7 +15,8 @@ SET enable_seqscan = off SET enable_bitmapscan = off SET enable_hashjoin = off S
 SET plan_cache_mode = force_generic_plan SET jit = off SET extra_float_digits = 1
 AS $$
 BEGIN
-  PERFORM set_config('jobwarden.now', coalesce(test_time::text, ''), true);
+  PERFORM set_config('jobwarden.test_time', coalesce(test_time::text, ''), true);
+  PERFORM tick();
   CASE operation
     WHEN 'exchange' THEN RETURN exchange(args, patient);
     WHEN 'enqueue' THEN RETURN enqueue(args, false);
@@ -83,11 +84,16 @@ BEGIN
   END IF;
 END $$;
 
--- The store's time. It is read afresh after any wait for a lock.
-CREATE OR REPLACE FUNCTION clock() RETURNS bigint LANGUAGE sql AS $$
-  SELECT coalesce(
-    nullif(current_setting('jobwarden.now'), '')::bigint,
-    floor(date_part('epoch', clock_timestamp()) * 1000)::bigint)
+-- The time of the operation in progress, so that the times that it writes agree.
+CREATE OR REPLACE FUNCTION clock() RETURNS bigint LANGUAGE sql STABLE AS $$
+  SELECT current_setting('jobwarden.now')::bigint
+$$;
+
+-- Sets `clock`: when an operation begins, and after a wait for a lock that may have been long.
+CREATE OR REPLACE FUNCTION tick() RETURNS text LANGUAGE sql AS $$
+  SELECT set_config('jobwarden.now', coalesce(
+    nullif(current_setting('jobwarden.test_time'), ''),
+    floor(date_part('epoch', clock_timestamp()) * 1000)::bigint::text), true)
 $$;
 
 -- A `Moment` as epoch milliseconds.

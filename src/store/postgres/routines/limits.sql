@@ -53,7 +53,7 @@ BEGIN
       LATERAL (SELECT FROM jobs WHERE status = 'ready' AND queue = line AND task = task_name LIMIT 1) AS head;
     IF NOT FOUND THEN RETURN 0; END IF;
   END IF;
-  PERFORM pg_advisory_xact_lock(lock_id('task', task_name));
+  PERFORM wait_for('task', task_name);
   IF wanted ? 'concurrency' THEN
     SELECT least(allowed, (wanted->'concurrency')::bigint - count(*)) INTO allowed
     FROM jobs WHERE lease_round IS NOT NULL AND task = task_name;

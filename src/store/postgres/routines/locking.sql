@@ -15,11 +15,18 @@ CREATE OR REPLACE FUNCTION lock_id(kind text, name text) RETURNS bigint LANGUAGE
   SELECT hashtextextended('jobwarden ' || current_schema()::text || ' ' || kind || ' ' || name, 0)
 $$;
 
+-- Takes a lock, and the time afresh: a rate or a named lock must not be judged by a time before the wait.
+CREATE OR REPLACE FUNCTION wait_for(kind text, name text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  PERFORM pg_advisory_xact_lock(lock_id(kind, name));
+  PERFORM tick();
+END $$;
+
 -- Takes the baton. Only a caller that has locked no job yet may be `patient`.
 CREATE OR REPLACE FUNCTION take_baton(patient boolean DEFAULT true) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
   IF NOT patient THEN RETURN pg_try_advisory_xact_lock(lock_id('baton', '')); END IF;
-  PERFORM pg_advisory_xact_lock(lock_id('baton', ''));
+  PERFORM wait_for('baton', '');
   RETURN true;
 END $$;
 
