@@ -52,13 +52,13 @@ export interface ScheduleInfo extends MissedPolicy {
   queue: string;
   overlap: "allow" | "skip" | "wait";
   paused: boolean;
-  /** The last tick that was acted on. */
+  /** The last tick that got a job, or that `overlap` skipped. */
   lastRun: Date | undefined;
   /** Undefined while it is paused. */
   nextRun: Date | undefined;
 }
 
-/** The stored form of `ScheduleOptions`. */
+/** The stored form of `ScheduleOptions`. It outlives releases: fields may be added, but none may change. */
 interface Definition extends MissedPolicy, Pick<ScheduleInfo, "overlap"> {
   timing: Timing;
   job: Pick<
@@ -100,11 +100,11 @@ function timingOf({
 }
 
 function infoOf({ name, definition, nextRun, lastRun }: ScheduleRecord): ScheduleInfo {
-  const { timing, job, ...policies }: Definition = JSON.parse(definition);
+  const { timing, job, missed, maxMissed, overlap }: Definition = JSON.parse(definition);
   return {
     name,
     ...{ cron: undefined, timeZone: undefined, every: undefined, ...timing },
-    ...{ task: job.task, input: decode(job.input), queue: job.queue, ...policies },
+    ...{ task: job.task, input: decode(job.input), queue: job.queue, missed, maxMissed, overlap },
     paused: nextRun === null,
     lastRun: lastRun === null ? undefined : new Date(lastRun),
     nextRun: nextRun === null ? undefined : new Date(nextRun),
@@ -221,6 +221,8 @@ export class Schedules {
     const read = readOptions("schedule", options, scheduleChecks);
     const { missed = "once", maxMissed = 100, overlap = "allow" } = read;
     const timing = timingOf(read);
+    if (read.maxMissed !== undefined && missed !== "all")
+      throw new JobwardenError("INVALID", 'schedule: maxMissed needs missed: "all"');
     const producer = this.#producer;
     const { unique: _, ...definition } = producer.tasks.get(text(read.task, "schedule: task"));
     const { jobs, checks } = producer.draft(definition, [read.input], read);

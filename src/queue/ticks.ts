@@ -1,10 +1,7 @@
-import { JobwardenError, messageOf } from "../base/index.js";
+import { cronTicker, type Ticker } from "./cron.js";
 
 /** When a schedule fires: a cron expression in a time zone, or an interval. */
 export type Timing = { cron: string; timeZone: string } | { every: number };
-
-/** Gives the first tick after a time. */
-export type Ticker = (after: number) => number;
 
 /** What becomes of ticks that no worker was there for. */
 export interface MissedPolicy {
@@ -12,45 +9,8 @@ export interface MissedPolicy {
   maxMissed: number;
 }
 
-const NICKNAMES = new Map([
-  ["@yearly", "0 0 1 1 *"],
-  ["@annually", "0 0 1 1 *"],
-  ["@monthly", "0 0 1 * *"],
-  ["@weekly", "0 0 * * 0"],
-  ["@daily", "0 0 * * *"],
-  ["@midnight", "0 0 * * *"],
-  ["@hourly", "0 * * * *"],
-]);
-
 /** A tick is missed once it is this late, or the next one is due. */
 const LATE = 60_000;
-
-async function cronTicker(given: string, timeZone: string): Promise<Ticker> {
-  const Cron = await import("effect/Cron");
-  const expression = NICKNAMES.get(given.trim().toLowerCase()) ?? given.trim();
-  const [minute, hour] = expression.split(/\s+/).slice(-5);
-  // As in the cron of Unix: a job at a fixed time runs once in a repeated hour, and any other keeps its pace.
-  const isFixed = !minute?.startsWith("*") && !hour?.startsWith("*");
-  const refuse = (problem: string, cause: unknown) =>
-    new JobwardenError(
-      "INVALID",
-      `The cron expression "${given}" in time zone "${timeZone}" ${problem}`,
-      { cause },
-    );
-  let cron: ReturnType<typeof Cron.parseUnsafe>;
-  try {
-    cron = Cron.parseUnsafe(expression, timeZone, { onDstOverlap: isFixed ? "earlier" : "both" });
-  } catch (error) {
-    throw refuse(`is not valid: ${messageOf(error)}`, error);
-  }
-  return (after) => {
-    try {
-      return Cron.next(cron, after).getTime();
-    } catch (error) {
-      throw refuse("never matches", error);
-    }
-  };
-}
 
 /** The ticker for a timing. An interval's ticks are counted from `anchor`. Throws `INVALID`. */
 export async function tickerOf(timing: Timing, anchor: number): Promise<Ticker> {
@@ -59,14 +19,22 @@ export async function tickerOf(timing: Timing, anchor: number): Promise<Ticker> 
   return (after) => anchor + (Math.floor((after - anchor) / every) + 1) * every;
 }
 
-/** The last `count` ticks from `first` to `now`, found without walking through a long outage. */
+/** The last `count` ticks from `first` to `now`, found by halving so that a long outage is not walked through. */
 function lastTicks(next: Ticker, first: number, now: number, count: number): number[] {
-  for (let reach = 1000; ; reach *= 4) {
-    const from = now - reach;
-    const ticks = from <= first ? [first] : [];
-    for (let tick = next(Math.max(from, first)); tick <= now; tick = next(tick)) ticks.push(tick);
-    if (ticks.length >= count || from <= first) return ticks.slice(-count);
+  const startingWith = (start: number) => {
+    const ticks: number[] = [];
+    for (let tick = start; tick <= now && ticks.length <= count; tick = next(tick))
+      ticks.push(tick);
+    return ticks;
+  };
+  let ticks = startingWith(first);
+  for (let [early, late] = [first, now]; ticks.length > count; ) {
+    const middle = Math.floor((early + late) / 2);
+    const later = startingWith(next(middle));
+    if (later.length < count) late = middle;
+    else [early, ticks] = [middle, later];
   }
+  return ticks;
 }
 
 /** The ticks to make jobs for, when `first` is the earliest that is due and has had none. */
