@@ -27,7 +27,8 @@ export function drafter(
   if (mode === "debounce" && !terms.delay) {
     throw new JobwardenError("INVALID", 'enqueue: the unique mode "debounce" needs a delay');
   }
-  if (!keyOf && !unique && (given.keyConcurrency || given.keyRate)) {
+  // A job that is debounced or rerun has a key of its own, which can take a rate.
+  if (!keyOf && (given.keyConcurrency || (given.keyRate && mode === "keep"))) {
     throw new JobwardenError("INVALID", "enqueue: keyConcurrency and keyRate need a key");
   }
   const queue = terms.queue ?? "default";
@@ -38,7 +39,8 @@ export function drafter(
     ([, json]) => json !== null,
   ) as Pairs;
   const parents = terms.parents ? [...new Set(terms.parents)] : [];
-  const limits = { concurrency: bounded(terms.keyConcurrency ?? 1), rate: terms.keyRate ?? null };
+  const rate = terms.keyRate ?? null;
+  const keyConcurrency = bounded(terms.keyConcurrency ?? 1);
 
   return (input, what) => {
     const encoded = encode(input, what, maxSize);
@@ -49,6 +51,7 @@ export function drafter(
     // The run that follows a started job must wait for it, which is just what a key does.
     const ownKey = mode === "keep" ? null : uniqueName;
     const keyName = key === undefined ? ownKey : escapeKey(key, "The key");
+    const concurrency = key === undefined ? 1 : keyConcurrency;
     return {
       task: task.name,
       queue,
@@ -57,7 +60,7 @@ export function drafter(
       policy,
       meta: null,
       lax: terms.lax ?? false,
-      key: keyName === null ? null : { name: keyName, ...limits },
+      key: keyName === null ? null : { name: keyName, concurrency, rate },
       unique: uniqueName,
       uniqueMode: mode,
       batch: null,
