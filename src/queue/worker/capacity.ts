@@ -1,4 +1,5 @@
 import { SUSPECT_LOSSES } from "../../store/index.js";
+import type { WorkerSettings } from "./options.js";
 import type { Run } from "./run.js";
 
 interface Blocked {
@@ -12,14 +13,18 @@ export class Capacity {
   concurrency: number;
   spare: number;
   readonly #minPriority: number;
+  readonly #limits: WorkerSettings["limits"];
   /** The runs that have a slot of their own. */
   readonly #owners = new Set<Run>();
   readonly #blocked = new Map<Run, Blocked>();
+  /** For a run that had to go on while its slot was lent out, the borrower that is one too many. */
+  readonly #overdrafts = new Map<Run, Run>();
 
-  constructor(concurrency: number, spare: number, minPriority: number) {
+  constructor({ concurrency, spare, spareMinPriority, limits }: WorkerSettings) {
     this.concurrency = concurrency;
     this.spare = spare;
-    this.#minPriority = minPriority;
+    this.#minPriority = spareMinPriority;
+    this.#limits = limits;
   }
 
   /** Ordinary slots that are free. */
@@ -43,6 +48,14 @@ export class Capacity {
     return [...this.#blocked].filter(([, { borrower }]) => !borrower).map(([run]) => run.job.id);
   }
 
+  /** Whether a blocked job has a place under its task's limit, which it can lend as it does its slot. */
+  get lendsLimit(): boolean {
+    const limits = this.#limits;
+    return (
+      limits !== undefined && [...this.#blocked.keys()].some((run) => limits.has(run.task.name))
+    );
+  }
+
   /** Whether a run does anything, or will as soon as it has a slot: it counts toward the worker's limits. */
   isActive(run: Run): boolean {
     return !this.#blocked.has(run);
@@ -58,6 +71,8 @@ export class Capacity {
     const loan =
       lender === null ? undefined : [...this.#blocked].find(([{ job }]) => job.id === lender)?.[1];
     if (loan && !loan.borrower) loan.borrower = run;
+    // Its lender has gone on since the claim, and has taken back its place under the limit too.
+    else if (lender !== null && this.#limits?.has(run.task.name)) return false;
     else if (!lentOnly && (this.free > 0 || (this.freeSpare > 0 && priority >= this.#minPriority)))
       this.#owners.add(run);
     else return false;
@@ -66,9 +81,14 @@ export class Capacity {
 
   release(run: Run): void {
     this.#owners.delete(run);
+    if (this.#blocked.size + this.#overdrafts.size === 0) return;
+    const heir = this.#overdrafts.get(run);
+    this.#overdrafts.delete(run);
     for (const [lender, blocked] of this.#blocked) {
-      if (blocked.borrower === run) blocked.borrower = undefined;
-      if (blocked.resume && (!blocked.borrower || this.free > 0)) this.#unblock(lender, blocked);
+      // A borrowed slot passes to the job that it was lent on to, if that is still using it.
+      if (blocked.borrower === run)
+        blocked.borrower = heir && this.#owners.delete(heir) ? heir : undefined;
+      if (blocked.resume && this.#hasRoom(lender, blocked)) this.#unblock(lender, blocked);
     }
   }
 
@@ -85,7 +105,16 @@ export class Capacity {
     if (!blocked) return resume();
     blocked.resume?.();
     blocked.resume = resume;
-    if (urgent || !blocked.borrower || this.free > 0) this.#unblock(run, blocked);
+    if (!this.#hasRoom(run, blocked)) {
+      if (!urgent) return;
+      this.#overdrafts.set(run, blocked.borrower as Run);
+    }
+    this.#unblock(run, blocked);
+  }
+
+  #hasRoom({ task }: Run, { borrower }: Blocked): boolean {
+    if (!borrower) return true;
+    return this.free > 0 && !(borrower.task === task && this.#limits?.has(task.name));
   }
 
   #unblock(run: Run, { borrower, resume }: Blocked): void {

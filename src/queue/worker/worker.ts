@@ -53,10 +53,11 @@ export class ClaimingWorker extends Member implements Worker {
   /** Claimed, and waiting for a slot. */
   readonly #line = new List<Run>();
   #isStarting = false;
+  #wasLending = false;
 
   constructor(parts: Parts, settings: WorkerSettings) {
     super(parts, settings);
-    this.capacity = new Capacity(settings.concurrency, settings.spare, settings.spareMinPriority);
+    this.capacity = new Capacity(settings);
   }
 
   resize(concurrency: number): void {
@@ -111,7 +112,9 @@ export class ClaimingWorker extends Member implements Worker {
   }
 
   protected wanted(): Wanted | null {
-    const { capacity, settings, isOpen } = this;
+    const { capacity, settings } = this;
+    const onlyLends = this.#takeTurnToLend();
+    const isOpen = this.isOpen && !onlyLends;
     const room = isOpen ? capacity.free + this.#prefetch - this.#line.size : 0;
     const count = Math.max(0, Math.min(room, MOST_CLAIMED));
     const spare = isOpen && this.#line.size === 0 ? Math.min(capacity.freeSpare, MOST_CLAIMED) : 0;
@@ -122,7 +125,7 @@ export class ClaimingWorker extends Member implements Worker {
       if (task.host?.isReady === false) return [];
       const limit = settings.limits?.get(task.name);
       const active = limit
-        ? held.filter((run) => run.task === task && capacity.isActive(run)).length
+        ? held.filter((run) => run.task === task && (!onlyLends || capacity.isActive(run))).length
         : 0;
       return claimable(task, Math.max(0, (limit ?? Number.POSITIVE_INFINITY) - active));
     });
@@ -163,6 +166,17 @@ export class ClaimingWorker extends Member implements Worker {
       : 0;
   }
 
+  /**
+   * A claim has one limit for each task. So that a blocked job's place under it goes to the jobs that it
+   * made and not to the backlog, claims for the one and for the other take turns.
+   */
+  #takeTurnToLend(): boolean {
+    const { lendsLimit } = this.capacity;
+    this.#wasLending = lendsLimit && !this.#wasLending;
+    if (this.#wasLending || (lendsLimit && this.ledger.hasReports)) this.alarm.ring();
+    return this.#wasLending;
+  }
+
   #startSoon(): void {
     if (this.#isStarting) return;
     this.#isStarting = true;
@@ -174,7 +188,8 @@ export class ClaimingWorker extends Member implements Worker {
     for (let run = this.#line.first; run; run = this.#line.first) {
       if (shouldYield()) return nextTurn(this.#start);
       const isSeated = run.phase === "claimed" && this.capacity.take(run, this.isStopping);
-      if (!isSeated && run.phase === "claimed" && this.#prefetch > 0) break;
+      const mayWait = run.phase === "claimed" && run.job.lender === null && this.#prefetch > 0;
+      if (!isSeated && mayWait) break;
       this.#line.shift();
       if (isSeated) {
         this.seated.add(run);
