@@ -55,6 +55,29 @@ export interface TaskBridge {
   ): Promise<{ status: Outcome<unknown>["status"]; detail: Encoded }>;
 }
 
+/** Its id is its only field, so it can be stored, or cross from a thread as another job's parent. */
+class Child implements ChildJob {
+  readonly id: string;
+  readonly #ended: (options: unknown) => ReturnType<TaskBridge["outcome"]>;
+
+  constructor(id: string, ended: (options: unknown) => ReturnType<TaskBridge["outcome"]>) {
+    this.id = id;
+    this.#ended = ended;
+  }
+
+  await(options?: unknown): Promise<unknown> {
+    return this.outcome(options).then(unwrap);
+  }
+
+  async outcome(options?: unknown): Promise<Outcome<unknown>> {
+    const { status, detail } = await this.#ended(options);
+    if (status === "finished") return { status, value: decode(detail) };
+    return status === "failed"
+      ? { status, error: decode(detail) }
+      : { status, reason: decode(detail) };
+  }
+}
+
 /** The context of a stored job, wherever its handler runs: all that it adds goes over the bridge. */
 export class StoredContext extends AttemptContext {
   readonly app: unknown;
@@ -121,6 +144,7 @@ export class StoredContext extends AttemptContext {
   ) => Promise<ChildJob[]> {
     return (name, task, inputs, options) =>
       this.#once("enqueue", name, async () => {
+        this.signal.throwIfAborted();
         const ids = await this.#ask(
           "enqueue",
           name,
@@ -128,19 +152,8 @@ export class StoredContext extends AttemptContext {
           itemsOf(inputs, "enqueueMany: inputs"),
           options,
         );
-        return ids.map((id) => this.#child(id));
+        return ids.map((id) => new Child(id, (limits) => this.#ask("outcome", id, limits)));
       });
-  }
-
-  #child(id: string): ChildJob {
-    const outcome = async (options?: unknown): Promise<Outcome<unknown>> => {
-      const { status, detail } = await this.#ask("outcome", id, options);
-      if (status === "finished") return { status, value: decode(detail) };
-      return status === "failed"
-        ? { status, error: decode(detail) }
-        : { status, reason: decode(detail) };
-    };
-    return { id, outcome, await: (options) => outcome(options).then(unwrap) };
   }
 
   /** A name used twice, as in a loop, would silently get the first one's result. */

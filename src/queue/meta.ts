@@ -1,4 +1,4 @@
-/** What the queue keeps with a job for itself. */
+/** What the queue keeps with a job for itself. It outlives releases: fields may be added, but none may change. */
 export interface Meta {
   /** The trace context of the enqueue, as OpenTelemetry's propagators write it. */
   trace?: Record<string, string>;

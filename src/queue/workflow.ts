@@ -1,6 +1,7 @@
 import {
   type Check,
   callback,
+  ignore,
   isThenable,
   JobwardenError,
   listOf,
@@ -9,7 +10,7 @@ import {
 import { refuseUnique } from "./batch.js";
 import { type Meta, withMeta } from "./meta.js";
 import { jobId } from "./names.js";
-import { jobChecks, transaction } from "./options.js";
+import { type JobTerms, jobChecks, transaction } from "./options.js";
 import type { Parts } from "./parts.js";
 import type { Drafts } from "./producer.js";
 import { JobHandle, type StoredJob } from "./stored-job.js";
@@ -22,25 +23,33 @@ export interface PlannedJob<Result = unknown> {
   readonly [RESULT]: Result;
 }
 
-/** An input in which any part may be a planned job whose result has that part's type. */
-export type Flowing<Input> =
+/**
+ * An input in which any part may be a planned job whose result has that part's type. A lax job gets
+ * `undefined` from a parent that did not finish, so the part must allow that too.
+ */
+export type Flowing<Input, Lax extends boolean = false> =
   | Input
-  | PlannedJob<Input>
+  | (true extends Lax ? (undefined extends Input ? PlannedJob<Input> : never) : PlannedJob<Input>)
   | (Input extends Date | ArrayBufferView | ReadonlyMap<unknown, unknown> | ReadonlySet<unknown>
       ? never
       : Input extends object
-        ? { [Field in keyof Input]: Flowing<Input[Field]> }
+        ? { [Field in keyof Input]: Flowing<Input[Field], Lax> }
         : never);
 
 /** Options of a workflow's job. Its parents may be planned jobs too. */
-export interface PlannedJobOptions extends Omit<StoredJobOptions, "parents" | "unique"> {
+export interface PlannedJobOptions<Input = unknown, Lax extends boolean = boolean>
+  extends Omit<StoredJobOptions<Input>, "parents" | "unique"> {
   parents?: ReadonlyArray<PlannedJob | string | { readonly id: string }> | undefined;
+  lax?: Lax | undefined;
 }
 
 /** Adds a job to a workflow. Each planned job in its input becomes its parent. */
-export type Plan<Tasks> = <Name extends TaskName<Tasks>>(
+export type Plan<Tasks> = <Name extends TaskName<Tasks>, Lax extends boolean = false>(
   task: Name,
-  ...rest: InputAndOptions<Flowing<InputOf<Tasks[Name]>>, PlannedJobOptions>
+  ...rest: InputAndOptions<
+    Flowing<InputOf<Tasks[Name]>, NoInfer<Lax>>,
+    PlannedJobOptions<InputOf<Tasks[Name]>, Lax>
+  >
 ) => PlannedJob<ResultOf<Tasks[Name]>>;
 
 /** What a workflow's builder returned, with a handle in place of each planned job. */
@@ -71,23 +80,38 @@ class Planned {
   }
 }
 
-/** A copy with each planned job replaced. A cycle is left as it is, for the encoder to refuse. */
-function replacePlanned(
-  value: unknown,
-  replace: (job: Planned, path: Path) => unknown,
-  path: Path = [],
-  ancestors: unknown[] = [],
-): unknown {
-  if (value instanceof Planned) return replace(value, path);
-  if (typeof value !== "object" || value === null || ancestors.includes(value) || path.length > 200)
-    return value;
-  const inner = (item: unknown, step: string | number) =>
-    replacePlanned(item, replace, [...path, step], [...ancestors, value]);
-  if (Array.isArray(value)) return value.map(inner);
-  if (Object.getPrototypeOf(value) !== Object.prototype) return value;
-  return Object.fromEntries(
-    Object.entries(value).map(([field, item]) => [field, inner(item, field)]),
-  );
+/** A value with each planned job replaced, copying only what holds one. A cycle is left for the encoder to refuse. */
+function replacePlanned(root: unknown, replace: (job: Planned, path: Path) => unknown): unknown {
+  // What is being walked or holds no planned job: a part that is shared many times over is walked once.
+  const passed = new Set<object>();
+  const walk = (value: unknown, path: Path): unknown => {
+    if (value instanceof Planned) return replace(value, path);
+    if (typeof value !== "object" || value === null || passed.has(value) || path.length > 200)
+      return value;
+    const isList = Array.isArray(value);
+    if (!isList && Object.getPrototypeOf(value) !== Object.prototype) return value;
+    passed.add(value);
+    const before: Array<[Path[number], unknown]> = isList
+      ? [...value.entries()]
+      : Object.entries(value);
+    const after = before.map(([step, item]) => walk(item, [...path, step]));
+    if (before.every(([, item], index) => Object.is(item, after[index]))) return value;
+    passed.delete(value);
+    return isList ? after : Object.fromEntries(before.map(([step], index) => [step, after[index]]));
+  };
+  return walk(root, []);
+}
+
+/** Finds the key of a job whose input has gaps. A key that is made from one would be wrong, so it is refused. */
+function keyAroundGaps(keyOf: NonNullable<JobTerms["key"]>, input: unknown): string | undefined {
+  const { proxy: gap, revoke } = Proxy.revocable({}, {});
+  revoke();
+  try {
+    return keyOf(replacePlanned(input, () => gap));
+  } catch (cause) {
+    const message = "workflow: a key must be found without the results of parents";
+    throw new JobwardenError("INVALID", message, { cause });
+  }
 }
 
 const parent: Check<Planned | number> = (value, what) =>
@@ -117,6 +141,8 @@ function plan(
   // An input with gaps in it cannot be checked until it is whole, before the run.
   const { schema, ...unchecked } = tasks.get(name);
   const task = schema && uses.length === 0 ? { ...unchecked, schema } : unchecked;
+  const keyOf = terms.key ?? task.key;
+  if (keyOf && uses.length > 0) terms.key = () => keyAroundGaps(keyOf, given);
   producer.draft(
     task,
     [input],
@@ -141,10 +167,17 @@ function plan(
 export function enqueueWorkflow(parts: Parts, build: unknown, options: unknown): Promise<unknown> {
   const read = readOptions("workflow", options, { transaction });
   const drafts: Drafts = { jobs: [], checks: [] };
-  const add = (task: string, input?: unknown, terms?: unknown) =>
-    plan(parts, drafts, task, input, terms);
+  let isBuilt = false;
+  const add = (task: string, input?: unknown, terms?: unknown) => {
+    if (isBuilt) throw new JobwardenError("INVALID", "workflow: build has already returned");
+    return plan(parts, drafts, task, input, terms);
+  };
   const shape = callback<(plan: typeof add) => unknown>(build, "workflow: build")(add);
-  if (isThenable(shape)) throw new JobwardenError("INVALID", "workflow: build must not be async");
+  isBuilt = true;
+  if (isThenable(shape)) {
+    shape.then(ignore, ignore);
+    throw new JobwardenError("INVALID", "workflow: build must not be async");
+  }
   refuseUnique("workflow", drafts.jobs);
   return parts.producer.add(drafts, read.transaction).then((added) => {
     const handles = JobHandle.allOf(parts, drafts.jobs, added);
@@ -156,14 +189,14 @@ export function enqueueWorkflow(parts: Parts, build: unknown, options: unknown):
 export function fillInput(
   input: unknown,
   flows: NonNullable<Meta["flows"]>,
-  results: unknown[],
+  resultOf: (parent: number) => unknown,
 ): unknown {
   const root = { input };
   for (const [path, position] of flows) {
     const steps = ["input", ...path];
     const last = steps.pop() as string | number;
     const holder = steps.reduce<object>((outer, step) => Reflect.get(outer, step), root);
-    Reflect.set(holder, last, results[position]);
+    Reflect.set(holder, last, resultOf(position));
   }
   return root.input;
 }

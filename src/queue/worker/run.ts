@@ -29,7 +29,6 @@ import type { Maker, Producer } from "../producer.js";
 import { errorOf } from "../refusals.js";
 import { type Task, validate } from "../tasks.js";
 import { type EndSpan, traceAttempt } from "../tracing.js";
-import { fillInput } from "../workflow.js";
 import { Journal } from "./journal.js";
 import { RunBridge } from "./task-bridge.js";
 
@@ -185,9 +184,10 @@ export class Run implements AttemptHost, ContextSubject, Maker {
   }
 
   made(jobs: NewJob[], ids: number[]): void {
-    for (const [index, { key, task }] of jobs.entries()) {
+    for (const [index, { key, task, parents }] of jobs.entries()) {
       const needsMyKey = key?.name === this.job.key && key.concurrency === 1;
-      if (!needsMyKey && !(task === this.task.name && this.task.concurrency === 1)) continue;
+      const needsMySlot = task === this.task.name && this.task.concurrency === 1;
+      if (!needsMyKey && !needsMySlot && !parents.includes(this.job.id)) continue;
       this.#blockedByMe ??= new Set();
       this.#blockedByMe.add(ids[index] as number);
     }
@@ -195,7 +195,7 @@ export class Run implements AttemptHost, ContextSubject, Maker {
 
   refuseDeadlock(id: number): void {
     if (id !== this.job.id && !this.#blockedByMe?.has(id)) return;
-    const message = `Job ${this.id} cannot wait for job ${id}, which needs the key or the task's one slot that it holds`;
+    const message = `Job ${this.id} cannot wait for job ${id}, which is its child or needs the key or the task's one slot that it holds`;
     throw new JobwardenError(
       "DEADLOCK",
       id === this.job.id ? `Job ${id} cannot wait for itself` : message,
@@ -245,22 +245,7 @@ export class Run implements AttemptHost, ContextSubject, Maker {
     const { task, job } = this;
     const { flows } = readMeta(job.meta);
     let input = decode(job.input);
-    if (flows) {
-      const parents = await this.#taskBridge.parentOutcomes();
-      if (flows.some(([, position]) => !parents[position])) {
-        throw new JobwardenError(
-          "NOT_FOUND",
-          `Job ${job.id} needs the result of a parent that has been removed`,
-        );
-      }
-      input = fillInput(
-        input,
-        flows,
-        parents.map((parent) =>
-          parent?.status === "finished" ? decode(parent.result) : undefined,
-        ),
-      );
-    }
+    if (flows) input = await this.#taskBridge.fill(input, flows);
     try {
       input = (await validate(task, input, "The input")).value;
     } catch (error) {

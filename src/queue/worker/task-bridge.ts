@@ -1,17 +1,21 @@
 import { runAs } from "../../actor/index.js";
 import {
+  decode,
   duration,
   type Encoded,
   encodeThrown,
+  hasCode,
   JobwardenError,
   readOptions,
 } from "../../base/index.js";
 import type { Outcome, TaskBridge } from "../../job/index.js";
 import { type JobOutcome, type JobRecord, stateOf } from "../../store/index.js";
 import { detailOf } from "../job-info.js";
+import type { Meta } from "../meta.js";
 import { escapeKey, inChunks } from "../names.js";
 import { jobChecks } from "../options.js";
 import { errorOf, missing } from "../refusals.js";
+import { fillInput } from "../workflow.js";
 import type { Run } from "./run.js";
 
 function encodedDetail(job: JobOutcome): Encoded {
@@ -27,24 +31,32 @@ export class RunBridge implements TaskBridge {
     this.#run = run;
   }
 
-  /** Each of the job's parents in order; undefined for one that has been removed. */
-  async parentOutcomes(): Promise<Array<JobOutcome | undefined>> {
-    const { parents } = await this.#record();
-    const found = new Map<number, JobOutcome>();
-    for (const ids of inChunks(parents)) {
-      const jobs = await this.#run.parts.backend.retrying((store) => store.outcomes(ids));
-      for (const job of jobs) found.set(job.id, job);
-    }
-    return parents.map((id) => found.get(id));
+  /** The job's input with its parents' results in place. Only a lax job runs without one of them. */
+  async fill(input: unknown, flows: NonNullable<Meta["flows"]>): Promise<unknown> {
+    const { id, parents, lax } = await this.#record();
+    const wanted = [...new Set(flows.map(([, position]) => parents[position] as number))];
+    const found = await this.#outcomes(wanted);
+    return fillInput(input, flows, (position) => {
+      const parent = found.get(parents[position] as number);
+      if (parent?.status === "finished") return decode(parent.result);
+      if (lax) return undefined;
+      const problem = `Job ${id} needs the result of job ${parents[position]}, which has been`;
+      throw parent
+        ? new JobwardenError("CONFLICT", `${problem} retried and has not finished again`)
+        : new JobwardenError("NOT_FOUND", `${problem} removed`);
+    });
   }
 
   async parents(): ReturnType<TaskBridge["parents"]> {
-    const jobs = (await this.parentOutcomes()).filter((job) => job !== undefined);
-    return jobs.map((job) => ({
-      id: String(job.id),
-      state: stateOf(job.status),
-      detail: encodedDetail(job),
-    }));
+    const { parents } = await this.#record();
+    const found = await this.#outcomes(parents);
+    return parents
+      .flatMap((id) => found.get(id) ?? [])
+      .map((job) => ({
+        id: String(job.id),
+        state: stateOf(job.status),
+        detail: encodedDetail(job),
+      }));
   }
 
   async readStep(name: string): Promise<{ json: Encoded } | undefined> {
@@ -102,7 +114,10 @@ export class RunBridge implements TaskBridge {
       claim: run.job.claim,
       name: escapeKey(name, "The name of a step"),
     };
-    return (await producer.add(drafts, undefined, step, run)).ids.map(String);
+    const { ids } = await producer.add(drafts, undefined, step, run).catch((error) => {
+      throw hasCode(error, "WORKER_LOST") ? this.#fenced() : error;
+    });
+    return ids.map(String);
   }
 
   async outcome(id: string, options: unknown): ReturnType<TaskBridge["outcome"]> {
@@ -116,6 +131,15 @@ export class RunBridge implements TaskBridge {
       parts.awaits.ends("await", [Number(id)], limits),
     )) as [JobOutcome];
     return { status: job.status as Outcome<unknown>["status"], detail: encodedDetail(job) };
+  }
+
+  async #outcomes(all: number[]): Promise<Map<number, JobOutcome>> {
+    const found = new Map<number, JobOutcome>();
+    for (const ids of inChunks(all)) {
+      const jobs = await this.#run.parts.backend.retrying((store) => store.outcomes(ids));
+      for (const job of jobs) found.set(job.id, job);
+    }
+    return found;
   }
 
   async #record(): Promise<JobRecord> {
