@@ -13,10 +13,10 @@ import type { HourStats, QueueStats } from "./stats.js";
 import type { StoredJob } from "./stored-job.js";
 import type {
   EnqueueOptions,
+  GivenTasks,
   InputAndOptions,
   InputOf,
   ResultOf,
-  TaskMap,
   TaskName,
   UntypedTasks,
 } from "./task.js";
@@ -32,7 +32,7 @@ export interface QueueOptions<Tasks = UntypedTasks, App = unknown> {
   /** A URL (`sqlite:`, `postgres://`, `redis://`, `memory:`) or a `Store`. Default: `"sqlite:jobwarden.db"`. */
   store?: string | Store | undefined;
   /** By name. Without them, any name can be enqueued and none can be run. */
-  tasks?: (Tasks & TaskMap<App>) | undefined;
+  tasks?: GivenTasks<Tasks, App> | undefined;
   /** What handlers get as `ctx.app`. */
   app?: App;
   /** False makes a missing store `NOT_FOUND` instead of creating it. Default: true. */

@@ -111,6 +111,20 @@ export type TaskMap<App = unknown> = Record<
 /** The tasks of a queue that knows nothing of them: any name, any input. */
 export type UntypedTasks = Record<string, (input: unknown) => unknown>;
 
+/** What a task's schema asks of its handler. */
+type Fitting<Task> = Task extends { schema: StandardSchemaV1<unknown, infer Output> }
+  ? { run?: (input: Output, ctx: never) => unknown }
+  : unknown;
+
+/**
+ * The `tasks` of a queue. While a handler's `ctx` awaits its type, TypeScript takes `Tasks` to be the
+ * default, so that must ask nothing of them.
+ */
+export type GivenTasks<Tasks, App> = TaskMap<NoInfer<App>> &
+  (UntypedTasks extends Tasks
+    ? unknown
+    : Tasks & NoInfer<{ [Name in keyof Tasks]: Fitting<Tasks[Name]> }>);
+
 /** The names of some tasks. */
 export type TaskName<Tasks> = keyof Tasks & string;
 
@@ -122,8 +136,10 @@ type HandlerOf<Task> = Task extends (...args: never) => unknown
 
 type SchemaOf<Task> = "schema" extends keyof Task ? NonNullable<Task["schema"]> : never;
 
-/** What a task is enqueued with: its schema's input, or else its handler's. */
-export type InputOf<Task> = [SchemaOf<Task>] extends [never]
+/** What a task is enqueued with: its schema's input, or else its handler's. Of a mere `TaskMap`, anything. */
+export type InputOf<Task> = AnyDefinition<unknown> extends Task ? unknown : DeclaredInput<Task>;
+
+type DeclaredInput<Task> = [SchemaOf<Task>] extends [never]
   ? HandlerOf<Task> extends (...args: infer Args) => unknown
     ? Args extends []
       ? undefined
@@ -144,9 +160,15 @@ export type InputAndOptions<Input, Options> = undefined extends Input
   ? [input?: Input, options?: Options]
   : [input: Input, options?: Options];
 
+// With a signature that returns a function, TypeScript types a call in `tasks` after it has typed `app`.
+/** Returns its argument, a handler. It lets TypeScript type `ctx` where the handler is written. */
+export function defineTask<Input, Returned = unknown, App = unknown>(
+  task: (input: Input, ctx: TaskContext<App>) => Returned,
+): (input: Input, ctx: TaskContext<App>) => Returned;
 /** Returns its argument. It lets TypeScript type `run` from `schema`, or type a task that has no `run` here. */
 export function defineTask<Input, Returned = unknown, App = unknown, Given = Input>(
   task: TaskDefinition<Input, Returned, App, Given>,
-): TaskDefinition<Input, Returned, App, Given> {
+): TaskDefinition<Input, Returned, App, Given>;
+export function defineTask(task: unknown): unknown {
   return task;
 }
