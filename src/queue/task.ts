@@ -109,7 +109,7 @@ export type TaskMap<App = unknown> = Record<
 >;
 
 /** The tasks of a queue that knows nothing of them: any name, any input. */
-export type UntypedTasks = Record<string, (input: unknown) => unknown>;
+export type UntypedTasks = TaskMap;
 
 /** What a task's schema asks of its handler. */
 type Fitting<Task> = Task extends { schema: StandardSchemaV1<unknown, infer Output> }
