@@ -76,8 +76,8 @@ describe.each(sharedStores)("competing processes on $name", ({ url }) => {
       expect(await shortestSpan(rated, 3)).toBeGreaterThanOrEqual(100);
     }
     expect(await shortestSpan(groups[0], 4)).toBeGreaterThanOrEqual(100);
-    expect(mostAtOnce(entries("keyed"))).toBeLessThanOrEqual(3);
-    expect(mostAtOnce(entries("capped"))).toBeLessThanOrEqual(2);
+    expect(mostAtOnce(entries("keyed"))).toBeOneOf([1, 2, 3]);
+    expect(mostAtOnce(entries("capped"))).toBeOneOf([1, 2]);
 
     const told = (mode) =>
       workers.flatMap(({ stdout }) => stdout.match(new RegExp(`(?<=^${mode} )\\d+`, "gm")) ?? []);

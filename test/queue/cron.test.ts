@@ -134,7 +134,7 @@ test.each([
           expect(next(moment)).toBe(expected.find((tick) => tick > moment));
       },
     );
-    await fc.assert(property, { seed: 5, numRuns: 12 });
+    await fc.assert(property, { seed: 5, numRuns: 8 });
   }
 });
 

@@ -84,6 +84,28 @@ describe.each(stores)("limits on $name", ({ open }) => {
     expect(ran).toEqual(counts);
   });
 
+  test.each([
+    ["a task", { concurrency: 3 }, 3],
+    ["each key", { key: (n) => n % 2, keyConcurrency: 2 }, 4],
+  ])(
+    "two workers together fill the concurrency of %s, and go on with other work",
+    async (_, limits, most) => {
+      const release = gate();
+      const queue = await openQueue(open(), {
+        echo,
+        slow: { run: () => release.opened, ...limits },
+      });
+      const jobs = await queue.enqueueMany("slow", range(8));
+      await Promise.all([queue.work(), queue.work()]);
+      const running = async () => (await statesOf(jobs)).filter((state) => state === "running");
+      await expect.poll(running).toHaveLength(most);
+      await (await queue.enqueue("echo", 0)).await();
+      expect(await running()).toHaveLength(most);
+      release.open();
+      await Promise.all(jobs.map((job) => job.await()));
+    },
+  );
+
   test("a paused queue takes jobs but starts none, while its running jobs and other queues go on", async () => {
     const release = gate();
     const queue = await openQueue(open(), { echo, slow: () => release.opened });

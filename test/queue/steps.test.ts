@@ -154,3 +154,14 @@ test.each(["thread", "process"])("a handler in a %s has the whole context", asyn
   expect((await queue.jobs({ states: ["cancelled"] })).total).toBe(2);
   expect(await (await queue.enqueue("sleepy")).await()).toBe(1);
 });
+
+test.each(["thread", "process"])(
+  "a handler in a %s can wait for a child in the same isolate",
+  async (mode) => {
+    const work = isolate(new URL("fixtures/task-context.js", import.meta.url), { mode, size: 3 });
+    onTestFinished(() => work.stop({ grace: 0 }));
+    const queue = await openQueue(memoryStore(), { countDown: work.task("countDown") });
+    await queue.work({ concurrency: 1 });
+    expect(await (await queue.enqueue("countDown", 2)).await()).toEqual([2, 1]);
+  },
+);

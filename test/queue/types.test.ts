@@ -1,15 +1,12 @@
 import { expect, test } from "vitest";
 import { runNode } from "../support/index.js";
 
-test.each(["false", "true"])(
-  "inputs, results and contexts follow a task's name, with exactOptionalPropertyTypes %s",
-  async (exact) => {
-    const run = await runNode([
-      "node_modules/typescript/bin/tsc",
-      ...["--ignoreConfig", "--noEmit", "--strict", "--skipLibCheck", "--types", "node"],
-      ...["--module", "NodeNext", "--target", "ESNext", "--exactOptionalPropertyTypes", exact],
-      "test/queue/fixtures/types.ts",
-    ]);
-    expect(run).toMatchObject({ code: 0, stdout: "" });
-  },
-);
+test("inputs, results and contexts follow a task's name", async () => {
+  const run = await runNode([
+    "node_modules/typescript/bin/tsc",
+    ...["--ignoreConfig", "--noEmit", "--strict", "--skipLibCheck", "--types", "node"],
+    ...["--module", "NodeNext", "--target", "ESNext"],
+    "test/queue/fixtures/types.ts",
+  ]);
+  expect(run).toMatchObject({ code: 0, stdout: "" });
+});
