@@ -72,6 +72,8 @@ const dashboardChecks = {
   ),
 };
 
+const METHODS = ["GET", "HEAD", "POST"];
+
 /** Takes `basePath` off a request that still has it. */
 function relativeTo(basePath: string): (request: Request) => Request {
   const base = new URL(basePath, "http://localhost").pathname.replace(/\/$/, "");
@@ -98,7 +100,10 @@ export function createDashboard<Native = unknown>(options: DashboardOptions<Nati
     report: (error) => reportTo(read.onError, "A dashboard request failed", error, undefined),
   });
   const relative = relativeTo(read.basePath ?? "/");
-  const answer: Answer = async (request, native) => app.fetch(relative(request), { native });
+  const answer: Answer = async (request, native) =>
+    METHODS.includes(request.method)
+      ? app.fetch(relative(request), { native })
+      : new Response(null, { status: 405, headers: { allow: METHODS.join(", ") } });
   const close = async () => metrics?.close();
   return {
     handler: (request, response) => answerNode(answer, request, response),

@@ -30,8 +30,14 @@ async function choose(queue: WatchedQueue, ids: string[]): Promise<Generation> {
 async function twoGenerations(queue: WatchedQueue, job: JobInfo, side: Side) {
   const near = await choose(queue, job[side]);
   const next = new Set(near.jobs.flatMap((relative) => relative[side]));
+  // One that belongs to both goes with the further, so that its edges lead from left to right.
+  const both = near.jobs.filter(({ id }) => next.has(id));
   for (const id of job[side]) next.delete(id);
-  return [near, await choose(queue, [...next])] as const;
+  const far = await choose(queue, [...next]);
+  return [
+    { ...near, jobs: near.jobs.filter((relative) => !both.includes(relative)) },
+    { ...far, jobs: [...both, ...far.jobs] },
+  ] as const;
 }
 
 /** A job between two generations of its parents and two of its children, as columns and edges. */

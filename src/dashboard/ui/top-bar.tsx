@@ -66,9 +66,9 @@ export function TopBar({ page, about, stats, isStale }: Props) {
   };
   return (
     <header class="top">
-      <a class="brand" href={linkTo("")}>
+      <a class="brand" aria-label="jobwarden" href={linkTo("")}>
         <img src={assetUrl("icon.svg")} alt="" width="24" height="24" />
-        jobwarden
+        <span>jobwarden</span>
       </a>
       <nav aria-label="Main">
         {about.hasQueue &&

@@ -30,7 +30,7 @@ function Line({ branch }: { branch: Branch }) {
       <span class="figures">
         {Object.entries(counts).map(([name, value]) => (
           <span key={name} class={name === "restarts" ? "toned failed" : undefined}>
-            <b>{value === null ? "∞" : count(value)}</b> {name}
+            {name} <b>{value === null ? "∞" : count(value)}</b>
           </span>
         ))}
         {!!slots && counts.running !== undefined && (

@@ -129,6 +129,7 @@ function WorkerCard({ worker }: { worker: Worker }) {
       aside={buttons}
     >
       <Facts
+        long={["Queues", "Tasks", "Status"]}
         of={{
           Slots: size ? (
             <span class="inline">
@@ -149,17 +150,15 @@ function WorkerCard({ worker }: { worker: Worker }) {
           Status: worker.status && <code>{worker.status}</code>,
         }}
       />
-      {running > 0 && (
-        <p class="bar">
-          <span class="muted">Running</span>
-          {jobs.map((id) => (
-            <JobLink key={id} id={id} />
-          ))}
-          {running > jobs.length && (
-            <span class="muted">and {count(running - jobs.length)} more</span>
-          )}
-        </p>
-      )}
+      <p class="bar">
+        <span class="muted">{running > 0 ? "Running" : "Running nothing"}</span>
+        {jobs.map((id) => (
+          <JobLink key={id} id={id} />
+        ))}
+        {running > jobs.length && (
+          <span class="muted">and {count(running - jobs.length)} more</span>
+        )}
+      </p>
     </Card>
   );
 }

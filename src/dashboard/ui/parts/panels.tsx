@@ -71,13 +71,19 @@ export function Loaded<T>({
   );
 }
 
-/** Named facts. Those without a value are left out. */
-export function Facts({ of }: { of: Record<string, ComponentChildren> }) {
+/** Named facts. Those without a value are left out, and the `long` get two columns. */
+export function Facts({
+  of,
+  long = [],
+}: {
+  of: Record<string, ComponentChildren>;
+  long?: string[];
+}) {
   const known = Object.entries(of).filter(([, value]) => value || value === 0);
   return (
     <dl class="facts">
       {known.map(([name, value]) => (
-        <div key={name}>
+        <div key={name} class={long.includes(name) ? "long" : undefined}>
           <dt>{name}</dt>
           <dd>{value}</dd>
         </div>
