@@ -86,7 +86,7 @@ inChromium("the job pages", () => {
     );
     await queue.enqueue("hang", null, { parents: [job] });
     const page = await open(`${(await served({ queue })).url}#/job?id=${job.id}`);
-    await textOf(page).toContain("waiting for its parents");
+    await textOf(page).toContain("waiting for its parents Cancel Remove");
     await queue.work();
     await textOf(page).toMatch(
       /40%.*"month": 5.*query { "rows": 12 }.*Attempt 1 RangeError: Too many rows/,
@@ -155,7 +155,7 @@ inChromium("the job pages", () => {
 
   test("a job is found and removed by keyboard alone, and polls do not move the focus", async () => {
     const queue = await testQueue();
-    const job = await queue.enqueue("echo", 1);
+    const job = await queue.enqueue("echo", 1, { delay: "1d" });
     const page = await open((await served({ queue })).url);
     await textOf(page).toContain("Waiting 1");
     await page.keyboard.type(`/${job.id}\n`);

@@ -8,6 +8,7 @@ async function spansOf(store, work) {
   const { stdout, stderr } = await runScript(`
     import { trace } from "@opentelemetry/api";
     import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from "@opentelemetry/sdk-trace-node";
+    import { createPool } from "jobwarden";
     import { createQueue } from "jobwarden/queue";
 
     const exporter = new InMemorySpanExporter();
@@ -116,4 +117,15 @@ test("an enqueue that the store refuses ends its span as failed", async () => {
     `await queue.enqueue("plain", null, { parents: ["9"] }).catch(() => {})`,
   );
   expect(spans).toMatchObject([{ name: "send plain", status: { code: SpanStatusCode.ERROR } }]);
+});
+
+test("a pool's job runs in the trace of its submitter, whoever had the worker before", async () => {
+  const spans = await spansOf(
+    "memory:",
+    `const pool = createPool({ size: 1 });
+    await Promise.all(["a", "b"].map((name) =>
+      within(name, async () => pool.asyncPerform(() => within("in " + name, async () => {})))))`,
+  );
+  const named = Object.fromEntries(spans.map((span) => [span.name, span]));
+  expect([named["in a"].parent, named["in b"].parent]).toEqual([named.a.spanId, named.b.spanId]);
 });

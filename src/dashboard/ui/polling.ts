@@ -16,7 +16,9 @@ const changes = cell(0);
 /** Has everything on the page read again now. */
 export const refresh = () => changes.set(changes.get() + 1);
 
-document.addEventListener("visibilitychange", () => !document.hidden && isLive.get() && refresh());
+const isInView = cell(!document.hidden);
+
+document.addEventListener("visibilitychange", () => isInView.set(!document.hidden));
 
 /** The last answer to a question, and why the last try failed, if it did. */
 export interface Reading<T> {
@@ -32,7 +34,7 @@ export function useReading<Name extends keyof Readings>(
 ): Reading<Readings[Name]> {
   const key = JSON.stringify([name, query]);
   const [last, setLast] = useState<Reading<Readings[Name]> & { key?: string }>({});
-  const repeats = useCell(isLive) && !isHeld;
+  const repeats = [useCell(isLive), useCell(isInView), !isHeld].every(Boolean);
   const version = `${useCell(changes)} ${key}`;
   const [readAt, setReadAt] = useState("");
 
@@ -55,7 +57,7 @@ export function useReading<Name extends keyof Readings>(
       }));
       setReadAt(version);
       const rest = Math.min(Math.max(INTERVAL, REST * (performance.now() - began)), LONGEST);
-      if (repeats) timer = window.setTimeout(() => document.hidden || poll(), rest);
+      if (repeats) timer = window.setTimeout(poll, rest);
     };
     if (repeats || readAt !== version) void poll();
     return () => {

@@ -107,15 +107,19 @@ function Family({ job }: { job: Detail }) {
   );
 }
 
-function Changes({ job: { id, state } }: { job: Detail }) {
+function Changes({ job: { id, state, waitsFor } }: { job: Detail }) {
   const questions = {
     retry: state === "finished" ? "It has finished, and will run again from its start." : undefined,
     cancel: "Children that depend on it will fail. You can retry it later.",
     remove: "Its input, result and errors are deleted for good.",
   };
+  // All that a retry does for a waiting job is end its delay.
+  const changes = changesFor([state]).filter(
+    ({ verb }) => verb !== "retry" || state !== "waiting" || waitsFor === "delay",
+  );
   return (
     <div class="buttons">
-      {changesFor([state]).map(({ verb, past }) => (
+      {changes.map(({ verb, past }) => (
         <Action
           key={verb}
           label={verb === "retry" && state === "waiting" ? "Run now" : capitalized(verb)}
