@@ -145,7 +145,7 @@ export interface Queue<Tasks = UntypedTasks> extends AsyncDisposable {
   history(): Promise<HourStats[]>;
   /** Takes jobs back from lost workers, fails expired jobs and prunes old ones. Workers do this by themselves. */
   repair(): Promise<Repaired>;
-  /** Whether the store answers within 5 seconds, and the claim loops of this process's workers work. Never rejects. */
+  /** Whether the store answers within 5 seconds, and this process's workers can claim their tasks. Never rejects. */
   health(): Promise<{ ok: boolean; problems: string[] }>;
   /** Listens to one type of event, for what this process does. Returns its undo. */
   on<Type extends QueueEvent["type"]>(

@@ -1,3 +1,4 @@
+import { endsWithin } from "../base/index.js";
 import type { JobState } from "../job/index.js";
 import { HOUR, noJobs, type StoreStats, stateOf } from "../store/index.js";
 import type { Backend } from "./backend.js";
@@ -33,6 +34,8 @@ export interface HourStats {
   failed: number;
 }
 
+const ADVANCE_WAIT = 2000;
+
 function countsOf(groups: StoreStats["counts"]): JobCounts {
   const counts = { ...noJobs(), delayed: 0, blocked: 0, parked: 0 };
   for (const { status, count } of groups) {
@@ -46,7 +49,10 @@ function countsOf(groups: StoreStats["counts"]): JobCounts {
 /** Reads the figures of `Queue.stats`. */
 export async function stats(backend: Backend): Promise<QueueStats> {
   // With no worker running, delays that are over would still be counted. Reading must not depend on it.
-  await backend.once((store) => store.advance()).catch(() => false);
+  await endsWithin(
+    ADVANCE_WAIT,
+    backend.once((store) => store.advance()),
+  );
   const [{ now, since, enqueued, counts, readySince, paused }, workers, locks] =
     await backend.retrying((store) =>
       Promise.all([store.stats(), store.workers(), store.locks(null)]),

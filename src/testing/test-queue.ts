@@ -38,6 +38,10 @@ export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks,
   if ("store" in rest) throw invalid("createTestQueue: store", "left out", rest.store);
   let time = moment(start, "createTestQueue: now");
   const queue = await createQueue<Tasks, App>({ ...rest, store: memoryStore({ now: () => time }) });
+  // A job may wait for a child in a queue that has no jobs yet.
+  const declared = Object.values(rest.tasks ?? {}).flatMap((task) =>
+    typeof task === "function" ? [] : (task.queue ?? []),
+  );
   return {
     ...queue,
     clock: {
@@ -51,6 +55,7 @@ export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks,
       // A job may enqueue into a queue that had none before.
       for (let known = -1; ; ) {
         const names = [
+          ...declared,
           ...(await queue.schedules()).map((each) => each.queue),
           ...Object.keys((await queue.stats()).queues),
         ];

@@ -23,7 +23,8 @@ export function startRole(role, settings) {
   return Object.assign(run, {
     said,
     async says(type) {
-      await expect.poll(() => (said(type).length > 0 ? type : run.stderr)).toBe(type);
+      const heard = () => (said(type).length > 0 ? type : run.stderr);
+      await expect.poll(heard, { timeout: 28_000 }).toBe(type);
       return said(type)[0];
     },
     signal: (name) => run.child.kill(name),

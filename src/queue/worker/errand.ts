@@ -18,6 +18,8 @@ export class Errand extends ClaimingWorker {
   readonly #goal: Goal;
   #done: { resolve(): void; reject(error: unknown): void } = { resolve: ignore, reject: ignore };
   #hasAsked = false;
+  /** Whether nothing ran when it last asked, so that none of its own limits hid a job. */
+  #wasIdle = false;
   #failingSince: number | undefined;
 
   constructor(parts: Parts, settings: WorkerSettings, goal: Goal) {
@@ -58,6 +60,7 @@ export class Errand extends ClaimingWorker {
   protected override wanted(): Wanted | null {
     const wanted = super.wanted();
     const goal = this.#goal;
+    this.#wasIdle = this.seated.size === 0;
     if (!wanted || goal === "all" || this.#hasAsked) return wanted;
     return {
       ...wanted,
@@ -73,7 +76,7 @@ export class Errand extends ClaimingWorker {
     this.#hasAsked ||= isFinal || claimed.length > 0;
     this.#failingSince = undefined;
     super.took(claimed, answer, wanted);
-    const hasLooked = this.#goal !== "all" || (wanted?.count ?? 0) > 0;
+    const hasLooked = this.#goal !== "all" || (this.#wasIdle && (wanted?.count ?? 0) > 0);
     if (isFinal && hasLooked && this.ledger.isSettled) this.#done.resolve();
   }
 

@@ -1,6 +1,7 @@
 import { decode, encodeThrown, hasCode } from "../../base/index.js";
 import type { Claim, ClaimRequest, Exchanged, Report } from "../../store/index.js";
 import { labelOf } from "../events.js";
+import { errorOf } from "../refusals.js";
 import type { Task } from "../tasks.js";
 import { Gauge } from "./gauge.js";
 import { Run, type RunOwner } from "./run.js";
@@ -10,6 +11,9 @@ export type Wanted = Omit<ClaimRequest, "worker" | "round">;
 
 /** The most that one exchange reports: so many jobs, or about so many characters of results. */
 const MOST = { reports: 1000, size: 16_000_000 };
+
+/** A report that the store would not take is left out of exchanges for this long. */
+const SET_ASIDE_FOR = 1000;
 
 /** A worker's claims, from the exchange that brings each to the one that records its end. */
 export class Ledger {
@@ -23,6 +27,7 @@ export class Ledger {
   #lastRound = 0;
   /** After a write that failed for a reason of its own, reports go singly until the culprit is found. */
   #singly = 0;
+  #setAside: { reports: Array<[Run, Report]>; until: number } | undefined;
 
   constructor(owner: RunOwner, tasks: Task[]) {
     this.#owner = owner;
@@ -30,7 +35,7 @@ export class Ledger {
   }
 
   get hasReports(): boolean {
-    return this.#unsent.length > 0;
+    return this.#unsent.length > 0 || this.#isAsideDue;
   }
 
   /** Whether the store knows all that there is to know, and has nothing on its way here. */
@@ -76,7 +81,15 @@ export class Ledger {
     }
   }
 
+  get #isAsideDue(): boolean {
+    return this.#setAside !== undefined && performance.now() >= this.#setAside.until;
+  }
+
   #takeReports(): Array<[Run, Report]> {
+    if (this.#isAsideDue) {
+      this.#unsent = [...this.#unsent, ...(this.#setAside?.reports ?? [])];
+      this.#setAside = undefined;
+    }
     const most = this.#singly > 0 ? 1 : MOST.reports;
     let count = 0;
     for (let size = 0; count < most && size < MOST.size && count < this.#unsent.length; count++) {
@@ -95,8 +108,11 @@ export class Ledger {
       run.outcome = { status: "failed", error };
       this.#unsent.push([run, { id, claim, type: "failed", error: encodeThrown(error) }]);
     } else if (hasCode(error, "UNAVAILABLE")) this.#unsent = [...sending, ...this.#unsent];
-    else {
-      // One that can never be written must not hold up the rest.
+    else if (only && others.length === 0) {
+      // It is kept, since a full disk may pass, but must not hold up other reports and claims.
+      this.#setAside ??= { reports: [], until: performance.now() + SET_ASIDE_FOR };
+      this.#setAside.reports.push(only);
+    } else {
       this.#singly = Math.max(this.#singly, sending.length);
       this.#unsent = [...this.#unsent, ...sending];
     }
@@ -106,6 +122,8 @@ export class Ledger {
     const { awaits, subscriptions, backend } = this.#owner.parts;
     const { id, type } = report;
     this.runs.delete(run);
+    if (!accepted && type !== "release")
+      run.outcome = { status: "cancelled", reason: errorOf(`Job ${id}`, { refused: "fenced" }) };
     if (accepted && type !== "release") {
       this.totals[type === "retry" ? "retried" : type]++;
       this.gauge.count();

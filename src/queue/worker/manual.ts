@@ -8,6 +8,7 @@ import {
   finite,
   JobwardenError,
   listOf,
+  onAbort,
   readOptions,
 } from "../../base/index.js";
 import { type Outcome, unwrap } from "../../job/index.js";
@@ -85,7 +86,11 @@ export class ManualWorker extends Member implements CustomWorker {
     } = readOptions("dequeue", options, dequeueChecks);
     const { backend } = this.parts;
     const deadline = performance.now() + wait;
-    const ended = AbortSignal.any([this.#stopping.signal, ...(signal ? [signal] : [])]);
+    // Not `AbortSignal.any`, which on Node 20 leaves a trace of every call in a long-lived signal.
+    const ending = new AbortController();
+    const ended = ending.signal;
+    const sources = [this.#stopping.signal, ...(signal ? [signal] : [])];
+    for (const source of sources) source.throwIfAborted();
     const alarm = new Alarm();
     const wanted = (): Wanted => ({
       ...{
@@ -99,7 +104,10 @@ export class ManualWorker extends Member implements CustomWorker {
       tasks: this.settings.tasks.map((task) => claimable(task, 1)),
       suspect: true,
     });
-    const stopListening = backend.onHint((hint) => hint === "ready" && alarm.ring());
+    const undos = [
+      backend.onHint((hint) => hint === "ready" && alarm.ring()),
+      ...sources.map((source) => onAbort(source, (reason) => ending.abort(reason))),
+    ];
     try {
       for (;;) {
         ended.throwIfAborted();
@@ -114,7 +122,7 @@ export class ManualWorker extends Member implements CustomWorker {
         await alarm.sleep(Math.min(left, backend.settings.pollInterval), ended);
       }
     } finally {
-      stopListening();
+      for (const undo of undos) undo();
     }
   }
 

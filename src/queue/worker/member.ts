@@ -142,7 +142,9 @@ export abstract class Member extends ServiceProcess implements RunOwner, Present
   }
 
   obey(command: string, args: unknown[]): void {
-    const runOf = (id: unknown) => [...this.seated].find((run) => run.job.id === id);
+    // The last is the latest claim: the handler of an aborted attempt may still be running beside it.
+    const runOf = (id: unknown) =>
+      [...this.seated, ...this.ledger.runs].findLast((run) => run.job.id === id);
     const work = () => {
       if (command === "jobs" || command === "spare")
         return this.resizeBy(command, args[0] as number);

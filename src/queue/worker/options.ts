@@ -38,7 +38,7 @@ export interface RegisterOptions {
   commandInterval?: Duration | undefined;
   /** How long an aborted handler that ignores its signal keeps its slot and key. Default: 5 seconds. */
   abandonAfter?: Duration | undefined;
-  /** Sent with each heartbeat: a value, or a function that gives one. */
+  /** Sent with each heartbeat: a value of up to 64 KiB, or a function that returns one. Default: none. */
   status?: unknown;
   /** Your own commands for `broadcast`, by name. Each gets the arguments that were sent. */
   commands?: Record<string, (...args: never[]) => unknown> | undefined;

@@ -1,5 +1,5 @@
 import { hostname } from "node:os";
-import { cancelled, decode, encode, ignore } from "../../base/index.js";
+import { cancelled, decode, encode, ignore, invalid, isThenable } from "../../base/index.js";
 import { Alarm } from "../alarm.js";
 import { detailOf } from "../job-info.js";
 import { inChunks } from "../names.js";
@@ -22,6 +22,9 @@ export interface Present extends Pick<RunOwner, "id" | "parts" | "complain"> {
 
 const MAX_STATUS_SIZE = 64 * 1024;
 
+/** A heartbeat that is later than this may have been held up by the store. */
+const LATE = 250;
+
 /** Keeps a worker known to the store, and the store's word known to the worker. */
 export class Presence {
   readonly heartbeatAlarm = new Alarm();
@@ -32,6 +35,8 @@ export class Presence {
   readonly #worker: Present;
   #steadySince = performance.now();
   #reachedAt = { wall: Date.now(), steady: performance.now() };
+  /** After a late heartbeat, when it may next look for lost workers. */
+  #rescueAt: number | undefined;
   /** Obeyed, and not yet dropped by the store. */
   #done: string[] = [];
 
@@ -61,6 +66,10 @@ export class Presence {
       reached.steady - this.#reachedAt.steady,
     );
     if (gap > (missingAfter + heartbeatInterval) / 2) this.#steadySince = reached.steady;
+    // A shorter hold-up is still too long for a worker whose `missingAfter` is under twice its length.
+    // The wait is never extended, or a worker that is always late would rescue nothing.
+    const late = gap - heartbeatInterval;
+    if (late > LATE) this.#rescueAt ??= reached.steady + Math.min(2 * late, missingAfter);
     this.#reachedAt = reached;
     if (this.isForgotten) this.#worker.registered();
     this.isForgotten = false;
@@ -72,6 +81,8 @@ export class Presence {
       const dueIn = this.#reachedAt.steady + settings.heartbeatInterval - performance.now();
       await this.heartbeatAlarm.sleep(dueIn, signal);
       await this.beat();
+      if (performance.now() < (this.#rescueAt ?? 0)) continue;
+      this.#rescueAt = undefined;
       await rescue(parts.backend, performance.now() - this.#steadySince);
     }
   }
@@ -115,6 +126,10 @@ export class Presence {
     const summary = this.#worker.summary();
     try {
       const own = typeof status === "function" ? status() : status;
+      if (isThenable(own)) {
+        own.then(undefined, ignore);
+        throw invalid("The worker's status", "a value, not a promise", own);
+      }
       return encode(
         { ...summary, ...(own !== undefined && { status: own }) },
         "The status",

@@ -1,18 +1,24 @@
 import type { StopOptions } from "../../actor/index.js";
-import { JobwardenError } from "../../base/index.js";
+import { JobwardenError, readOptions } from "../../base/index.js";
 import { hasEnded, type Outcome } from "../../job/index.js";
-import { FOREVER, jobId } from "../names.js";
+import { jobId } from "../names.js";
 import type { Parts } from "../parts.js";
 import { errorOf } from "../refusals.js";
 import { JobHandle, type StoredJob } from "../stored-job.js";
 import { Errand, type Goal } from "./errand.js";
 import { type CustomWorker, ManualWorker } from "./manual.js";
 import type { Member } from "./member.js";
-import { readSettings } from "./options.js";
+import { readSettings, registerChecks, workChecks } from "./options.js";
 import { ClaimingWorker, type Worker, type WorkerStats } from "./worker.js";
 
 /** The attempts that a `drain` recorded. */
 export type Drained = Pick<WorkerStats, "finished" | "failed" | "retried">;
+
+/**
+ * The delay that keeps other workers off a job that `run` has reopened. The claim here ends it; if
+ * that never comes, they get the job.
+ */
+const RESERVED_FOR = 30_000;
 
 /** The workers of one queue in this process. */
 export class Staff {
@@ -44,13 +50,15 @@ export class Staff {
   }
 
   async drain(options: object | undefined): Promise<Drained> {
-    const errand = this.#errand("drain", { concurrency: 1, ...options }, "all");
+    const { concurrency = 1 } = readOptions("drain", options, workChecks);
+    const errand = this.#errand("drain", { ...options, concurrency }, "all");
     return (await errand.run(() => this.#parts.schedules.fire(0))).ledger.totals;
   }
 
   async runOne(
     options: object | undefined,
   ): Promise<{ job: StoredJob; outcome: Outcome<unknown> } | undefined> {
+    readOptions("runOne", options, registerChecks);
     const { first, outcome } = await this.#errand("runOne", options, "next").run(async () => {});
     return (
       first && outcome && { job: new JobHandle(this.#parts, first.id, first.task.name), outcome }
@@ -65,8 +73,7 @@ export class Staff {
     if (!this.#parts.tasks.find(task)?.run)
       throw new JobwardenError("INVALID", `run: the task "${task}" has no handler here`);
     const queues = [queue, ...readSettings("run", undefined, this.#parts.tasks).queues];
-    // The delay keeps other workers off it until it is claimed here, which ends the delay.
-    const reopen = async () => hasEnded(state) && job.retry({ delay: FOREVER });
+    const reopen = async () => hasEnded(state) && job.retry({ delay: RESERVED_FOR });
     const { outcome } = await this.#errand("run", { queues }, { id }).run(reopen);
     if (outcome) return outcome;
     const now = await job.info();

@@ -1,5 +1,13 @@
 import type { Service, StopOptions } from "../../actor/index.js";
-import { detached, JobwardenError, List, nextTurn, shouldYield, whole } from "../../base/index.js";
+import {
+  detached,
+  JobwardenError,
+  List,
+  messageOf,
+  nextTurn,
+  shouldYield,
+  whole,
+} from "../../base/index.js";
 import type { HandlerHost } from "../../job/index.js";
 import type { Exchanged } from "../../store/index.js";
 import { Alarm } from "../alarm.js";
@@ -52,12 +60,20 @@ export class ClaimingWorker extends Member implements Worker {
   protected readonly capacity: Capacity;
   /** Claimed, and waiting for a slot. */
   readonly #line = new List<Run>();
+  readonly #loadErrors = new Map<HandlerHost | undefined, unknown>();
   #isStarting = false;
   #wasLending = false;
 
   constructor(parts: Parts, settings: WorkerSettings) {
     super(parts, settings);
     this.capacity = new Capacity(settings);
+  }
+
+  override get problem(): string | undefined {
+    const task = this.settings.tasks.find(({ host }) => this.#loadErrors.has(host));
+    if (!task) return super.problem;
+    const cause = messageOf(this.#loadErrors.get(task.host));
+    return `${this.label} claims no jobs of "${task.name}", whose module does not load: ${cause}`;
   }
 
   resize(concurrency: number): void {
@@ -117,7 +133,7 @@ export class ClaimingWorker extends Member implements Worker {
     const isOpen = this.isOpen && !onlyLends;
     const room = isOpen ? capacity.free + this.#prefetch - this.#line.size : 0;
     const count = Math.max(0, Math.min(room, MOST_CLAIMED));
-    const spare = isOpen && this.#line.size === 0 ? Math.min(capacity.freeSpare, MOST_CLAIMED) : 0;
+    const spare = isOpen ? Math.min(this.#spareRoom, MOST_CLAIMED) : 0;
     const { lenders } = capacity;
     if (count + spare + lenders.length === 0) return null;
     const held = [...this.seated, ...this.#line.toArray()];
@@ -177,6 +193,15 @@ export class ClaimingWorker extends Member implements Worker {
     return this.#wasLending;
   }
 
+  /** The spare slots that no job in the line is about to take. */
+  get #spareRoom(): number {
+    const { freeSpare } = this.capacity;
+    if (freeSpare === 0) return 0;
+    const { spareMinPriority } = this.settings;
+    const urgent = this.#line.toArray().filter(({ job }) => job.priority >= spareMinPriority);
+    return Math.max(0, freeSpare - urgent.length);
+  }
+
   #startSoon(): void {
     if (this.#isStarting) return;
     this.#isStarting = true;
@@ -191,13 +216,26 @@ export class ClaimingWorker extends Member implements Worker {
       const mayWait = run.phase === "claimed" && run.job.lender === null && this.#prefetch > 0;
       if (!isSeated && mayWait) break;
       this.#line.shift();
-      if (isSeated) {
-        this.seated.add(run);
-        run.start();
-      } else run.giveBack(0, new JobwardenError("STOPPED", `${this.label} has no slot for it`));
+      if (isSeated) this.#begin(run);
+      else run.giveBack(0, new JobwardenError("STOPPED", `${this.label} has no slot for it`));
     }
+    if (this.capacity.freeSpare > 0) this.#startUrgent();
     this.#isStarting = false;
   };
+
+  /** A job that may have a spare slot does not wait behind prefetched ones that may not. */
+  #startUrgent(): void {
+    for (const run of this.#line.toArray()) {
+      this.#line.shift();
+      if (run.phase === "claimed" && this.capacity.take(run, this.isStopping)) this.#begin(run);
+      else this.#line.push(run);
+    }
+  }
+
+  #begin(run: Run): void {
+    this.seated.add(run);
+    run.start();
+  }
 
   async #fireSchedules(signal: AbortSignal): Promise<void> {
     const alarm = new Alarm();
@@ -221,7 +259,14 @@ export class ClaimingWorker extends Member implements Worker {
   /** No job of a module is claimed until it has loaded, so a broken one cannot burn through the backlog. */
   async #keepLoaded(host: HandlerHost, signal: AbortSignal): Promise<never> {
     for (;;) {
-      if (!host.isReady) await host.prepare().then(() => this.alarm.ring());
+      if (!host.isReady) {
+        await host.prepare().catch((error) => {
+          this.#loadErrors.set(host, error);
+          throw error;
+        });
+        this.alarm.ring();
+      }
+      this.#loadErrors.delete(host);
       await new Alarm().sleep(LOAD_POLL, signal);
     }
   }

@@ -110,9 +110,6 @@ export async function open(
   const folder = options.path === ":temp:" ? mkdtempSync(join(tmpdir(), "jobwarden-")) : undefined;
   const path = folder ? join(folder, "jobs.db") : (options.path ?? "jobwarden.db");
   const label = connect ? `The SQLite file "${path}"` : "The SQLite database";
-  if (connect && options.create === false && !existsSync(path)) {
-    throw new JobwardenError("NOT_FOUND", `${label} does not exist`);
-  }
   let session: Session | undefined;
   const close = () => {
     if (session?.isClosed) return;
@@ -121,6 +118,9 @@ export async function open(
     if (folder) rmSync(folder, { recursive: true, force: true });
   };
   try {
+    if (connect && options.create === false && !existsSync(path)) {
+      throw new JobwardenError("NOT_FOUND", `${label} does not exist`);
+    }
     const db = new Database(connect?.(path) ?? (options.connection as SqliteConnection));
     session = new Session(db, label, options.now);
     await prepare(session, options);

@@ -27,9 +27,12 @@ export class Session {
     return this.patiently(() => this.#transact("BEGIN", work));
   }
 
-  /** With `mayOnlyRead`, the lock is not taken until it is needed: an idle worker troubles nobody. */
+  /**
+   * With `mayOnlyRead`, the lock is neither taken nor waited for until it is needed: an idle worker
+   * troubles nobody.
+   */
   async write<T>(work: (tx: Transaction) => T, mayOnlyRead = false): Promise<T> {
-    if (!this.#lastBlocked) {
+    if (!this.#lastBlocked || mayOnlyRead) {
       try {
         return this.#try(() => this.#transact(mayOnlyRead ? "BEGIN" : "BEGIN IMMEDIATE", work));
       } catch (error) {

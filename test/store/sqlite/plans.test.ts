@@ -1,0 +1,35 @@
+import { sqliteStore } from "jobwarden/sqlite";
+import { expect, test } from "vitest";
+import { openQueue } from "../../support/queue.js";
+import { connect } from "./drivers.js";
+
+/** These hold only suspects and leased jobs, so their size does not follow the backlog's. */
+const SMALL_INDEX = /jobwarden_(suspects|leased)/;
+
+test("a worker's statements scan neither the jobs nor an index that grows with them", async () => {
+  const db = connect(":memory:");
+  const statements = [];
+  const prepare = db.prepare.bind(db);
+  db.prepare = (sql) => {
+    statements.push(sql);
+    return prepare(sql);
+  };
+  const queue = await openQueue(sqliteStore({ connection: db }), {
+    echo: { run: (input) => input, concurrency: 5, rate: { limit: 100, per: "1s" } },
+    maker: async (_, { enqueue }) => (await enqueue("child", "echo")).await(),
+    unknownHere: {},
+  });
+  const parents = await queue.enqueueMany("echo", [1, 2], { key: "k" });
+  await queue.enqueue("maker", null, { parents });
+  await queue.enqueue("echo", 0, { delay: "1h", expire: "2h" });
+  await queue.enqueue("unknownHere");
+  expect((await queue.drain()).finished).toBe(4);
+
+  const steps = statements
+    .filter((sql) => sql.includes("jobwarden_jobs"))
+    .flatMap((sql) => prepare(`EXPLAIN QUERY PLAN ${sql.replaceAll("?", "1")}`).all())
+    .map(({ detail }) => detail);
+  expect(steps).toContainEqual(expect.stringMatching(/^SEARCH .*jobwarden_ready/));
+  const scans = steps.filter((step) => /^SCAN (jobwarden_jobs|job)\b/.test(step));
+  expect(scans.filter((step) => !SMALL_INDEX.test(step))).toEqual([]);
+});
