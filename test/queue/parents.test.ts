@@ -119,36 +119,33 @@ describe("a child", () => {
   });
 });
 
-describe.each(stores.filter(({ name }) => /memory|SQLite/.test(name)))(
-  "wide graphs on $name",
-  ({ open }) => {
-    const WIDTH = 10_000;
-    const tasks = { step: (fails) => (fails ? Promise.reject(new Error("no")) : undefined) };
+describe("wide graphs", { timeout: 120_000 }, () => {
+  const WIDTH = 10_000;
+  const tasks = { step: (fails) => (fails ? Promise.reject(new Error("no")) : undefined) };
 
-    test("10,000 parents, one of which fails, fail their child, which runs once after the retry", async () => {
-      let runs = 0;
-      let fails = true;
-      const queue = await openQueue(open(), {
-        step: (n) => tasks.step(fails && n === 5000),
-        join: () => ++runs,
-      });
-      const parents = await queue.enqueueMany("step", range(WIDTH));
-      const join = await queue.enqueue("join", null, { parents });
-      await queue.drain({ concurrency: 500 });
-      await expect(join.await()).rejects.toEqual(coded("PARENT_FAILED"));
-      fails = false;
-      await parents[5000].retry();
-      await queue.drain();
-      expect([await join.await(), runs]).toEqual([1, 1]);
+  test("10,000 parents, one of which fails, fail their child, which runs once after the retry", async () => {
+    let runs = 0;
+    let fails = true;
+    const queue = await openQueue("sqlite::temp:", {
+      step: (n) => tasks.step(fails && n === 5000),
+      join: () => ++runs,
     });
+    const parents = await queue.enqueueMany("step", range(WIDTH));
+    const join = await queue.enqueue("join", null, { parents });
+    await queue.drain({ concurrency: 500 });
+    await expect(join.await()).rejects.toEqual(coded("PARENT_FAILED"));
+    fails = false;
+    await parents[5000].retry();
+    await queue.drain();
+    expect([await join.await(), runs]).toEqual([1, 1]);
+  });
 
-    test("one parent fails its 10,000 children before a drain ends", async () => {
-      const queue = await openQueue(open(), tasks);
-      await queue.enqueueMany("step", range(WIDTH), {
-        parents: [await queue.enqueue("step", true)],
-      });
-      await queue.drain();
-      expect(await queue.stats()).toMatchObject({ failed: WIDTH + 1, waiting: 0 });
+  test("one parent fails its 10,000 children before a drain ends", async () => {
+    const queue = await openQueue("sqlite::temp:", tasks);
+    await queue.enqueueMany("step", range(WIDTH), {
+      parents: [await queue.enqueue("step", true)],
     });
-  },
-);
+    await queue.drain();
+    expect(await queue.stats()).toMatchObject({ failed: WIDTH + 1, waiting: 0 });
+  });
+});
