@@ -8,7 +8,8 @@ CREATE OR REPLACE FUNCTION start_jobs(
   places tid[], request jsonb, tasks text[], lender bigint, OUT batch json, OUT keys text[]
 ) LANGUAGE plpgsql AS $$
 DECLARE
-  now_ms bigint := clock();
+  -- Afresh: a job that became ready during this call must not start before it did.
+  now_ms bigint := tick();
   claimant text := request->>'worker';
   round bigint := request->'round';
   loss_caps bigint[] := ids_of(request->'maxLosses');

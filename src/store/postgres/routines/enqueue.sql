@@ -156,6 +156,8 @@ BEGIN
       twins := ARRAY(
         SELECT CASE WHEN job ? 'unique_name' THEN merge_twin(job, guest) END
         FROM jsonb_array_elements(run->'jobs') AS job);
+      -- A twin may have started or ended during this call, and its successor is created after that.
+      PERFORM tick();
     END IF;
     added := '{}';
     FOR n IN 1..jsonb_array_length(run->'jobs') LOOP
