@@ -31,6 +31,8 @@ export class Call implements Dependent {
   ticket = 0;
   /** How many runners have died with it in hand, for no other known cause, before they started it. */
   losses = 0;
+  /** Whether its handler has waited for a stored job, which may need a runner too. */
+  hasWaited = false;
   aborted: CallerFailure | undefined = undefined;
   readonly #attempt: Attempt | undefined;
   #watch: Place | undefined = undefined;

@@ -183,7 +183,15 @@ class IsolateProcess<Module>
   /** Starts a runner for each call that has none, as far as `size` allows. */
   #grow(): void {
     const load = this.#load;
-    const { size } = this.settings;
+    // A job that waits for others keeps its runner, so they get one more until it ends.
+    const size = this.#runners.reduce(
+      (most, { calls }) => most + (calls.first?.hasWaited ? 1 : 0),
+      this.settings.size,
+    );
+    if (this.#runners.length > size) {
+      const ready = this.#runners.filter(({ state }) => state === "ready");
+      if (ready.length > size) ready.find(({ calls }) => calls.size === 0)?.exit();
+    }
     if (load.isBackingOff) return;
     if (this.#runners.length >= size) {
       // To learn whether the module loads again, an idle runner has to make way for a new one.

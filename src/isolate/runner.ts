@@ -183,6 +183,10 @@ export class Runner extends Resident implements IsolateRunner, CallHolder, Chann
       case "progress":
         return relayReport(call, message);
       case "bridge":
+        if (call && message[3] === "outcome" && !call.hasWaited) {
+          call.hasWaited = true;
+          this.#owner.changed();
+        }
         return void relayRequest(call, message, this.#channel);
       case "ready":
         if (this.state === "loading") this.state = "ready";

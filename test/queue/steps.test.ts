@@ -158,10 +158,11 @@ test.each(["thread", "process"])("a handler in a %s has the whole context", asyn
 test.each(["thread", "process"])(
   "a handler in a %s can wait for a child in the same isolate",
   async (mode) => {
-    const work = isolate(new URL("fixtures/task-context.js", import.meta.url), { mode, size: 3 });
+    const work = isolate(new URL("fixtures/task-context.js", import.meta.url), { mode, size: 1 });
     onTestFinished(() => work.stop({ grace: 0 }));
     const queue = await openQueue(memoryStore(), { countDown: work.task("countDown") });
     await queue.work({ concurrency: 1 });
     expect(await (await queue.enqueue("countDown", 2)).await()).toEqual([2, 1]);
+    await expect.poll(() => work.runners()).toHaveLength(1);
   },
 );
