@@ -15,3 +15,4 @@ export * from "./list.js";
 export * from "./report.js";
 export * from "./timers.js";
 export * from "./timetable.js";
+export * from "./tsx.js";

@@ -1,7 +1,14 @@
 import { stat } from "node:fs/promises";
-import { createRequire } from "node:module";
 import { pathToFileURL } from "node:url";
-import { callback, ignore, isEffect, JobwardenError, record, runEffect } from "../base/index.js";
+import {
+  callback,
+  ignore,
+  isEffect,
+  JobwardenError,
+  record,
+  registerTsx,
+  runEffect,
+} from "../base/index.js";
 import type { QueueOptions, TaskMap, WorkOptions } from "../queue/index.js";
 import { mistake, userFailure } from "./exit-codes.js";
 
@@ -17,21 +24,6 @@ export interface TasksModule {
 
 type Exports = Record<string, unknown>;
 
-/** tsx comes before Node's type stripping, since it also takes enums and `./file.js` for `file.ts`. */
-async function useTsx(path: string): Promise<boolean> {
-  const require = createRequire(path);
-  let api: string;
-  try {
-    api = require.resolve("tsx/esm/api");
-  } catch {
-    return false;
-  }
-  // Only the ES build of this API finds its own hooks.
-  (await import(pathToFileURL(api.replace(/\.cjs$/, ".mjs")).href)).register();
-  require("tsx/cjs/api").register();
-  return true;
-}
-
 async function importModule(path: string): Promise<Exports> {
   if (!(await stat(path).catch(ignore))?.isFile()) {
     throw new JobwardenError(
@@ -39,7 +31,8 @@ async function importModule(path: string): Promise<Exports> {
       `The tasks module ${path} is not a file that can be read`,
     );
   }
-  const lacksTsx = /\.[cm]?tsx?$/.test(path) && !(await useTsx(path));
+  // tsx comes before Node's type stripping, since it also takes enums and `./file.js` for `file.ts`.
+  const lacksTsx = /\.[cm]?tsx?$/.test(path) && !(await registerTsx(path));
   try {
     return await import(pathToFileURL(path).href);
   } catch (error) {

@@ -1,8 +1,7 @@
 import { existsSync } from "node:fs";
-import { createRequire } from "node:module";
-import { fileURLToPath, pathToFileURL } from "node:url";
+import { fileURLToPath } from "node:url";
 import { isMainThread } from "node:worker_threads";
-import { JobwardenError, messageOf, suggest } from "../../base/index.js";
+import { JobwardenError, messageOf, registerTsx, suggest } from "../../base/index.js";
 
 type Export = (...args: unknown[]) => unknown;
 
@@ -21,28 +20,12 @@ function sourceOf(url: string): string {
   );
 }
 
-function resolveFrom(base: string, specifier: string): string | undefined {
-  try {
-    return createRequire(base).resolve(specifier);
-  } catch {
-    return undefined;
-  }
-}
-
 /** Neither Vitest's transforms nor, in a thread, the hooks of tsx reach a runner by themselves. */
 async function enableTypeScript(url: string): Promise<void> {
   const tsxFlag = process.execArgv.find((word) => /(^|[=/\\])tsx($|[/\\])/.test(word));
   const isNative = Boolean(process.features.typescript) && !process.env.VITEST;
   if (tsxFlag ? isMainThread : isNative) return;
-  for (const base of [url, import.meta.url, tsxFlag ?? url]) {
-    const esm = resolveFrom(base, "tsx/esm/api");
-    const cjs = resolveFrom(base, "tsx/cjs/api");
-    if (!esm || !cjs) continue;
-    // The CommonJS build of this API looks for its hooks in the wrong folder.
-    (await import(pathToFileURL(esm.replace(/\.cjs$/, ".mjs")).href)).register();
-    createRequire(base)(cjs).register();
-    return;
-  }
+  for (const base of [url, import.meta.url, tsxFlag ?? url]) if (await registerTsx(base)) return;
 }
 
 async function importSource(url: string): Promise<Record<string, unknown>> {
