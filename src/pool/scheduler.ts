@@ -177,7 +177,7 @@ export class Scheduler {
   }
 
   emit(job: PoolJob, event: JobEvent | { type: "enqueued" | "abandoned" }): void {
-    if (this.events.heard) this.events.emit({ ...event, job, pool: this.pool });
+    if (this.events.heard) this.events.emit({ job, pool: this.pool, ...event });
   }
 
   report(what: string, error: unknown, job: PoolJob | undefined): void {
