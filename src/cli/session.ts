@@ -67,6 +67,11 @@ export class Session {
     return this.#flags.tasks !== undefined;
   }
 
+  /** The secret that guards what this command serves. */
+  get token(): string | undefined {
+    return this.streams.env.JOBWARDEN_TOKEN || undefined;
+  }
+
   /** The tasks module. Throws if none was named. */
   module(): Promise<TasksModule> {
     const { tasks } = this.#flags;

@@ -6,6 +6,7 @@ import { errorLine, localTime, withoutPasswords } from "./text.js";
 
 const EVENTS = {
   ready: ["info", "cyan"],
+  metrics: ["info", "cyan"],
   started: ["info", "dim"],
   finished: ["info", "green"],
   retrying: ["warn", "yellow"],

@@ -162,3 +162,14 @@ test("interrupting run gives the job back", async () => {
   });
   expect(await job.info()).toMatchObject({ state: "waiting", errors: [] });
 });
+
+test("--metrics-port serves the worker's own metrics and health, and no page", async () => {
+  const { worker, queue } = await working("--metrics-port 0 --json");
+  const { url } = JSON.parse(worker.result.stdout.split("\n")[0]);
+  await (await queue.enqueue("where")).await();
+  const metrics = async () => (await fetch(`${url}metrics`)).text();
+  await expect.poll(metrics).toMatch(/^jobwarden_job_outcomes.*task="where".* 1$/m);
+  expect([(await fetch(`${url}health`)).status, (await fetch(url)).status]).toEqual([200, 404]);
+  worker.child.kill("SIGTERM");
+  expect((await worker.ended).code).toBe(0);
+});

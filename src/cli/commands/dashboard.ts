@@ -13,7 +13,7 @@ interface Flags {
 }
 
 async function serve(session: Session, { allowHost, ...flags }: Flags): Promise<void> {
-  const token = flags.token ?? (session.streams.env.JOBWARDEN_TOKEN || undefined);
+  const token = flags.token ?? session.token;
   // No other command needs the web server, so none waits for it to load.
   const { serveDashboard } = await import("../../dashboard/index.js");
   const queue = await session.open();

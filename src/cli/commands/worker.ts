@@ -1,6 +1,6 @@
 import { type Command, Option } from "commander";
 import { formatDuration, ignore } from "../../base/index.js";
-import type { Worker, WorkOptions } from "../../queue/index.js";
+import type { Queue, Worker, WorkOptions } from "../../queue/index.js";
 import { count, each, interval, number, seconds, taskLimit } from "../flag-values.js";
 import type { Session } from "../session.js";
 import { onStopSignal } from "../signals.js";
@@ -20,6 +20,8 @@ interface Flags
   isolate?: "thread" | "process";
   grace?: number;
   quiet?: boolean;
+  metricsPort?: number;
+  metricsHost?: string;
 }
 
 const SIGNALS = `
@@ -34,7 +36,18 @@ export function isolateFlag(): Option {
 
 /** A flag overrides the module's `workOptions`, which override the defaults. */
 function workOptions(flags: Flags, own: WorkOptions): WorkOptions {
-  const { jobs, queue, limit, dequeueTimeout, isolate, grace, quiet, ...same } = flags;
+  const {
+    jobs,
+    queue,
+    limit,
+    dequeueTimeout,
+    isolate,
+    grace,
+    quiet,
+    metricsPort,
+    metricsHost,
+    ...same
+  } = flags;
   return {
     spare: 1,
     // A slow heartbeat, such as Minion's 300 seconds, must not get the worker taken for lost.
@@ -66,6 +79,17 @@ function stopWorker(
   void worker.stop({ grace });
 }
 
+/** Run times, outcomes and the claim loop's health are known only to the worker's own process. */
+async function serveMetrics(
+  session: Session,
+  queue: Queue,
+  { metricsPort: port, metricsHost: host }: Flags,
+) {
+  if (port === undefined && host === undefined) return undefined;
+  const { serveDashboard } = await import("../../dashboard/index.js");
+  return serveDashboard({ queue, ui: false, port, host, token: session.token });
+}
+
 async function work(session: Session, flags: Flags): Promise<void> {
   const log = new WorkerLog(session.terminal);
   const options = workOptions(flags, (await session.module()).workOptions);
@@ -76,6 +100,8 @@ async function work(session: Session, flags: Flags): Promise<void> {
     onError: log.error,
   });
   log.follow(queue, flags.quiet ?? false);
+  const metrics = await serveMetrics(session, queue, flags);
+  if (metrics) log.write("metrics", `at ${metrics.url}metrics`, { url: metrics.url });
   const starting = queue.work(options);
   const stopListening = onStopSignal((signal, now) =>
     starting.then((worker) => stopWorker(worker, log, signal, now ? 0 : flags.grace), ignore),
@@ -99,6 +125,7 @@ async function work(session: Session, flags: Flags): Promise<void> {
     log.write("stopped", totals, { worker: worker.id, finished, failed, retried });
   } finally {
     stopListening();
+    await metrics?.close();
   }
 }
 
@@ -158,6 +185,15 @@ export function addWorker(program: Command, session: Session): void {
       "--grace <duration>",
       "how long running jobs get after INT or TERM (default: no limit)",
       seconds,
+    )
+    .option(
+      "--metrics-port <number>",
+      "serve /metrics and /health there; 0 picks a free one",
+      count(0, 65_535),
+    )
+    .option(
+      "--metrics-host <address>",
+      "where; any but loopback needs $JOBWARDEN_TOKEN (default: 127.0.0.1)",
     )
     .option("--name <name>", "a name to show in the list of workers")
     .option("--quiet", "log no job that goes well")
