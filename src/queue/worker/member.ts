@@ -295,10 +295,14 @@ export abstract class Member extends ServiceProcess implements RunOwner, Present
       // Leaving frees every lease, so it must not happen while a job that ran is unreported.
       await backend.retrying((store) => store.unregister(this.id));
     };
-    await Promise.race([handOver(), gaveUp]).catch((error) => {
-      const fate = `${this.ledger.runs.size} jobs will be taken as lost`;
+    await Promise.race([handOver(), gaveUp]).catch((cause) => {
+      const fate = `its ${this.ledger.runs.size} jobs will be taken as lost`;
+      const message = `${this.label} could not tell the store that it stopped, so ${fate}: ${messageOf(cause)}`;
       if (this.#loops)
-        this.complain(`${this.label} could not tell the store that it stopped, so ${fate}`, error);
+        this.complain(
+          "A worker's stop failed",
+          new JobwardenError("UNAVAILABLE", message, { cause }),
+        );
     });
     this.#onDeadline = ignore;
     this.#loops?.kill();
