@@ -1,4 +1,5 @@
 import { JobwardenError, record, text } from "../base/index.js";
+import { JOB_STATES } from "../job/index.js";
 import type { JobFilter, StoredJob } from "../queue/index.js";
 import { noSuchJob, selectionOf } from "./selection.js";
 import type { WatchedQueue } from "./watched-queue.js";
@@ -45,7 +46,9 @@ export const ACTIONS = {
   "job/retry": onJob((job) => job.retry()),
   "job/cancel": onJob((job) => job.cancel(REASON)),
   "job/remove": onJob((job) => job.remove()),
-  "jobs/retry": onJobs((queue, filter) => queue.retryMany(filter)),
+  "jobs/retry": onJobs((queue, filter) =>
+    queue.retryMany({ ...filter, states: filter.states ?? JOB_STATES }),
+  ),
   "jobs/cancel": onJobs((queue, filter) => queue.cancelMany(filter, REASON)),
   "jobs/remove": onJobs((queue, filter) => queue.removeMany(filter)),
   "queue/pause": onName((queue, name) => queue.pause(name)),

@@ -106,7 +106,9 @@ export class Changes {
   }
 
   /** Oldest first, so that keys keep their order and parents revive their children. */
-  async retryMany(selection: Selection, terms: JobTerms): Promise<number> {
+  async retryMany(given: Selection, terms: JobTerms): Promise<number> {
+    // A filter that forgets the state must not run finished work again.
+    const selection: Selection = given.ids ? given : { states: ["failed"], ...given };
     return sum(inChunks(await this.#listing.ids(selection)), async (chunk) => {
       // Since the list was made, some may have been revived or have run.
       const ids = await this.#listing.ids({ ...selection, ids: chunk });

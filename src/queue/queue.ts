@@ -86,7 +86,7 @@ export interface Queue<Tasks = UntypedTasks> extends AsyncDisposable {
   jobs(filter?: JobFilter & { limit?: number | undefined }): JobList;
   /** Cancels every match that has not ended, and resolves to how many. */
   cancelMany(filter: JobFilter, reason?: unknown): Promise<number>;
-  /** Retries every match that can be, and resolves to how many. */
+  /** Retries every match that can be, and resolves to how many. Without `states` or `ids`, only failed jobs match. */
   retryMany(filter: JobFilter, options?: RetryOptions): Promise<number>;
   /** Removes every match that is not running, and resolves to how many. */
   removeMany(filter: JobFilter): Promise<number>;

@@ -124,7 +124,13 @@ describe("bulk changes", () => {
     const filter = { tasks: ["echo"] };
     expect(await queue.cancelMany({ ...filter, states: ["waiting"] }, "why")).toBe(1200);
     expect((await queue.jobs(filter)).jobs[0]).toMatchObject({ state: "cancelled", error: "why" });
-    expect(await queue.retryMany(filter, { queue: "again", attempts: 2 })).toBe(1200);
+    expect(await queue.retryMany(filter)).toBe(0);
+    expect(
+      await queue.retryMany(
+        { ...filter, states: ["cancelled", "running"] },
+        { queue: "again", attempts: 2 },
+      ),
+    ).toBe(1200);
     expect((await queue.jobs({ queues: ["again"], states: ["waiting"] })).total).toBe(1200);
     expect(await queue.removeMany(filter)).toBe(1200);
     expect(await statesOf([running, other])).toEqual(["running", "waiting"]);
@@ -135,7 +141,7 @@ describe("bulk changes", () => {
     const parent = await queue.enqueue("boom");
     const child = await queue.enqueue("echo", 0, { parents: [parent] });
     await queue.drain();
-    expect(await queue.retryMany({ states: ["failed"] })).toBeGreaterThanOrEqual(1);
+    expect(await queue.retryMany({})).toBeGreaterThanOrEqual(1);
     expect(await child.info()).toMatchObject({ state: "waiting", waitsFor: "parents" });
     expect((await parent.info()).retries).toBe(1);
   });
