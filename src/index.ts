@@ -16,7 +16,7 @@ export type {
   WaitOptions,
 } from "./actor/index.js";
 export { spawn, supervise, whereis } from "./actor/index.js";
-export type { Backoff, Duration, ErrorCode } from "./base/index.js";
+export type { Backoff, Duration, ErrorCode, Resolved, Undo } from "./base/index.js";
 export { FatalError, JobwardenError } from "./base/index.js";
 export type {
   Isolate,
@@ -33,6 +33,7 @@ export type {
   Job,
   JobEvent,
   JobState,
+  Notes,
   Outcome,
 } from "./job/index.js";
 export { awaitMany, createJob } from "./job/index.js";
