@@ -183,11 +183,14 @@ export class Child {
 
   #spawn(): Actor {
     const { run = ignore } = this.#spec;
-    const body = (self: Self) => {
-      const result = run(self);
+    const refuseService = (result: unknown) => {
       if (!(result instanceof ServiceProcess)) return result;
       result.kill();
       throw invalid(`Child "${this.id}": run`, "an actor's body (use start for a service)", result);
+    };
+    const body = (self: Self) => {
+      const result = run(self);
+      return result instanceof Promise ? result.then(refuseService) : refuseService(result);
     };
     const actor = detached(() => new Actor(body, this.#spec));
     this.process = actor;

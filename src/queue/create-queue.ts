@@ -7,6 +7,7 @@ import {
   duration,
   endsWithin,
   flag,
+  invalid,
   itemsOf,
   JobwardenError,
   MAX_SIZE,
@@ -213,6 +214,10 @@ export async function createQueue<Tasks extends TaskMap<App> = UntypedTasks, App
   options?: QueueOptions<Tasks, App>,
 ): Promise<Queue<Tasks>> {
   const read = readOptions("createQueue", options, queueChecks);
+  if (options && "store" in options && options.store === undefined) {
+    // An environment variable that is not set must not send jobs to a local file unnoticed.
+    throw invalid("createQueue: store", "a URL or a Store, or be left out for SQLite", undefined);
+  }
   const tasks = new KnownTasks(read.tasks);
   const { store: given = DEFAULT_STORE, create = true } = read;
   await loadTracing();
