@@ -1,11 +1,10 @@
 import { JobwardenError, record, text } from "../base/index.js";
 import { JOB_STATES } from "../job/index.js";
-import type { JobFilter, StoredJob } from "../queue/index.js";
+import type { AnyQueue, JobFilter, StoredJob } from "../queue/index.js";
 import { noSuchJob, selectionOf } from "./selection.js";
-import type { WatchedQueue } from "./watched-queue.js";
 
 /** Makes one change, and resolves to how many things it changed. */
-type Action = (queue: WatchedQueue, body: Record<string, unknown>) => Promise<number>;
+type Action = (queue: AnyQueue, body: Record<string, unknown>) => Promise<number>;
 
 const REASON = "Cancelled from the dashboard";
 
@@ -23,12 +22,12 @@ function onJob(change: (job: StoredJob) => Promise<unknown>): Action {
   };
 }
 
-function onJobs(change: (queue: WatchedQueue, filter: JobFilter) => Promise<number>): Action {
+function onJobs(change: (queue: AnyQueue, filter: JobFilter) => Promise<number>): Action {
   return async (queue, { filter }) =>
     change(queue, await selectionOf(queue, record(filter, "filter")));
 }
 
-function onName(change: (queue: WatchedQueue, name: string) => Promise<unknown>): Action {
+function onName(change: (queue: AnyQueue, name: string) => Promise<unknown>): Action {
   return async (queue, { name }) => countOf(await change(queue, text(name, "name")));
 }
 

@@ -1,18 +1,19 @@
 import { Hono } from "hono";
 import { encode, JobwardenError, oneOf, text } from "../base/index.js";
+import type { AnyQueue } from "../queue/index.js";
 import { ACTIONS } from "./actions.js";
 import { bodyOf, type Env } from "./guard.js";
 import { processNow, pulseOf } from "./pulse.js";
 import { READINGS } from "./readings.js";
 import { infoOf } from "./selection.js";
-import { answerWithin, type WatchedQueue } from "./watched-queue.js";
+import { answerWithin } from "./watched-queue.js";
 
 const PATIENCE = 8000;
 
 const jobPart = oneOf(["input", "result", "error", "notes", "steps"]);
 
 /** The routes that the page calls. */
-export function apiRoutes(queue: WatchedQueue | undefined): Hono<Env> {
+export function apiRoutes(queue: AnyQueue | undefined): Hono<Env> {
   const api = new Hono<Env>();
   api.get("/about", (c) => c.json({ readOnly: c.var.readOnly, hasQueue: queue !== undefined }));
   api.get("/process", (c) => c.json(processNow()));

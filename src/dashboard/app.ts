@@ -2,14 +2,14 @@ import { Hono } from "hono";
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { type ErrorCode, JobwardenError, type Report } from "../base/index.js";
+import type { AnyQueue } from "../queue/index.js";
 import { apiRoutes } from "./api.js";
 import { type Env, guard, type Rules } from "./guard.js";
 import type { Metrics } from "./metrics/create-metrics.js";
 import { POLICY, pageRoutes } from "./page.js";
-import type { WatchedQueue } from "./watched-queue.js";
 
 interface Parts {
-  queue: WatchedQueue | undefined;
+  queue: AnyQueue | undefined;
   metrics: Metrics | undefined;
   ui: boolean;
   rules: Rules;

@@ -8,16 +8,17 @@ import {
   readOptions,
   reportTo,
 } from "../base/index.js";
+import type { AnyQueue } from "../queue/index.js";
 import { createApp } from "./app.js";
 import { type Access, hostName, type Rules } from "./guard.js";
 import { createMetrics } from "./metrics/create-metrics.js";
 import { type Answer, answerNode, atPath, type FastifyScope, fastifyPlugin } from "./mounts.js";
-import { type WatchedQueue, watchedQueue } from "./watched-queue.js";
+import { watchedQueue } from "./watched-queue.js";
 
 /** What an embedded dashboard and one with its own server have in common. */
 export interface CommonOptions {
   /** The durable queue to show. Default: none, which leaves this process's supervisors, pools and pipelines. */
-  queue?: WatchedQueue | undefined;
+  queue?: AnyQueue | undefined;
   /** Refuses every change, and hides the buttons. Default: false. */
   readOnly?: boolean | undefined;
   /** The names that it is reached by, besides `localhost` and IP addresses. `"*"` is any. Default: none. */

@@ -1,5 +1,4 @@
-import type { JobInfo } from "../queue/index.js";
-import type { WatchedQueue } from "./watched-queue.js";
+import type { AnyQueue, JobInfo } from "../queue/index.js";
 
 /** The most jobs drawn of one generation. */
 const MOST_DRAWN = 8;
@@ -13,7 +12,7 @@ interface Generation {
 }
 
 /** Of too many, those that explain a wait or a failure come first. */
-async function choose(queue: WatchedQueue, ids: string[]): Promise<Generation> {
+async function choose(queue: AnyQueue, ids: string[]): Promise<Generation> {
   if (ids.length === 0) return { jobs: [], more: 0 };
   const jobs: JobInfo[] = [];
   let stored = 0;
@@ -27,7 +26,7 @@ async function choose(queue: WatchedQueue, ids: string[]): Promise<Generation> {
   return { jobs: jobs.sort((a, b) => Number(a.id) - Number(b.id)), more: stored - jobs.length };
 }
 
-async function twoGenerations(queue: WatchedQueue, job: JobInfo, side: Side) {
+async function twoGenerations(queue: AnyQueue, job: JobInfo, side: Side) {
   const near = await choose(queue, job[side]);
   const next = new Set(near.jobs.flatMap((relative) => relative[side]));
   // One that belongs to both goes with the further, so that its edges lead from left to right.
@@ -41,7 +40,7 @@ async function twoGenerations(queue: WatchedQueue, job: JobInfo, side: Side) {
 }
 
 /** A job between two generations of its parents and two of its children, as columns and edges. */
-export async function familyOf(queue: WatchedQueue, job: JobInfo) {
+export async function familyOf(queue: AnyQueue, job: JobInfo) {
   const [parents, grandparents] = await twoGenerations(queue, job, "parents");
   const [children, grandchildren] = await twoGenerations(queue, job, "children");
   const generations = [grandparents, parents, { jobs: [job], more: 0 }, children, grandchildren];

@@ -1,5 +1,5 @@
 import { liveTrees, type TreeNode } from "../actor/index.js";
-import type { WatchedQueue } from "./watched-queue.js";
+import type { AnyQueue } from "../queue/index.js";
 
 /** The most children of one process that are sent. A pool may have thousands of workers. */
 const MOST_CHILDREN = 200;
@@ -30,7 +30,7 @@ export function processNow() {
 }
 
 /** What every page shows of a queue. */
-export async function pulseOf(queue: WatchedQueue) {
+export async function pulseOf(queue: AnyQueue) {
   const [stats, history, health] = await Promise.all([
     queue.stats(),
     queue.history(),

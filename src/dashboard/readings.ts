@@ -1,9 +1,9 @@
 import { text } from "../base/index.js";
+import type { AnyQueue } from "../queue/index.js";
 import { familyOf } from "./family.js";
 import { detailOf, rowOf } from "./job-views.js";
 import { glimpse } from "./preview.js";
 import { infoOf, selectionOf } from "./selection.js";
-import type { WatchedQueue } from "./watched-queue.js";
 
 const PAGE = 25;
 
@@ -15,17 +15,17 @@ type Query = Record<string, string>;
 
 /** What the page can ask about a queue: `GET api/<name>`. None of them changes a job. */
 export const READINGS = {
-  async jobs(queue: WatchedQueue, query: Query) {
+  async jobs(queue: AnyQueue, query: Query) {
     const page = await queue.jobs({ ...(await selectionOf(queue, query)), limit: PAGE });
     return { ...page, jobs: page.jobs.map(rowOf) };
   },
 
-  async job(queue: WatchedQueue, { id }: Query) {
+  async job(queue: AnyQueue, { id }: Query) {
     const job = await infoOf(queue, text(id, "id"));
     return { ...detailOf(job), family: await familyOf(queue, job) };
   },
 
-  async workers(queue: WatchedQueue) {
+  async workers(queue: AnyQueue) {
     return (await queue.workers()).map((worker) => ({
       ...worker,
       status: glimpse(worker.status),
@@ -34,12 +34,12 @@ export const READINGS = {
     }));
   },
 
-  async locks(queue: WatchedQueue, { name = "" }: Query) {
+  async locks(queue: AnyQueue, { name = "" }: Query) {
     const locks = (await queue.locks()).filter((lock) => lock.name.includes(name));
     return { total: locks.length, locks: locks.slice(0, MOST_LOCKS) };
   },
 
-  async schedules(queue: WatchedQueue) {
+  async schedules(queue: AnyQueue) {
     return (await queue.schedules()).map((one) => ({ ...one, input: glimpse(one.input) }));
   },
 };

@@ -1,6 +1,5 @@
 import { anything, JobwardenError, listOf, readOptions, text } from "../base/index.js";
-import type { JobFilter, JobInfo } from "../queue/index.js";
-import type { WatchedQueue } from "./watched-queue.js";
+import type { AnyQueue, JobFilter, JobInfo } from "../queue/index.js";
 
 /** The queue checks the values again, each by its own rule. */
 const checks = {
@@ -21,14 +20,14 @@ export function noSuchJob(id: string): JobwardenError {
 }
 
 /** Everything about one job, or `NOT_FOUND`. */
-export async function infoOf(queue: WatchedQueue, id: string): Promise<JobInfo> {
+export async function infoOf(queue: AnyQueue, id: string): Promise<JobInfo> {
   const [job] = (await queue.jobs({ ids: [id] })).jobs;
   if (!job) throw noSuchJob(id);
   return job;
 }
 
 /** The queue's filter for the page's, which is the same for a list and for a change to all of it. */
-export async function selectionOf(queue: WatchedQueue, given: unknown): Promise<JobFilter> {
+export async function selectionOf(queue: AnyQueue, given: unknown): Promise<JobFilter> {
   const read = readOptions("filter", given, checks);
   const lists = [
     read.ids,

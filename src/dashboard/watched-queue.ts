@@ -1,13 +1,10 @@
 import { checkThat, endsWithin, formatDuration, JobwardenError } from "../base/index.js";
-import type { Queue } from "../queue/index.js";
-
-/** What the dashboard uses of a queue. Every `Queue` fits it, whatever its tasks. */
-export type WatchedQueue = Omit<Queue, `enqueue${string}` | "workflow" | "schedule">;
+import type { AnyQueue } from "../queue/index.js";
 
 /** The check for a `queue` option. */
-export const watchedQueue = checkThat<WatchedQueue>(
+export const watchedQueue = checkThat<AnyQueue>(
   "a queue (await createQueue)",
-  (value) => typeof (value as WatchedQueue | null)?.history === "function",
+  (value) => typeof (value as AnyQueue | null)?.history === "function",
 );
 
 /** A queue keeps trying through an outage, for longer than a person or a scraper will wait. */

@@ -215,6 +215,11 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     this.shutdown();
   }
 
+  /** For loggers, which would otherwise walk into its pool. */
+  toJSON(): object {
+    return { id: this.id, name: this.name, state: this.state };
+  }
+
   setProgress(percent: number): void {
     this.extra.progress = percent;
     if (this.isHeard) this.announce({ type: "progress", percent });

@@ -8,11 +8,11 @@ export interface JobLabel {
 }
 
 /** What a worker adds to the events of its jobs. */
-interface OfWorker {
+type OfWorker = {
   job: JobLabel;
   /** The worker's id. */
   worker: string;
-}
+};
 
 type Of<Type> = Extract<JobEvent, { type: Type }>;
 

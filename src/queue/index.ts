@@ -34,7 +34,7 @@ export type { QueueEvent } from "./events.js";
 export type { JobInfo } from "./job-info.js";
 export type { JobFilter, JobList, JobPage } from "./listing.js";
 export type { Lock, LockInfo } from "./locks.js";
-export type { Queue, QueueOptions } from "./queue.js";
+export type { AnyQueue, Queue, QueueOptions } from "./queue.js";
 export type { Repaired } from "./repair.js";
 export type { ScheduleInfo, ScheduleOptions } from "./schedules.js";
 export type { HourStats, JobCounts, QueueStats } from "./stats.js";

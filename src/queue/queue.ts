@@ -155,3 +155,6 @@ export interface Queue<Tasks = UntypedTasks> extends AsyncDisposable {
   /** Stops its workers, finishes its writes, rejects pending waits with `STOPPED` and closes the store. */
   close(options?: StopOptions): Promise<void>;
 }
+
+/** A queue whatever its tasks, for code that inspects or operates one and does not enqueue. */
+export type AnyQueue = Omit<Queue, `enqueue${string}` | "workflow" | "schedule">;

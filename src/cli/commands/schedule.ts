@@ -36,7 +36,10 @@ export function addSchedule(program: Command, session: Session): void {
     terminal.result(schedules, () => table(titles, schedules.map(rowOf), terminal.width));
     if (schedules.length === 0) terminal.remark("No schedules are stored");
   };
-  const schedule = program.command("schedule").description("list, add and change recurring jobs");
+  const schedule = program
+    .command("schedule")
+    .alias("schedules")
+    .description("list, add and change recurring jobs");
 
   schedule
     .command("list", { isDefault: true })

@@ -1,6 +1,7 @@
 import { liveTrees, type TreeNode } from "../../actor/index.js";
 import { readOptions } from "../../base/index.js";
-import { type WatchedQueue, watchedQueue } from "../watched-queue.js";
+import type { AnyQueue } from "../../queue/index.js";
+import { watchedQueue } from "../watched-queue.js";
 import { recordPools, recordQueue, recordRestarts } from "./recorders.js";
 import { Gauge } from "./series.js";
 import { storeGauges } from "./store-gauges.js";
@@ -32,7 +33,7 @@ function processGauge(): Gauge {
 }
 
 /** Collects the metrics of this process and, if one is given, of a queue. A dashboard has its own. */
-export function createMetrics(options?: { queue?: WatchedQueue | undefined }): Metrics {
+export function createMetrics(options?: { queue?: AnyQueue | undefined }): Metrics {
   const { queue } = readOptions("createMetrics", options, { queue: watchedQueue });
   const recorders = [...(queue ? [recordQueue(queue)] : []), recordPools(), recordRestarts()];
   const close = async () => {

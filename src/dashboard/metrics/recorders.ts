@@ -2,7 +2,7 @@ import { subscribe, unsubscribe } from "node:diagnostics_channel";
 import type { RestartEvent } from "../../actor/index.js";
 import type { Undo } from "../../base/index.js";
 import type { PoolEvent } from "../../pool/index.js";
-import type { WatchedQueue } from "../watched-queue.js";
+import type { AnyQueue } from "../../queue/index.js";
 import { Counter, Histogram } from "./series.js";
 
 /** Metrics that follow events, until they are told to stop. */
@@ -34,7 +34,7 @@ function jobMetrics(prefix: string, labels: string[]) {
 }
 
 /** What this process does to the jobs of a queue. */
-export function recordQueue(queue: WatchedQueue): Recorder {
+export function recordQueue(queue: AnyQueue): Recorder {
   const [waits, runs, outcomes] = jobMetrics("job", ["queue", "task"]);
   const undos = [
     queue.on("started", ({ job, waited }) => waits.observe([job.queue, job.task], waited)),

@@ -1,12 +1,13 @@
 import { JOB_STATES } from "../../job/index.js";
-import { answerWithin, type WatchedQueue } from "../watched-queue.js";
+import type { AnyQueue } from "../../queue/index.js";
+import { answerWithin } from "../watched-queue.js";
 import { Counter, Gauge } from "./series.js";
 
 /** Under the 10 seconds that Prometheus gives a scrape. */
 const PATIENCE = 5000;
 
 /** The figures of the whole store. If it is down they are left out, so that the rest still gets through. */
-export async function storeGauges(queue: WatchedQueue): Promise<Counter[]> {
+export async function storeGauges(queue: AnyQueue): Promise<Counter[]> {
   const up = new Gauge("store_up", "Whether the store answered this scrape.");
   const stats = await answerWithin(PATIENCE, queue.stats()).catch(() => undefined);
   if (!stats) return [up.add([], 0)];
