@@ -17,7 +17,8 @@ export default defineConfig({
     globalSetup: "test/support/global-setup.ts",
     testTimeout: 30_000,
     hookTimeout: 60_000,
-    maxWorkers: 2,
+    // Many tests wait for a process or a server, which leaves two cores room for a third.
+    maxWorkers: 3,
     restoreMocks: true,
     expect: { requireAssertions: true, poll: { timeout: 15_000, interval: 10 } },
   },

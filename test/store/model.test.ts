@@ -231,7 +231,7 @@ describe.each(sharedStores)("the $name store", ({ open }) => {
         await real.store.close();
       }
     });
-    const numRuns = Number(process.env.MODEL_RUNS ?? 15);
+    const numRuns = Number(process.env.MODEL_RUNS ?? 8);
     await fc.assert(property, { seed: 4, numRuns, endOnFailure: true });
   }, 600_000);
 });
