@@ -33,7 +33,8 @@ let tarball;
 let consumer;
 
 async function run(cwd, command, ...args) {
-  const { stdout } = await promisify(execFile)(command, args, { cwd }).catch((error) => {
+  const env = { ...process.env, NODE_EXTRA_CA_CERTS: process.env.CERTS_FOR_NPM || undefined };
+  const { stdout } = await promisify(execFile)(command, args, { cwd, env }).catch((error) => {
     throw new Error(`${error.message}\n${error.stdout}`);
   });
   return stdout;
@@ -125,8 +126,13 @@ test.runIf(process.env.TEST_GIT_INSTALL)(
   "an install from a git URL builds the package",
   async () => {
     const repository = copyOfProject("repository");
-    // The build does not use it, and compiling it takes minutes.
-    await run(repository, "npm", "pkg", "delete", "devDependencies.better-sqlite3");
+    // The build uses none of these, and installing them takes minutes.
+    const unused = [
+      ...["better-sqlite3", "vitest", "@biomejs/biome", "@arethetypeswrong/cli", "publint", "zod"],
+      ...["playwright-core", "express", "fastify", "fast-check", "@opentelemetry/sdk-trace-node"],
+    ];
+    const fields = unused.map((name) => `devDependencies.${name}`);
+    await run(repository, "npm", "pkg", "delete", ...fields);
     const settings = ["user.name=test", "user.email=test@example.invalid", "commit.gpgsign=false"];
     await run(repository, "git", "init");
     await run(repository, "git", "add", ".");

@@ -5,6 +5,10 @@ import { existsSync, readdirSync } from "node:fs";
  * address in the environment for the tests, and returns what stops it.
  */
 export default async function setUp() {
+  // Node reads this file at every start, which can triple the cost of the many processes that tests
+  // start. Only npm needs it, and test/package.test.ts gives it back.
+  process.env.CERTS_FOR_NPM = process.env.NODE_EXTRA_CA_CERTS ?? "";
+  delete process.env.NODE_EXTRA_CA_CERTS;
   const folder = new URL("servers/", import.meta.url);
   const files = existsSync(folder) ? readdirSync(folder) : [];
   const stops = await Promise.all(
