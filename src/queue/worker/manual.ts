@@ -130,18 +130,6 @@ export class ManualWorker extends Member implements CustomWorker {
     return this.stop({ grace: 0 });
   }
 
-  summary(): object {
-    const { name, queues, tasks } = this.settings;
-    const { totals, gauge } = this.ledger;
-    return {
-      ...(name && { name }),
-      queues,
-      tasks: tasks.map((task) => task.name),
-      ...totals,
-      jobsPerSecond: gauge.perSecond,
-    };
-  }
-
   /** It has no slots, and so none to lend. */
   blocked(): void {}
 

@@ -82,7 +82,6 @@ export abstract class Member extends ServiceProcess implements RunOwner, Present
   protected abstract took(claimed: Run[], answer: Exchanged, wanted: Wanted | null): void;
   protected abstract moreLoops(): Record<string, Loop>;
   protected abstract resizeBy(command: "jobs" | "spare", count: number): void;
-  abstract summary(): object;
   abstract blocked(run: Run): void;
   abstract unblocks(run: Run, resume: () => void, urgent: boolean): void;
 
@@ -121,6 +120,19 @@ export abstract class Member extends ServiceProcess implements RunOwner, Present
       throw error;
     }
     return this;
+  }
+
+  summary(): object {
+    const { name, queues, tasks } = this.settings;
+    const { totals, gauge } = this.ledger;
+    const names = tasks.map((task) => task.name);
+    return {
+      ...(name && { name }),
+      queues,
+      tasks: names,
+      ...totals,
+      jobsPerSecond: gauge.perSecond,
+    };
   }
 
   report(run: Run, report: Report): void {

@@ -92,10 +92,9 @@ export class ClaimingWorker extends Member implements Worker {
     };
   }
 
-  summary(): object {
-    const { name, queues, tasks } = this.settings;
-    const { running: _, ...stats } = this.stats();
-    return { ...(name && { name }), queues, tasks: tasks.map((task) => task.name), ...stats };
+  override summary(): object {
+    const { concurrency, spare } = this.capacity;
+    return { ...super.summary(), concurrency, spare };
   }
 
   blocked(run: Run): void {
