@@ -1,4 +1,10 @@
-import { JobwardenError, messageOf, onAbort, type Place, type Undo } from "../base/index.js";
+import {
+  errorMessage,
+  JobwardenError,
+  type ListHandle,
+  onAbort,
+  type Undo,
+} from "../base/index.js";
 import type { Caller, CallerFailure, Dependent } from "./caller.js";
 
 /** A job, a fan-out or other work that belongs to a caller. */
@@ -10,7 +16,7 @@ export interface OwnedWork {
 
 function lateWorkError(cause: unknown): JobwardenError {
   const message =
-    `The job or actor in whose async context it was submitted had already failed (${messageOf(cause)}). ` +
+    `The job or actor in whose async context it was submitted had already failed (${errorMessage(cause)}). ` +
     "To run cleanup or a shared connection's listener regardless, submit it with perform, or with " +
     "asyncPerform, asyncPerformMany or push and link: false. Better, open the connection outside any job";
   return new JobwardenError("CANCELLED", message, { cause });
@@ -19,7 +25,7 @@ function lateWorkError(cause: unknown): JobwardenError {
 /** The one rule of ownership: work is cancelled when its caller fails or its signal aborts. */
 export class CallerLink<Work extends OwnedWork = OwnedWork> implements Dependent {
   protected readonly work: Work;
-  private place: Place | undefined = undefined;
+  private place: ListHandle | undefined = undefined;
   private stopListening: Undo | undefined = undefined;
 
   constructor(work: Work) {
@@ -48,7 +54,7 @@ export class CallerLink<Work extends OwnedWork = OwnedWork> implements Dependent
 
   /** The work has ended. */
   disconnect(): void {
-    this.place?.leave();
+    this.place?.remove();
     this.stopListening?.();
   }
 

@@ -1,4 +1,4 @@
-import { cascade, followsFromAbort, List, now, type Place } from "../base/index.js";
+import { isCausedByAbort, List, type ListHandle, now, trampoline } from "../base/index.js";
 import type { Failure } from "./failure.js";
 import type { Leftovers } from "./leftovers.js";
 import type { Process } from "./process.js";
@@ -76,7 +76,7 @@ export abstract class Caller {
   }
 
   /** Tells `dependent` when this caller ends, unless it has left its place by then. */
-  adopt(dependent: Dependent): Place {
+  adopt(dependent: Dependent): ListHandle {
     this.dependents ??= new List();
     return this.dependents.push(dependent);
   }
@@ -109,7 +109,7 @@ export abstract class Caller {
 
   /** Whether an error that its code threw after being ended with `reason` is worth a report of its own. */
   isRealError(error: unknown, reason: unknown): boolean {
-    return !followsFromAbort(error, [reason, ...(this.endedWith?.reportedErrors ?? [])]);
+    return !isCausedByAbort(error, [reason, ...(this.endedWith?.reportedErrors ?? [])]);
   }
 
   protected listDependents(): Dependent[] {
@@ -128,7 +128,7 @@ export abstract class Caller {
     this.endedWith = failure;
     const dependents = this.dependents;
     if (!dependents?.size) return;
-    cascade(() => {
+    trampoline(() => {
       while (dependents.size > 0) dependents.shift()?.callerEnded(failure);
     });
   }

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import type { Place } from "../base/index.js";
+import type { ListHandle } from "../base/index.js";
 import { Caller, type CallerFailure, type Dependent } from "./caller.js";
 
 const ambient = new AsyncLocalStorage<Caller | undefined>();
@@ -28,8 +28,8 @@ class ForeignCaller extends Caller {
     return super.failure ?? this.#shared.getFailure();
   }
 
-  override adopt(dependent: Dependent): Place {
-    return { leave: this.#shared.onEnd((failure) => dependent.callerEnded(failure)) };
+  override adopt(dependent: Dependent): ListHandle {
+    return { remove: this.#shared.onEnd((failure) => dependent.callerEnded(failure)) };
   }
 
   jobFailed(): void {}
@@ -55,7 +55,7 @@ function shareCaller(): SharedCaller | undefined {
       getFailure: () => caller.failure,
       onEnd(callerEnded) {
         const place = caller.adopt({ callerEnded });
-        return () => place.leave();
+        return () => place.remove();
       },
       beginWait: () => caller.beginWait(),
       endWait: (resume, urgent) => caller.endWait(resume, urgent),

@@ -4,8 +4,8 @@ import {
   afterRealTime,
   JobwardenError,
   List,
+  type ListHandle,
   nextTurn,
-  type Place,
   realNow,
 } from "../base/index.js";
 import { findAwaitChain, watchPromise } from "./await-chain.js";
@@ -52,7 +52,7 @@ let willRecheck = false;
 let restUntil = 0;
 
 /** Checks a wait until it leaves its place. */
-export function checkWait(wait: CheckedWait): Place {
+export function checkWait(wait: CheckedWait): ListHandle {
   checkForDeadlock();
   return waits.push(wait);
 }

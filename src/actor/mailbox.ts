@@ -54,7 +54,7 @@ export class Mailbox<Message> {
   take(wait: Wait<Message>): Undo {
     if (this.#messages.size > 0) wait.resolve(this.#open(this.#messages.shift() as Message));
     const place = this.#receivers.push(wait);
-    return () => place.leave();
+    return () => place.remove();
   }
 
   /** Rejects the receivers and drops all messages. Returns how many were lost without anyone being told. */

@@ -1,4 +1,4 @@
-import { cascade, ignore, NativePromise, type Undo } from "../base/index.js";
+import { ignore, NativePromise, trampoline, type Undo } from "../base/index.js";
 import type { Failure } from "./failure.js";
 
 /** Anything that can be named, linked to and monitored: an actor, job, worker, pool or supervisor. */
@@ -117,7 +117,7 @@ export abstract class Process implements Ref {
     const { exitReason, exitFailure } = this;
     const hasListeners = ties.links.size + ties.monitors.size > 0;
     for (const other of ties.links) other.ties?.links.delete(this);
-    cascade(() => {
+    trampoline(() => {
       for (const other of ties.links) other.linkedExit(this, exitReason, exitFailure);
       for (const monitor of ties.monitors) monitor(exitReason);
     });

@@ -7,9 +7,9 @@ import {
   holdProcess,
   ignore,
   JobwardenError,
+  type ListHandle,
   NativePromise,
   onAbort,
-  type Place,
   readOptions,
   releaseProcess,
   startTimer,
@@ -69,8 +69,8 @@ export class Wait<T> implements CheckedWait, Dependent {
   private findBlockers: (() => Iterable<Blocker>) | undefined = undefined;
   /** Set if the answer did not come at once. */
   private undo: Undo | undefined = undefined;
-  private inCaller: Place | undefined = undefined;
-  private inCheck: Place | undefined = undefined;
+  private inCaller: ListHandle | undefined = undefined;
+  private inCheck: ListHandle | undefined = undefined;
   private isHolding = false;
   private isLending = false;
   /** Set before `begin` if its caller goes on meanwhile. */
@@ -163,8 +163,8 @@ export class Wait<T> implements CheckedWait, Dependent {
     if (!this.undo) return settle(answer);
     this.undo();
     this.unwatch();
-    this.inCaller?.leave();
-    this.inCheck?.leave();
+    this.inCaller?.remove();
+    this.inCheck?.remove();
     this.stopHoldingProcess();
     if (this.caller && this.isLending) this.caller.endWait(() => settle(answer), urgent);
     else settle(answer);

@@ -1,6 +1,6 @@
 import type { Effect } from "effect/Effect";
 import { FatalError } from "./errors.js";
-import { isObject } from "./realm.js";
+import { isObject } from "./type-guards.js";
 
 /** What a function's return value comes to: an Effect's success, a promise's value, or itself. */
 export type Resolved<Returned> =

@@ -1,12 +1,12 @@
 import { type Channel, channel } from "node:diagnostics_channel";
-import { type Check, callback, oneOf } from "./checks.js";
+import type { Undo } from "./async/timers.js";
+import { type Check, callback, oneOf } from "./options/checks.js";
 import { guarded, type Report } from "./report.js";
-import type { Undo } from "./timers.js";
 
 /** The member of an event union that has this `type`. */
 export type EventOf<Event, Type> = Event & { type: Type };
 
-interface Listening<Event> {
+interface Subscription<Event> {
   readonly type: string;
   readonly listener: (event: Event) => unknown;
 }
@@ -21,7 +21,7 @@ export function passive<Listener extends object>(listener: Listener): Listener {
 
 /** Typed events whose listeners cannot disturb the emitter, mirrored on a diagnostics channel. */
 export class Emitter<Event extends { type: string }> {
-  readonly #listeners = new Set<Listening<Event>>();
+  readonly #listeners = new Set<Subscription<Event>>();
   readonly #channel: Channel;
   readonly #knownType: Check<string>;
   readonly #report: Report;
@@ -33,12 +33,12 @@ export class Emitter<Event extends { type: string }> {
   }
 
   /** Whether an event would reach anyone. Ask before building one on a hot path. */
-  get heard(): boolean {
+  get hasListeners(): boolean {
     return this.#listeners.size > 0 || this.#channel.hasSubscribers;
   }
 
   /** Whether someone has asked for events of this type, and does more than count them. */
-  hasListener(type: Event["type"]): boolean {
+  hasActiveListener(type: Event["type"]): boolean {
     for (const listening of this.#listeners) {
       if (listening.type === type && !(PASSIVE in listening.listener)) return true;
     }
@@ -49,7 +49,7 @@ export class Emitter<Event extends { type: string }> {
     type: Type,
     listener: (event: EventOf<Event, Type>) => unknown,
   ): Undo {
-    const listening: Listening<Event> = {
+    const listening: Subscription<Event> = {
       type: this.#knownType(type, "on: type"),
       listener: callback(listener, "on: listener"),
     };

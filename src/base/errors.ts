@@ -1,5 +1,5 @@
 import { inspect } from "node:util";
-import { inheritsFromError, isError, readField } from "./realm.js";
+import { inheritsFromError, isError, readField } from "./type-guards.js";
 
 /** The stable part of every jobwarden error: match on this, not on the message. */
 export type ErrorCode =
@@ -77,7 +77,7 @@ export function show(value: unknown): string {
 }
 
 /** The words of anything that was thrown or given as a reason. */
-export function messageOf(reason: unknown): string {
+export function errorMessage(reason: unknown): string {
   if (isError(reason)) return String(readField(reason, "message") || readField(reason, "name"));
   return typeof reason === "string" ? reason : show(reason);
 }
@@ -89,14 +89,14 @@ export function invalid(name: string, expected: string, value: unknown): Jobward
 
 /** The error for an actor, worker or job that exited. The reason is its `cause`. */
 export function exited(who: string, reason: unknown): JobwardenError {
-  return new JobwardenError("EXITED", `${who} exited: ${messageOf(reason)}`, { cause: reason });
+  return new JobwardenError("EXITED", `${who} exited: ${errorMessage(reason)}`, { cause: reason });
 }
 
 /** The error for a cancelled job. The reason is its `cause`, unless it already says it all. */
 export function cancelled(reason: unknown): JobwardenError {
   if (isCancellation(reason)) return reason;
   if (reason === undefined) return new JobwardenError("CANCELLED", "The job was cancelled");
-  return new JobwardenError("CANCELLED", `The job was cancelled: ${messageOf(reason)}`, {
+  return new JobwardenError("CANCELLED", `The job was cancelled: ${errorMessage(reason)}`, {
     cause: reason,
   });
 }

@@ -1,5 +1,5 @@
-import { detached } from "./detached.js";
-import { isThenable } from "./realm.js";
+import { detached } from "./async/context.js";
+import { isThenable } from "./type-guards.js";
 
 /** Where a failure goes that has nobody else to go to. It must not throw. */
 export type Report = (error: unknown) => void;

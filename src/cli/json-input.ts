@@ -1,4 +1,4 @@
-import { messageOf } from "../base/index.js";
+import { errorMessage } from "../base/index.js";
 import { mistake } from "./exit-codes.js";
 
 /** A JSON string, for patterns that must step over one. */
@@ -24,7 +24,7 @@ export function parseJson(text: string, what: string, hint = ""): unknown {
     value = JSON.parse(text);
   } catch (error) {
     // The parser counts lines from the start of this value, not of the user's file.
-    const problem = messageOf(error).replace(/ \(line \d+ column \d+\)/, "");
+    const problem = errorMessage(error).replace(/ \(line \d+ column \d+\)/, "");
     throw mistake(
       `${what} is not valid JSON: ${problem.replace(/\s+/g, " ")}${hint && `. ${hint}`}`,
     );

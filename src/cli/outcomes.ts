@@ -1,4 +1,4 @@
-import { formatDuration, messageOf } from "../base/index.js";
+import { errorMessage, formatDuration } from "../base/index.js";
 import type { Outcome } from "../job/index.js";
 import type { StoredJob } from "../queue/index.js";
 import { EXIT } from "./exit-codes.js";
@@ -51,7 +51,7 @@ export function printOutcome(
   else if (outcome.status === "failed")
     terminal.problem(`Job ${id} failed: ${describe(outcome.error)}`);
   else {
-    const reason = outcome.reason === undefined ? "" : `: ${messageOf(outcome.reason)}`;
+    const reason = outcome.reason === undefined ? "" : `: ${errorMessage(outcome.reason)}`;
     terminal.problem(`Job ${id} was cancelled${reason}`);
   }
 }

@@ -1,5 +1,5 @@
 import { styleText } from "node:util";
-import { JobwardenError, messageOf } from "../base/index.js";
+import { errorMessage, JobwardenError } from "../base/index.js";
 import { toJson } from "./json-output.js";
 import { printable, withoutPasswords } from "./text.js";
 
@@ -83,7 +83,7 @@ export class Terminal {
   }
 
   /** Tells of an error that is no job's: as text, or as a line of JSON. */
-  error(error: unknown, text = messageOf(error)): void {
+  error(error: unknown, text = errorMessage(error)): void {
     if (!this.isJson) return this.problem(`jobwarden: ${text}`);
     const code = error instanceof JobwardenError ? error.code : "INTERNAL";
     this.status("");

@@ -1,5 +1,5 @@
 import { inspect } from "node:util";
-import { formatDuration, messageOf } from "../base/index.js";
+import { errorMessage, formatDuration } from "../base/index.js";
 
 /** Controls, and the characters that break a line or reverse its direction. */
 const UNSAFE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
@@ -39,7 +39,7 @@ export function relativeTime(time: Date, now = new Date()): string {
 
 /** An error in a line, without its stack. */
 export function errorLine(error: unknown): string {
-  if (!(error instanceof Error)) return messageOf(error);
+  if (!(error instanceof Error)) return errorMessage(error);
   const code = error.name === "JobwardenError" && "code" in error ? error.code : error.name;
   return `${code}: ${error.message}`;
 }

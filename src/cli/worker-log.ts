@@ -1,4 +1,4 @@
-import { decode, encodeThrown, formatDuration, messageOf } from "../base/index.js";
+import { decode, encodeThrown, errorMessage, formatDuration } from "../base/index.js";
 import type { Queue } from "../queue/index.js";
 import { toJson } from "./json-output.js";
 import type { Line, Style, Terminal } from "./terminal.js";
@@ -46,7 +46,7 @@ export class WorkerLog {
 
   /** An error that is no job's. */
   readonly error = (error: unknown): void => {
-    const [message, now] = [messageOf(error), performance.now()];
+    const [message, now] = [errorMessage(error), performance.now()];
     for (const [old, at] of this.#recent) if (now - at > REPEAT_AFTER) this.#recent.delete(old);
     if (this.#recent.has(message)) return;
     this.#recent.set(message, now);

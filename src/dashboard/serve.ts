@@ -5,8 +5,8 @@ import { type AddressInfo, BlockList, isIPv6 } from "node:net";
 import {
   type Check,
   checkThat,
+  errorMessage,
   JobwardenError,
-  messageOf,
   readOptions,
   text,
 } from "../base/index.js";
@@ -100,7 +100,7 @@ export async function serveDashboard(options?: ServeOptions): Promise<DashboardS
   } catch (cause) {
     await dashboard.close();
     const isTaken = (cause as NodeJS.ErrnoException).code === "EADDRINUSE";
-    const why = isTaken ? "the port is in use" : messageOf(cause);
+    const why = isTaken ? "the port is in use" : errorMessage(cause);
     const message = `The dashboard cannot listen on ${host}:${port}: ${why}`;
     throw new JobwardenError(isTaken ? "CONFLICT" : "INVALID", message, { cause });
   }

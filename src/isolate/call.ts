@@ -1,6 +1,6 @@
 import type { Transferable } from "node:worker_threads";
 import { type CallerFailure, CallerLink } from "../actor/index.js";
-import { ignore, NativePromise, type Place } from "../base/index.js";
+import { ignore, type ListHandle, NativePromise } from "../base/index.js";
 import {
   type Attempt,
   AttemptContext,
@@ -27,7 +27,7 @@ export class Call {
   /** Parts of the input that move with it, after which it cannot be sent again. */
   transfers: readonly Transferable[] | undefined = undefined;
   holder: CallHolder | undefined = undefined;
-  place: Place | undefined = undefined;
+  place: ListHandle | undefined = undefined;
   ticket = 0;
   /** How many runners have died with it in hand, for no other known cause, before they started it. */
   losses = 0;
@@ -107,7 +107,7 @@ export class Call {
 
   /** Leaves its holder. */
   leave(): void {
-    this.place?.leave();
+    this.place?.remove();
     this.place = this.holder = undefined;
   }
 

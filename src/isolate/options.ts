@@ -13,7 +13,7 @@ import {
   readOptions,
   record,
   text,
-  whole,
+  wholeNumber,
 } from "../base/index.js";
 import { uncloneable } from "./protocol.js";
 
@@ -53,9 +53,9 @@ const cloned: Check<unknown> = (value, name) => {
 
 const checks = {
   mode: oneOf(["thread", "process"]),
-  size: whole(1),
+  size: wholeNumber(1),
   name: text,
-  maxMemoryMb: whole(1),
+  maxMemoryMb: wholeNumber(1),
   maxJobs: limit(1),
   killAfter: duration,
   init: text,

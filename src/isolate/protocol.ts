@@ -1,4 +1,4 @@
-import { JobwardenError, messageOf } from "../base/index.js";
+import { errorMessage, JobwardenError } from "../base/index.js";
 import type { Notes } from "../job/index.js";
 
 /** What a runner needs to load its module. */
@@ -50,6 +50,6 @@ export type ToParent =
 
 /** The error for a value that structured clone refused. */
 export function uncloneable(what: string, cause: unknown): JobwardenError {
-  const message = `${what} cannot be sent to another thread or process: ${messageOf(cause)}`;
+  const message = `${what} cannot be sent to another thread or process: ${errorMessage(cause)}`;
   return new JobwardenError("INVALID", message, { cause });
 }

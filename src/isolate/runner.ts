@@ -2,11 +2,11 @@ import { type Ref, Resident, type TreeNode } from "../actor/index.js";
 import {
   decode,
   encodeThrown,
+  errorMessage,
   exited,
   formatDuration,
   JobwardenError,
   List,
-  messageOf,
   now,
   startTimer,
   Timer,
@@ -303,7 +303,7 @@ export class Runner extends Resident implements IsolateRunner, CallHolder, Chann
     if (signal === "SIGABRT" && maxMemoryMb) {
       words.push(`(as Node is when it passes its memory limit of ${maxMemoryMb} MB)`);
     }
-    const message = words.join(" ") + (cause === undefined ? "" : `: ${messageOf(cause)}`);
+    const message = words.join(" ") + (cause === undefined ? "" : `: ${errorMessage(cause)}`);
     const failure = new JobwardenError("EXITED", message, cause === undefined ? {} : { cause });
     return Object.assign(failure, { exitCode: code, signal });
   }

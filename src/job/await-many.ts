@@ -1,5 +1,5 @@
 import { type WaitOptions, waitFor } from "../actor/index.js";
-import { hasMethods, invalid, itemsOf, printError } from "../base/index.js";
+import { hasMethods, invalid, printError, toItemArray } from "../base/index.js";
 import type { Job } from "./job.js";
 import { JobActor, type Watcher } from "./job-actor.js";
 
@@ -40,7 +40,7 @@ export function awaitMany<const Jobs extends readonly Job[]>(
 export function awaitMany<T>(jobs: Iterable<Job<T>>, options?: WaitOptions): Promise<T[]>;
 export function awaitMany(given: Iterable<Job>, options?: WaitOptions): Promise<unknown[]> {
   return waitFor<unknown[]>("awaitMany", options, (wait) => {
-    const jobs = itemsOf(given, "awaitMany: jobs").map(toJobActor);
+    const jobs = toItemArray(given, "awaitMany: jobs").map(toJobActor);
     // The same job may be listed twice, so count the ones not yet finished from the front.
     let finished = 0;
     let failed = false;

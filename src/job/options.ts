@@ -11,8 +11,8 @@ import {
   isDate,
   JobwardenError,
   limit,
-  moment,
   type Report,
+  timestamp,
 } from "../base/index.js";
 
 /** Jobs that share a key run in order. A number is the same key as its text. */
@@ -44,10 +44,10 @@ export interface StartOptions {
 export const attemptChecks = { timeout: duration, attempts: limit(1), backoff };
 
 const deadline: Check<number | Date> = (value, name) =>
-  isDate(value) ? new Date(moment(value, name)) : duration(value, name);
+  isDate(value) ? new Date(timestamp(value, name)) : duration(value, name);
 
 /** The checks for `StartOptions`. */
-export const startChecks = { priority: finite, delay: duration, at: moment, expire: deadline };
+export const startChecks = { priority: finite, delay: duration, at: timestamp, expire: deadline };
 
 /** Checks a key and gives its text. */
 export const key: Check<string> = (value, name) => {

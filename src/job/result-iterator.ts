@@ -59,7 +59,7 @@ export class ResultIterator implements AsyncGenerator<unknown, unknown, undefine
       const place = this.#waits.push(wait);
       wait.dependsOn(() => producer.blockers());
       this.#answer();
-      return () => place.leave();
+      return () => place.remove();
     };
     return waitFor(this.#where, undefined, watch, WAIT_FOR.results);
   }

@@ -3,10 +3,10 @@ import type { Readable } from "node:stream";
 import { types } from "node:util";
 import {
   copyScope,
-  followsFromAbort,
   hasMethods,
   ignore,
   invalid,
+  isCausedByAbort,
   isObject,
   nextTurn,
   readField,
@@ -186,7 +186,7 @@ export class SourceReader {
 
   #threwAfterClose(error: unknown): void {
     const isCutOff = isObject(error) && readField(error, "code") === "ERR_STREAM_PREMATURE_CLOSE";
-    if (isCutOff || followsFromAbort(error, [this.#closeReason])) return;
+    if (isCutOff || isCausedByAbort(error, [this.#closeReason])) return;
     this.#consumer.report("A source threw while it was being closed", error);
   }
 }

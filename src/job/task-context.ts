@@ -6,12 +6,12 @@ import {
   type Encoded,
   encodeResult,
   ignore,
-  itemsOf,
   JobwardenError,
   type Resolved,
   resolveReturned,
   resultRefused,
   text,
+  toItemArray,
 } from "../base/index.js";
 import type { Attempt } from "./attempt.js";
 import { AttemptContext, type ContextSubject } from "./context.js";
@@ -170,7 +170,7 @@ export class StoredContext extends AttemptContext {
           "enqueue",
           name,
           task,
-          itemsOf(inputs, "enqueueMany: inputs"),
+          toItemArray(inputs, "enqueueMany: inputs"),
           options,
         );
         return ids.map(

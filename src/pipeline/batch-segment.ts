@@ -62,7 +62,7 @@ export class BatchSegment implements Segment {
 
   #send(): void {
     const members = this.parcels.slice(0, this.#batching.size);
-    for (const { place } of members) place?.leave();
+    for (const { place } of members) place?.remove();
     this.#resetTimer();
     this.#flow.wake();
     this.#next.accept(Parcel.batchOf(members, this.#flow.origin));

@@ -17,7 +17,7 @@ import {
   reportTo,
   suggest,
   text,
-  whole,
+  wholeNumber,
 } from "../base/index.js";
 import { checkSource, ResultIterator, type Source, StopReport } from "../job/index.js";
 import type { PoolWorker } from "../pool/index.js";
@@ -67,7 +67,7 @@ class PipelineProcess extends ServiceProcess implements Plan {
   batch(size: unknown, wait: unknown): unknown {
     return this.#extend({
       kind: "batch",
-      size: whole(1)(size, "batch: size"),
+      size: wholeNumber(1)(size, "batch: size"),
       wait: duration(wait, "batch: wait"),
     });
   }

@@ -1,4 +1,4 @@
-import { abortSignal, callback, flag, limit, text, whole } from "../base/index.js";
+import { abortSignal, callback, flag, limit, text, wholeNumber } from "../base/index.js";
 import {
   type AttemptOptions,
   attemptChecks,
@@ -55,8 +55,8 @@ export const pipelineChecks = { name: text, maxWaiting: limit(0), onError: poolC
 
 /** The checks for `StageOptions`. */
 export const stageChecks = {
-  concurrency: whole(1),
-  buffer: whole(0),
+  concurrency: wholeNumber(1),
+  buffer: wholeNumber(0),
   ...attemptChecks,
   key: keyFinder,
   keyConcurrency: poolChecks.keyConcurrency,

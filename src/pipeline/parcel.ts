@@ -1,5 +1,5 @@
 import { AsyncResource } from "node:async_hooks";
-import type { Place } from "../base/index.js";
+import type { ListHandle } from "../base/index.js";
 import type { PoolJob, Submission } from "../pool/index.js";
 import type { Flow } from "./flow.js";
 import type { ItemJob } from "./item-job.js";
@@ -26,7 +26,7 @@ export class Parcel {
   readonly origin: Origin;
   /** The pushed items that it stands for. A run's items have no jobs, and so no claims. */
   readonly claims: Map<ItemJob, Path> | undefined;
-  place: Place | undefined = undefined;
+  place: ListHandle | undefined = undefined;
   /** Its job in the stage that it is in, until that ends. */
   job: PoolJob | undefined = undefined;
   /** Its parts, while it is being split. */
@@ -69,7 +69,7 @@ export class Parcel {
   /** Takes it out of the flow, wherever it is. An item that has nothing else under way finishes. */
   drop(reason?: unknown): void {
     const { job, parts } = this;
-    this.place?.leave();
+    this.place?.remove();
     this.job = this.parts = undefined;
     job?.cancel(reason);
     parts?.close(reason);

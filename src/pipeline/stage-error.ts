@@ -1,4 +1,4 @@
-import { JobwardenError, messageOf, nameErrorClass } from "../base/index.js";
+import { errorMessage, JobwardenError, nameErrorClass } from "../base/index.js";
 
 /** An item failed for good in a stage. Its code is `STAGE_FAILED`, and its `cause` is what was thrown. */
 export class StageError extends JobwardenError {
@@ -8,7 +8,7 @@ export class StageError extends JobwardenError {
   readonly item: unknown;
 
   constructor(stage: string, item: unknown, cause: unknown) {
-    super("STAGE_FAILED", `Stage "${stage}" failed: ${messageOf(cause)}`, { cause });
+    super("STAGE_FAILED", `Stage "${stage}" failed: ${errorMessage(cause)}`, { cause });
     this.stage = stage;
     this.item = item;
   }

@@ -111,7 +111,7 @@ export class StageSegment implements Segment, BatchObserver {
     if (kind === "stage") parcel.value = job.result;
     parcel.isReady = true;
     if (!this.#keepsOrder) {
-      parcel.place?.leave();
+      parcel.place?.remove();
       parcel.place = this.#line.push(parcel);
     }
     this.#flow.wake();

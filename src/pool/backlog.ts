@@ -1,4 +1,10 @@
-import { type Booking, JobwardenError, now, type Place, Timetable } from "../base/index.js";
+import {
+  JobwardenError,
+  type ListHandle,
+  now,
+  type TimerHandle,
+  TimerQueue,
+} from "../base/index.js";
 import { Families } from "./families.js";
 import { Lane } from "./lane.js";
 import type { PoolJob } from "./pool-job.js";
@@ -8,10 +14,10 @@ import { RunQueue } from "./run-queue.js";
 export interface Ticket {
   key?: string;
   lane?: Lane;
-  inLane?: Place | undefined;
-  inFamily?: Place | undefined;
-  delayed?: Booking | undefined;
-  expiry?: Booking | undefined;
+  inLane?: ListHandle | undefined;
+  inFamily?: ListHandle | undefined;
+  delayed?: TimerHandle | undefined;
+  expiry?: TimerHandle | undefined;
   /** The jobs behind keys that this one, or a descendant, has waited for. */
   stuckOn?: Set<PoolJob> | undefined;
 }
@@ -22,13 +28,13 @@ export class Backlog {
   private readonly ready = new RunQueue<PoolJob>();
   private readonly lanes = new Map<string, Lane>();
   private readonly keyConcurrency: number;
-  private readonly delays: Timetable<PoolJob>;
-  private readonly expiries = new Timetable<PoolJob>(expire);
+  private readonly delays: TimerQueue<PoolJob>;
+  private readonly expiries = new TimerQueue<PoolJob>(expire);
 
   /** `onDue` is called when the end of a delay may have made a job ready. */
   constructor(keyConcurrency: number, onDue: () => void) {
     this.keyConcurrency = keyConcurrency;
-    this.delays = new Timetable((job) => {
+    this.delays = new TimerQueue((job) => {
       if (job.ticket) job.ticket.delayed = undefined;
       this.due(job);
       onDue();
@@ -131,7 +137,7 @@ export class Backlog {
   private advance(lane: Lane): void {
     const job = lane.admit();
     if (job?.ticket) {
-      job.ticket.inFamily?.leave();
+      job.ticket.inFamily?.remove();
       job.ticket.inLane = job.ticket.inFamily = undefined;
       this.enqueue(job);
     } else if (lane.isEmpty) this.lanes.delete(lane.key);
@@ -146,8 +152,8 @@ export class Backlog {
     this.leaveQueues(job);
     const { ticket } = job;
     if (!ticket) return;
-    ticket.expiry?.leave();
-    ticket.inLane?.leave();
+    ticket.expiry?.remove();
+    ticket.inLane?.remove();
     ticket.expiry = ticket.inLane = undefined;
     if (!ticket.lane) return;
     ticket.lane.update(job, handlers);
@@ -158,8 +164,8 @@ export class Backlog {
     this.ready.remove(job);
     const { ticket } = job;
     if (!ticket) return;
-    ticket.inFamily?.leave();
-    ticket.delayed?.leave();
+    ticket.inFamily?.remove();
+    ticket.delayed?.remove();
     ticket.inFamily = ticket.delayed = undefined;
   }
 }

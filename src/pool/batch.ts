@@ -39,7 +39,7 @@ export function submit(
   for (let i = 0; i < jobs.length; i++) scheduler.add(jobs[i] as PoolJob);
   scheduler.room.used(jobs.length);
   const owner = caller && !submission.isFireAndForget ? caller : undefined;
-  if (scheduler.events.heard) for (const job of jobs) scheduler.announceAdded(job);
+  if (scheduler.events.hasListeners) for (const job of jobs) scheduler.announceAdded(job);
   if (owner || terms.signal) {
     for (const job of jobs) job.proxy.linkTo(owner, terms.link, terms.signal);
   }

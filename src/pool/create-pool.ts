@@ -7,7 +7,7 @@ import {
   type WaitOptions,
   waitFor,
 } from "../actor/index.js";
-import { holdProcess, itemsOf, readOptions, releaseProcess } from "../base/index.js";
+import { holdProcess, readOptions, releaseProcess, toItemArray } from "../base/index.js";
 import { checkSource, type Source, StopReport } from "../job/index.js";
 import { submit } from "./batch.js";
 import { type PoolOptions, poolChecks, type Verb } from "./options.js";
@@ -171,7 +171,7 @@ class PoolProcess extends ServiceProcess {
 
   #submitMany(verb: Verb, items: Iterable<unknown>, handler: unknown, options: unknown): PoolJob[] {
     const submission = new Submission(verb, handler, options);
-    return submit(this.#scheduler, submission, itemsOf(items, `${verb}: items`));
+    return submit(this.#scheduler, submission, toItemArray(items, `${verb}: items`));
   }
 
   #fanOut(verb: Verb, source: unknown, handler: unknown, options: unknown): Submission {

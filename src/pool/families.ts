@@ -1,4 +1,4 @@
-import { List, type Place } from "../base/index.js";
+import { List, type ListHandle } from "../base/index.js";
 import type { Attempt } from "../job/index.js";
 import type { Lane } from "./lane.js";
 import type { PoolJob } from "./pool-job.js";
@@ -28,19 +28,19 @@ class Family {
     return this.#behindKeys.has(lane);
   }
 
-  addReady(job: PoolJob): Place {
+  addReady(job: PoolJob): ListHandle {
     const entry = { job, priority: job.priority, queueIndex: -1 };
     this.#ready.add(entry);
-    return { leave: () => this.#ready.remove(entry) };
+    return { remove: () => this.#ready.remove(entry) };
   }
 
-  addBehind(lane: Lane, job: PoolJob): Place {
+  addBehind(lane: Lane, job: PoolJob): ListHandle {
     const line = this.#behindKeys.get(lane) ?? new List();
     this.#behindKeys.set(lane, line);
     const place = line.push(job);
     return {
-      leave: () => {
-        place.leave();
+      remove: () => {
+        place.remove();
         if (line.size === 0) this.#behindKeys.delete(lane);
       },
     };
@@ -54,7 +54,7 @@ class Family {
 
 /** The jobs that were made by other jobs and are due, by maker: the ones that may borrow a slot. */
 export class Families {
-  readonly #byMaker = new Map<Attempt, { family: Family; adoption: Place }>();
+  readonly #byMaker = new Map<Attempt, { family: Family; adoption: ListHandle }>();
 
   /** Files a job that is ready, or in line for its key. */
   add(job: PoolJob): void {
@@ -80,7 +80,7 @@ export class Families {
       const job = family.first ?? (orObstacle ? family.obstacle : undefined);
       if (job) yield [maker, job];
       else if (family.isEmpty) {
-        adoption.leave();
+        adoption.remove();
         this.#byMaker.delete(maker);
       }
     }

@@ -1,5 +1,5 @@
 import { type Blocker, CallerLink, type OwnedWork } from "../actor/index.js";
-import { cancelled, copyScope, List, type Place } from "../base/index.js";
+import { cancelled, copyScope, List, type ListHandle } from "../base/index.js";
 import {
   MOST_HELD_BACK,
   reportMissedFailure,
@@ -16,7 +16,7 @@ import type { BatchObserver, Submission } from "./submission.js";
 class ItemJob extends PoolJob {
   index = 0;
   hasStarted = false;
-  inBatch: Place | undefined = undefined;
+  inBatch: ListHandle | undefined = undefined;
 }
 
 /**
@@ -37,7 +37,7 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
   private readonly progress: ProgressCounter | undefined;
   private readonly link: CallerLink = new CallerLink(this);
   private readonly jobs = new List<ItemJob>();
-  private inLineForRoom: Place | undefined = undefined;
+  private inLineForRoom: ListHandle | undefined = undefined;
   /** What has been read and is not yet a job, for want of room. */
   private held: { item: unknown } | undefined = undefined;
   private ahead: ItemJob | undefined = undefined;
@@ -130,7 +130,7 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
     job.markSeen();
     this.progress?.jobEnded(job);
     if (this.isAborted) return;
-    job.inBatch?.leave();
+    job.inBatch?.remove();
     if (job.hasStarted) this.begun--;
     if (!job.isFinished) return this.abort(job.error);
     this.addResult(job.index, job.result);
@@ -168,7 +168,7 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
     this.isAborted = true;
     this.closeSource(error);
     const jobs = this.jobs.toArray();
-    for (const job of jobs) job.inBatch?.leave();
+    for (const job of jobs) job.inBatch?.remove();
     const reason = jobs.length > 0 ? cancelled(error) : undefined;
     for (const job of jobs.reverse()) job.cancel(reason);
     this.endIfDone();
@@ -199,7 +199,7 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
 
   private hasRoomInPool(): boolean {
     const { room } = this.scheduler;
-    this.inLineForRoom?.leave();
+    this.inLineForRoom?.remove();
     this.inLineForRoom = undefined;
     // Inside a job one item always goes in: the backlog may be waiting for that job's own slot.
     if (room.exists || (this.jobs.size === 0 && this.submission.maker)) return true;
@@ -223,7 +223,7 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
     if (this.hasEnded || this.isClosing || this.held) return;
     this.hasEnded = true;
     this.link.disconnect();
-    this.inLineForRoom?.leave();
+    this.inLineForRoom?.remove();
     this.scheduler.fanOuts.delete(this);
     this.ended();
   }

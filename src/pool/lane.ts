@@ -1,4 +1,4 @@
-import { List, type Place } from "../base/index.js";
+import { List, type ListHandle } from "../base/index.js";
 import type { PoolJob } from "./pool-job.js";
 
 /**
@@ -52,7 +52,7 @@ export class Lane {
     return (this.#holders.get(job) ?? 0) > 0;
   }
 
-  join(job: PoolJob): Place {
+  join(job: PoolJob): ListHandle {
     return this.#line.push(job);
   }
 

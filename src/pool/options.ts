@@ -9,7 +9,7 @@ import {
   period,
   readOptions,
   text,
-  whole,
+  wholeNumber,
 } from "../base/index.js";
 import {
   type AttemptOptions,
@@ -91,8 +91,11 @@ export interface StreamOptions<Item> extends BatchOptions<Item> {
 
 /** Checks a `Rate`. */
 export const rate: Check<{ limit: number; per: number }> = (value, name) => {
-  const read = readOptions(name, value, { limit: whole(1), per: period });
-  return { limit: whole(1)(read.limit, `${name}: limit`), per: period(read.per, `${name}: per`) };
+  const read = readOptions(name, value, { limit: wholeNumber(1), per: period });
+  return {
+    limit: wholeNumber(1)(read.limit, `${name}: limit`),
+    per: period(read.per, `${name}: per`),
+  };
 };
 
 /** The checks for `PoolOptions`. */

@@ -62,7 +62,7 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   }
 
   override get isHeard(): boolean {
-    return super.isHeard || this.scheduler.events.heard;
+    return super.isHeard || this.scheduler.events.hasListeners;
   }
 
   override announce(event: JobEvent): void {

@@ -1,5 +1,5 @@
 import { type Caller, type WaitOptions, waitFor } from "../actor/index.js";
-import { List, nextTurn, type Place } from "../base/index.js";
+import { List, type ListHandle, nextTurn } from "../base/index.js";
 
 export interface Waiter {
   readonly caller: Caller | undefined;
@@ -39,13 +39,13 @@ export class Room {
         if (this.exists) wait.resolve();
         const wake = (error?: Error) => (error ? wait.reject(error) : wait.resolve());
         const place = this.join({ caller: wait.caller, wake });
-        return () => place.leave();
+        return () => place.remove();
       });
     } while (!this.exists);
     if (this.#promised++ === 0) nextTurn(this.#forgetPromises);
   }
 
-  join(waiter: Waiter): Place {
+  join(waiter: Waiter): ListHandle {
     return this.#line.push(waiter);
   }
 

@@ -146,7 +146,7 @@ export class Scheduler {
 
   /** Follows `add`, once the whole batch is in, since a listener may submit or cancel. */
   announceAdded(job: PoolJob): void {
-    if (this.events.heard && !job.isDown) this.emit(job, { type: "enqueued" });
+    if (this.events.hasListeners && !job.isDown) this.emit(job, { type: "enqueued" });
   }
 
   /** Starts whatever can start, and tells those who wait for room or for idleness. */
@@ -215,7 +215,7 @@ export class Scheduler {
   }
 
   emit(job: PoolJob, event: JobEvent | { type: "enqueued" | "abandoned" }): void {
-    if (this.events.heard) this.events.emit({ job, pool: this.pool, ...event });
+    if (this.events.hasListeners) this.events.emit({ job, pool: this.pool, ...event });
   }
 
   report(what: string, error: unknown, job: PoolJob | undefined): void {

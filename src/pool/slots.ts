@@ -1,5 +1,5 @@
 import type { Caller } from "../actor/index.js";
-import { List, type Place } from "../base/index.js";
+import { List, type ListHandle } from "../base/index.js";
 import { Attempt } from "../job/index.js";
 import type { Families } from "./families.js";
 import type { PoolJob } from "./pool-job.js";
@@ -9,7 +9,7 @@ export interface Seat {
   readonly slots: Slots;
   readonly job: PoolJob | undefined;
   /** Set while the attempt is blocked on other jobs. */
-  blocked: { resume?: () => void; inLine?: Place } | undefined;
+  blocked: { resume?: () => void; inLine?: ListHandle } | undefined;
   lender: Seat | undefined;
   borrower: Seat | undefined;
 }
@@ -82,7 +82,7 @@ export class Slots {
 
   block(seat: Seat): void {
     // Another branch of the handler has begun to wait, so this one's answer need not be held back.
-    seat.blocked?.inLine?.leave();
+    seat.blocked?.inLine?.remove();
     seat.blocked?.resume?.();
     seat.blocked = {};
     this.blocked.add(seat);
@@ -101,7 +101,7 @@ export class Slots {
     this.blocked.delete(seat);
     if (this.blocked.size === 0) stalled.delete(this);
     if (seat.borrower) this.endLoan(seat);
-    blocked.inLine?.leave();
+    blocked.inLine?.remove();
     blocked.resume?.();
   }
 

@@ -1,10 +1,10 @@
 import {
   Emitter,
+  errorMessage,
   exponential,
   guarded,
   hasCode,
   JobwardenError,
-  messageOf,
   nextTurn,
   now,
   reportTo,
@@ -110,7 +110,7 @@ export class Backend {
     this.hint("ready");
     this.hint("ended");
     // Without listeners here, the endings are left for a worker, which may have some.
-    if (this.events.heard) await this.endings.take();
+    if (this.events.hasListeners) await this.endings.take();
   }
 
   /** Settles after a change that has been made, and so must not be reported as failed. */
@@ -138,7 +138,7 @@ export class Backend {
       const time = now();
       for (const [key, printedAt] of this.#printed)
         if (time - printedAt > REPEAT_AFTER) this.#printed.delete(key);
-      if (this.#printed.has(messageOf(error))) return;
+      if (this.#printed.has(errorMessage(error))) return;
       if (hasCode(error, "UNAVAILABLE") || hasCode(error, "STORE"))
         this.#printed.set(error.message, time);
     }

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { WaitOptions } from "../actor/index.js";
-import { anything, itemsOf, JobwardenError, readOptions, text } from "../base/index.js";
+import { anything, JobwardenError, readOptions, text, toItemArray } from "../base/index.js";
 import type { JobState, Outcome } from "../job/index.js";
 import { enqueueChecks, jobChecks } from "./options.js";
 import type { Parts } from "./parts.js";
@@ -78,7 +78,11 @@ export function enqueueBatch(
   const { producer, tasks } = parts;
   const { onEnd, transaction, ...terms } = readOptions("enqueueBatch", options, batchChecks);
   const id = randomUUID();
-  const drafts = producer.draft(tasks.get(task), itemsOf(inputs, "enqueueBatch: inputs"), terms);
+  const drafts = producer.draft(
+    tasks.get(task),
+    toItemArray(inputs, "enqueueBatch: inputs"),
+    terms,
+  );
   const members = drafts.jobs.map((job, index) => {
     job.batch = id;
     return index;

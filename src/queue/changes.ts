@@ -74,7 +74,7 @@ export class Changes {
   async cancel(ids: number[], reason: unknown): Promise<number> {
     const backend = this.#backend;
     const stored = reason === undefined ? null : encodeThrown(reason, ERROR_SIZE.reason);
-    const jobs = backend.events.heard ? await this.#read(ids) : undefined;
+    const jobs = backend.events.hasListeners ? await this.#read(ids) : undefined;
     const cancelled = await backend.change((store) => store.cancel(ids, stored));
     for (const job of cancelled.flatMap((id) => jobs?.get(id) ?? [])) {
       backend.events.emit({ type: "cancelled", reason, job: labelOf(job) });

@@ -6,18 +6,18 @@ import {
   checkThat,
   duration,
   endsWithin,
+  errorMessage,
   flag,
   invalid,
-  itemsOf,
   JobwardenError,
   MAX_SIZE,
-  messageOf,
   now,
   oneOf,
   period,
   readOptions,
   record,
-  whole,
+  toItemArray,
+  wholeNumber,
 } from "../base/index.js";
 import { setKnownTasks } from "../job/index.js";
 import type { Store } from "../store/index.js";
@@ -60,7 +60,7 @@ const queueChecks = {
   tasks: record,
   app: anything,
   create: flag,
-  maxSize: whole(1),
+  maxSize: wholeNumber(1),
   pollInterval: period,
   retryFor: duration,
   retention,
@@ -91,7 +91,7 @@ function enqueue<T>(
   const { producer, tasks } = parts;
   return enqueuing(options, () => {
     const { transaction, ...terms } = readOptions(where, options, enqueueChecks);
-    const drafts = producer.draft(tasks.get(task), itemsOf(inputs, `${where}: inputs`), terms);
+    const drafts = producer.draft(tasks.get(task), toItemArray(inputs, `${where}: inputs`), terms);
     return producer
       .add(drafts, transaction)
       .then((added) => give(JobHandle.allOf(parts, drafts.jobs, added)));
@@ -102,7 +102,7 @@ async function health({ backend }: Parts, staff: Staff): ReturnType<Queue["healt
   const problems = staff.problems;
   const asked = backend
     .once((store) => store.outcomes([0]))
-    .catch((error) => problems.unshift(messageOf(error)));
+    .catch((error) => problems.unshift(errorMessage(error)));
   if (!(await endsWithin(HEALTH_TIMEOUT, asked))) problems.unshift("The store does not answer");
   return { ok: problems.length === 0, problems: [...problems] };
 }

@@ -1,5 +1,5 @@
 import type * as CronModule from "effect/Cron";
-import { JobwardenError, messageOf } from "../base/index.js";
+import { errorMessage, JobwardenError } from "../base/index.js";
 import { cronFields, plainCron } from "./cron-syntax.js";
 
 /** Gives the first tick after a time. */
@@ -116,7 +116,7 @@ function makeTicker(Cron: typeof CronModule, given: string, timeZone: string): T
     const nextReading: Ticker = (after) => Cron.next(cron, after).getTime();
     next = (keepsPace ? atPace : atFixedTimes)(nextReading, cached(zones, timeZone, offsetsOf));
   } catch (error) {
-    throw refuse(`is not valid: ${messageOf(error)}`, error);
+    throw refuse(`is not valid: ${errorMessage(error)}`, error);
   }
   return (after) => {
     try {

@@ -36,7 +36,7 @@ export class Endings {
   /** Prints a job's final failure, unless someone listens for failures or follows the job. */
   reportFailure(job: JobLabel, error: unknown): void {
     const id = Number(job.id);
-    if (this.#seen.delete(id) || this.#backend.events.hasListener("failed")) return;
+    if (this.#seen.delete(id) || this.#backend.events.hasActiveListener("failed")) return;
     if (!this.#followings.some((following) => following.isFollowed(id))) this.#log.add(job, error);
   }
 

@@ -8,7 +8,7 @@ import {
   readOptions,
   record,
   text,
-  whole,
+  wholeNumber,
 } from "../base/index.js";
 import { JOB_STATES, type JobState } from "../job/index.js";
 import type { JobRecord, JobFilter as StoreFilter } from "../store/index.js";
@@ -120,7 +120,7 @@ export class Listing {
   list(given: unknown): JobList {
     const { limit = 100, ...selection } = readOptions("jobs", given, {
       ...filterChecks,
-      limit: whole(1),
+      limit: wholeNumber(1),
     });
     const listing = this;
     return {

@@ -140,7 +140,7 @@ export class Producer {
   announce(jobs: NewJob[], { ids, existing }: Added): void {
     const { backend } = this;
     backend.hint("ready");
-    if (!backend.events.heard) return;
+    if (!backend.events.hasListeners) return;
     const skipped = new Set(existing);
     for (const [index, job] of jobs.entries()) {
       if (skipped.has(index)) continue;

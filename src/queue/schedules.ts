@@ -11,7 +11,7 @@ import {
   readOptions,
   shouldYield,
   text,
-  whole,
+  wholeNumber,
 } from "../base/index.js";
 import { type JobFilter, type NewJob, type ScheduleRecord, STEP } from "../store/index.js";
 import type { TaskCall } from "./batch.js";
@@ -73,7 +73,7 @@ const scheduleChecks = {
   timeZone: text,
   every: period,
   missed: oneOf(["skip", "once", "all"]),
-  maxMissed: whole(1),
+  maxMissed: wholeNumber(1),
   overlap: oneOf(["allow", "skip", "wait"]),
 };
 

@@ -1,5 +1,5 @@
 import type * as Api from "@opentelemetry/api";
-import { isError, messageOf, readField } from "../base/index.js";
+import { errorMessage, isError, readField } from "../base/index.js";
 import type { ClaimedJob, NewJob } from "../store/index.js";
 import { readMeta, withMeta } from "./meta.js";
 
@@ -45,7 +45,7 @@ function begin(
   const span = trace.getTracer("jobwarden").startSpan(name, { kind, attributes: all }, parent);
   const end: EndSpan = (failure) => {
     if (failure) {
-      const message = messageOf(failure.error);
+      const message = errorMessage(failure.error);
       span.recordException(isError(failure.error) ? failure.error : message);
       span.setAttribute("error.type", errorType(failure.error));
       span.setStatus({ code: SpanStatusCode.ERROR, message });

@@ -1,4 +1,4 @@
-import { type Duration, duration, invalid, moment } from "../base/index.js";
+import { type Duration, duration, invalid, timestamp } from "../base/index.js";
 import {
   createQueue,
   type JobInfo,
@@ -36,7 +36,7 @@ export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks,
 ): Promise<TestQueue<Tasks>> {
   const { now: start = Date.now(), ...rest } = options;
   if ("store" in rest) throw invalid("createTestQueue: store", "left out", rest.store);
-  let time = moment(start, "createTestQueue: now");
+  let time = timestamp(start, "createTestQueue: now");
   const queue = await createQueue<Tasks, App>({ ...rest, store: memoryStore({ now: () => time }) });
   // A job may wait for a child in a queue that has no jobs yet.
   const declared = Object.values(rest.tasks ?? {}).flatMap((task) =>
@@ -47,7 +47,7 @@ export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks,
     clock: {
       now: () => new Date(time),
       advance(by) {
-        time = moment(time + duration(by, "advance"), "advance: the time");
+        time = timestamp(time + duration(by, "advance"), "advance: the time");
       },
     },
     async drain(terms) {

@@ -2,7 +2,6 @@ import { getEventListeners } from "node:events";
 import fc from "fast-check";
 import { expect, test, vi } from "vitest";
 import {
-  cascade,
   duration,
   Emitter,
   exponential,
@@ -12,8 +11,9 @@ import {
   onAbort,
   readOptions,
   startTimer,
-  Timetable,
-  whole,
+  TimerQueue,
+  trampoline,
+  wholeNumber,
 } from "../../src/base/index.js";
 import { coded, fakeTime, throwing } from "../support/in-process.js";
 
@@ -39,7 +39,7 @@ test.each([Number.NaN, -1, "", "5", "-5s", "1h 30", "soon", null])(
 );
 
 test("a misspelt option is refused with the nearest name, and undefined means not given", () => {
-  const read = (options) => readOptions("run", options, { attempts: whole(1) });
+  const read = (options) => readOptions("run", options, { attempts: wholeNumber(1) });
   expect(() => read({ atempts: 1 })).toThrow('unknown option "atempts". Did you mean "attempts"?');
   expect(() => read({ toString: 1 })).toThrow(coded("INVALID"));
   expect(() => read({ attempts: 0 })).toThrow("run: attempts must be a whole number from 1, got 0");
@@ -68,15 +68,15 @@ test("exponential backoff stays within its cap at any attempt", () => {
 test("a timetable fires by time and then by arrival, and keeps no timer when empty", async () => {
   const advance = fakeTime();
   const due = [];
-  const table = new Timetable((value) => due.push(value));
+  const table = new TimerQueue((value) => due.push(value));
   const add = (value, ms) => table.add(value, now() + ms);
   const last = add("never", 99);
   add("c", 20);
   add("a", 10);
   add("b", 10);
-  add("gone", 5).leave();
+  add("gone", 5).remove();
   await advance(20);
-  last.leave();
+  last.remove();
   expect(due).toEqual(["a", "b", "c"]);
   expect(vi.getTimerCount()).toBe(0);
 });
@@ -92,8 +92,8 @@ test("a heap and a list keep their order when items leave from the middle", () =
     for (const [index, item] of all.entries()) {
       if (!item.leaves) continue;
       heap.remove(item);
-      places[index].leave();
-      places[index].leave();
+      places[index].remove();
+      places[index].remove();
     }
     const kept = all.filter((item) => !item.leaves);
     expect(list.toArray()).toEqual(kept);
@@ -115,8 +115,8 @@ test("a signal carries one listener for all its reactions, and none after their 
 
 test("a cascade of any length needs no deep stack", () => {
   let steps = 0;
-  const step = () => ++steps < 100_000 && cascade(step);
-  cascade(step);
+  const step = () => ++steps < 100_000 && trampoline(step);
+  trampoline(step);
   expect(steps).toBe(100_000);
 });
 

@@ -1,10 +1,10 @@
 import {
   type Duration,
+  errorMessage,
   formatDuration,
   JobwardenError,
   List,
   limit,
-  messageOf,
   now,
   period,
 } from "../../base/index.js";
@@ -40,7 +40,7 @@ export class RestartBudget {
     spentAt.push(time);
     if (spentAt.size <= this.#max) return undefined;
     const allowed = `${this.#max} restarts in ${formatDuration(this.within)}`;
-    const message = `${who} exited past the limit of ${allowed}: ${messageOf(reason)}`;
+    const message = `${who} exited past the limit of ${allowed}: ${errorMessage(reason)}`;
     return new JobwardenError("RESTART_LIMIT", message, { cause: reason });
   }
 }

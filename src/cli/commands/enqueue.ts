@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import { resolve } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { type Command, Option } from "commander";
-import { formatDuration, hasCode, JobwardenError, messageOf } from "../../base/index.js";
+import { errorMessage, formatDuration, hasCode, JobwardenError } from "../../base/index.js";
 import type { Queue, StoredJob } from "../../queue/index.js";
 import { inputFailure, mistake } from "../exit-codes.js";
 import { interval } from "../flag-values.js";
@@ -27,7 +27,7 @@ async function entriesFrom(session: Session, file: string): Promise<Entry[]> {
   }
   const bytes = await readFile(resolve(session.startFolder, file)).catch((error) => {
     if (error.code === "ENOENT") throw new JobwardenError("NOT_FOUND", `There is no file ${file}`);
-    throw mistake(`${file} cannot be read: ${messageOf(error)}`);
+    throw mistake(`${file} cannot be read: ${errorMessage(error)}`);
   });
   return readEntries(bytes, file);
 }

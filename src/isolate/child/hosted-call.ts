@@ -78,7 +78,7 @@ export class HostedCall implements AttemptHost, ContextSubject {
     const task = this.#name;
     const handler = (...args: unknown[]) => {
       this.#ctx = ctx;
-      if (scope.events.heard) scope.events.emit({ type: "start", task, ctx });
+      if (scope.events.hasListeners) scope.events.emit({ type: "start", task, ctx });
       return find(task)(...args);
     };
     const ctx = this.#createContext();
@@ -117,7 +117,7 @@ export class HostedCall implements AttemptHost, ContextSubject {
 
   attemptReleased(): void {
     const { scope, link } = this.#host;
-    if (this.#ctx && scope.events.heard) {
+    if (this.#ctx && scope.events.hasListeners) {
       const outcome: Outcome<unknown> = this.#failed
         ? { status: "failed", error: this.#result }
         : { status: "finished", value: this.#result };

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { isMainThread } from "node:worker_threads";
-import { JobwardenError, messageOf, registerTsx, suggest } from "../../base/index.js";
+import { errorMessage, JobwardenError, registerTsx, suggest } from "../../base/index.js";
 
 type Export = (...args: unknown[]) => unknown;
 
@@ -35,7 +35,7 @@ async function importSource(url: string): Promise<Record<string, unknown>> {
   } catch (error) {
     if (!NEEDS_A_LOADER.test(String((error as { code?: unknown } | undefined)?.code))) throw error;
     const remedy = "Install tsx (npm install --save-dev tsx), or give isolate the compiled file";
-    const message = `Node ${process.version} cannot load ${url}: ${messageOf(error)}. ${remedy}`;
+    const message = `Node ${process.version} cannot load ${url}: ${errorMessage(error)}. ${remedy}`;
     throw new JobwardenError("INVALID", message, { cause: error });
   }
 }

@@ -1,5 +1,13 @@
 import { randomUUID } from "node:crypto";
-import { anything, type Check, encode, invalid, listOf, text, whole } from "../../base/index.js";
+import {
+  anything,
+  type Check,
+  encode,
+  invalid,
+  listOf,
+  text,
+  wholeNumber,
+} from "../../base/index.js";
 import { signalName } from "../../job/index.js";
 import type { Backend } from "../backend.js";
 import { jobId, name } from "../names.js";
@@ -13,8 +21,8 @@ const signal: Check<NodeJS.Signals> = (value, what) =>
 
 /** The commands that every worker knows, with the checks for their arguments. */
 export const BUILT_IN_COMMANDS = new Map<string, Check<unknown>[]>([
-  ["jobs", [whole(0)]],
-  ["spare", [whole(0)]],
+  ["jobs", [wholeNumber(0)]],
+  ["spare", [wholeNumber(0)]],
   ["kill", [signal, jobId]],
   ["stop", [jobId]],
 ]);

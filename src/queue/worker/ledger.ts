@@ -146,7 +146,7 @@ export class Ledger {
       // Its children may have failed with it.
       if (type === "failed") backend.hint("ended");
       subscriptions.lookout.refresh(id);
-      if (backend.events.heard) this.#announce(run, report);
+      if (backend.events.hasListeners) this.#announce(run, report);
     }
     run.onAnswer?.(accepted);
   }

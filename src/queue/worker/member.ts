@@ -7,6 +7,7 @@ import {
   supervise,
 } from "../../actor/index.js";
 import {
+  errorMessage,
   exponential,
   formatDuration,
   guarded,
@@ -14,7 +15,6 @@ import {
   holdProcess,
   ignore,
   JobwardenError,
-  messageOf,
   now,
   releaseProcess,
   startTimer,
@@ -127,7 +127,7 @@ export abstract class Member extends ServiceProcess implements RunOwner, Present
   get problem(): string | undefined {
     const exchange = this.#exchange;
     if (exchange && "error" in exchange)
-      return `${this.label} cannot claim or record jobs: ${messageOf(exchange.error)}`;
+      return `${this.label} cannot claim or record jobs: ${errorMessage(exchange.error)}`;
     const took = now() - (exchange?.since ?? Number.POSITIVE_INFINITY);
     return took > this.settings.missingAfter
       ? `${this.label} has waited ${formatDuration(took)} for the store`
@@ -373,7 +373,7 @@ export abstract class Member extends ServiceProcess implements RunOwner, Present
     };
     await Promise.race([handOver(), gaveUp]).catch((cause) => {
       const fate = `its ${this.ledger.runs.size} jobs will be taken as lost`;
-      const message = `${this.label} could not tell the store that it stopped, so ${fate}: ${messageOf(cause)}`;
+      const message = `${this.label} could not tell the store that it stopped, so ${fate}: ${errorMessage(cause)}`;
       if (this.#loops)
         this.complain(
           "A worker's stop failed",

@@ -14,7 +14,7 @@ import {
   readOptions,
   record,
   text,
-  whole,
+  wholeNumber,
 } from "../../base/index.js";
 import { name, span } from "../names.js";
 import type { Task, Tasks } from "../tasks.js";
@@ -87,11 +87,11 @@ export const registerChecks = {
 /** The checks for `WorkOptions`. */
 export const workChecks = {
   ...registerChecks,
-  concurrency: whole(0),
-  spare: whole(0),
+  concurrency: wholeNumber(0),
+  spare: wholeNumber(0),
   spareMinPriority: finite,
   limits: tableOf(limit(0)),
-  prefetch: whole(0),
+  prefetch: wholeNumber(0),
   repairInterval: (value: unknown, what: string) =>
     value === Number.POSITIVE_INFINITY ? value : period(value, what),
 };

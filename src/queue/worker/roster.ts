@@ -1,4 +1,4 @@
-import { JobwardenError, listOf, readOptions, whole } from "../../base/index.js";
+import { JobwardenError, listOf, readOptions, wholeNumber } from "../../base/index.js";
 import type { Backend } from "../backend.js";
 import { name } from "../names.js";
 import { readStatus } from "./status.js";
@@ -36,7 +36,7 @@ export async function roster(backend: Backend, filter: unknown): Promise<WorkerI
   const { ids, before, limit } = readOptions("workers", filter, {
     ids: listOf(name),
     before: name,
-    limit: whole(1),
+    limit: wholeNumber(1),
   });
   const all = await backend.retrying((store) => store.workers());
   const from = all.findIndex(({ id }) => id === before) + 1;

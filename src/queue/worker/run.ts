@@ -137,7 +137,7 @@ export class Run implements AttemptHost, ContextSubject, Maker {
     this.phase = "running";
     this.#isSeated = true;
     this.#onExecuted = onExecuted;
-    if (backend.events.heard) {
+    if (backend.events.hasListeners) {
       const event = { attempt: attempt.number, waited: this.#waited, worker: this.#owner.id };
       backend.events.emit({ type: "started", job: labelOf(job), ...event });
     }

@@ -1,13 +1,13 @@
 import type { Service, StopOptions } from "../../actor/index.js";
 import {
   detached,
+  errorMessage,
   JobwardenError,
   List,
-  messageOf,
   nextMicrotask,
   nextTurn,
   shouldYield,
-  whole,
+  wholeNumber,
 } from "../../base/index.js";
 import type { HandlerHost } from "../../job/index.js";
 import type { Exchanged } from "../../store/index.js";
@@ -86,7 +86,7 @@ export class ClaimingWorker extends Member implements Worker {
   override get problem(): string | undefined {
     const task = this.settings.tasks.find(({ host }) => this.#loadErrors.has(host));
     if (!task) return super.problem;
-    const cause = messageOf(this.#loadErrors.get(task.host));
+    const cause = errorMessage(this.#loadErrors.get(task.host));
     return `${this.label} claims no jobs of "${task.name}", whose module does not load: ${cause}`;
   }
 
@@ -97,7 +97,7 @@ export class ClaimingWorker extends Member implements Worker {
   }
 
   resize(concurrency: number): void {
-    this.resizeBy("jobs", whole(0)(concurrency, "resize: concurrency"));
+    this.resizeBy("jobs", wholeNumber(0)(concurrency, "resize: concurrency"));
   }
 
   stats(): WorkerStats {

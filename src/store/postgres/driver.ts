@@ -1,4 +1,4 @@
-import { JobwardenError, messageOf } from "../../base/index.js";
+import { errorMessage, JobwardenError } from "../../base/index.js";
 
 /** What the store needs of a `pg` client. */
 export interface PostgresClient {
@@ -52,7 +52,7 @@ export function serialize(args: unknown): string {
     if (text.length * 3 <= LARGEST_MESSAGE || Buffer.byteLength(text) <= LARGEST_MESSAGE)
       return text;
   } catch (error) {
-    if (!/Invalid string length/.test(messageOf(error))) throw error;
+    if (!/Invalid string length/.test(errorMessage(error))) throw error;
   }
   throw tooLarge();
 }
@@ -116,7 +116,7 @@ function codeFor(error: unknown, message: string, wasSent: boolean) {
 /** Our error for one of the driver's, whose own fields can reach a password and so are left behind. */
 export function explain(error: unknown, label: string, wasSent: boolean): JobwardenError {
   if (error instanceof JobwardenError) return error;
-  const message = messageOf(error instanceof AggregateError ? error.errors[0] : error);
+  const message = errorMessage(error instanceof AggregateError ? error.errors[0] : error);
   const code = codeFor(error, message, wasSent);
   const cause = Object.assign(new Error(message), { code: Object(error).code });
   const remedy = UNKNOWN_ISSUER.test(message) ? ISSUER_REMEDY : "";

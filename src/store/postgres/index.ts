@@ -1,4 +1,4 @@
-import { hasCode, JobwardenError, messageOf, type Undo } from "../../base/index.js";
+import { errorMessage, hasCode, JobwardenError, type Undo } from "../../base/index.js";
 import {
   type Hint,
   type Inserted,
@@ -60,8 +60,8 @@ function storeOn(connections: Connections, settings: Settings, server: Server): 
       if (hasCode(first, "UNAVAILABLE")) throw first;
       // The token makes this give the stored answer, or else meet the same error before any commit.
       const answer = await call<EnqueueAnswer>("enqueue", args).catch((second) => {
-        if (messageOf(second) === messageOf(first)) throw second;
-        throw new JobwardenError("UNAVAILABLE", messageOf(second), { cause: first });
+        if (errorMessage(second) === errorMessage(first)) throw second;
+        throw new JobwardenError("UNAVAILABLE", errorMessage(second), { cause: first });
       });
       announcer.announce("ready");
       return answer;
@@ -222,7 +222,7 @@ export async function postgresStore(options: PostgresOptions): Promise<Store> {
   try {
     return await open({ ...settings, url: driverUrl(url) });
   } catch (error) {
-    const plainUrl = /does not support SSL/.test(messageOf(error)) && urlWithoutTls(url);
+    const plainUrl = /does not support SSL/.test(errorMessage(error)) && urlWithoutTls(url);
     if (!plainUrl) throw error;
     return open({ ...settings, url: driverUrl(plainUrl) });
   }

@@ -7,7 +7,7 @@ import {
   JobwardenError,
   period,
   readOptions,
-  whole,
+  wholeNumber,
 } from "../../base/index.js";
 import type { StoreOptions } from "../index.js";
 import { hasMethods, type PostgresClient, type PostgresPool } from "./driver.js";
@@ -69,7 +69,7 @@ const urlChecks = {
     "up to 63 letters, digits, underscores and hyphens",
     (value) => typeof value === "string" && /^[\w-]{1,63}$/.test(value),
   ),
-  connections: whole(1),
+  connections: wholeNumber(1),
   timeout: period,
   listen: flag,
 };

@@ -1,5 +1,5 @@
 import type { Cluster, ClusterOptions, Redis, RedisOptions } from "ioredis";
-import { ignore, LONGEST_TIMEOUT } from "../../base/index.js";
+import { ignore, MAX_TIMEOUT } from "../../base/index.js";
 import { loadDriver } from "../failures.js";
 import type { Settings } from "./options.js";
 import type { Address } from "./url.js";
@@ -63,7 +63,7 @@ function sentinelDial(redis: Redis, timeout: number): () => Redis {
   const { connectTimeout, sentinelCommandTimeout } = redis.options;
   let sentinels = redis.options.sentinels ?? [];
   // Each Sentinel and then the primary get a share of `timeout`, so that a silent one leaves time for the rest.
-  const share = Math.min(Math.ceil(timeout / (sentinels.length + 1)), LONGEST_TIMEOUT);
+  const share = Math.min(Math.ceil(timeout / (sentinels.length + 1)), MAX_TIMEOUT);
   return () => {
     let order = sentinels;
     const client = redis.duplicate({
@@ -107,7 +107,7 @@ function copying(client: Client, timeout: number): Dialer {
 async function addressing(address: Address, timeout: number): Promise<Dialer> {
   const { Redis, Cluster } = await loadDriver("ioredis", () => import("ioredis"));
   const { host, port, db: _, path, ...shared } = address;
-  const connectTimeout = Math.min(address.connectTimeout || timeout, LONGEST_TIMEOUT);
+  const connectTimeout = Math.min(address.connectTimeout || timeout, MAX_TIMEOUT);
   /** The nodes of a cluster as last seen, since the one in the URL may be the one that fails. */
   let nodes: Array<{ host?: string | undefined; port?: number | undefined }> | undefined;
   return {

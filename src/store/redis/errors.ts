@@ -1,4 +1,4 @@
-import { JobwardenError, messageOf } from "../../base/index.js";
+import { errorMessage, JobwardenError } from "../../base/index.js";
 import { refuseNewerSchema } from "../failures.js";
 import { SCHEMA_VERSION } from "./scripts.js";
 
@@ -31,7 +31,7 @@ export function explain(label: string, error: unknown): JobwardenError {
   const { name, code, lastNodeError } = error as Error & { code?: string; lastNodeError?: Error };
   if (lastNodeError) return explain(label, lastNodeError);
   // A server that does not know a command quotes its arguments, which may be credentials.
-  const words = ((error as Error).message || code || messageOf(error)).replace(
+  const words = ((error as Error).message || code || errorMessage(error)).replace(
     /, with args.*/s,
     "",
   );

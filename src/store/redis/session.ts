@@ -1,4 +1,4 @@
-import { ignore, JobwardenError, messageOf } from "../../base/index.js";
+import { errorMessage, ignore, JobwardenError } from "../../base/index.js";
 import type { Client, Dialer } from "./dialer.js";
 import { Link } from "./link.js";
 import type { Settings } from "./options.js";
@@ -95,7 +95,7 @@ export class Session {
     sent?.add(sha);
     const reply = isKnown ? client.evalsha(sha, ...rest) : client.eval(source, ...rest);
     return reply.catch((error) => {
-      if (!messageOf(error).startsWith("NOSCRIPT")) throw error;
+      if (!errorMessage(error).startsWith("NOSCRIPT")) throw error;
       return client.eval(source, ...rest);
     }) as Promise<Reply>;
   }

@@ -6,7 +6,7 @@ import {
   period,
   readOptions,
   text,
-  whole,
+  wholeNumber,
 } from "../../base/index.js";
 
 /** A server's address and credentials, and how to connect to it, as ioredis takes them. */
@@ -47,15 +47,15 @@ const trueOrFalse: Check<boolean> = (value, name) =>
 
 /** The options of ioredis that the store's connections use. */
 const PASSED_ON = {
-  db: numeric(whole(0)),
+  db: numeric(wholeNumber(0)),
   username: String,
   password: String,
   family: numeric(checkThat("0, 4 or 6", (value) => value === 0 || value === 4 || value === 6)),
   path: text,
   keyPrefix: String,
   connectionName: text,
-  connectTimeout: numeric(whole(0)),
-  keepAlive: numeric(whole(0)),
+  connectTimeout: numeric(wholeNumber(0)),
+  keepAlive: numeric(wholeNumber(0)),
   noDelay: trueOrFalse,
   disableClientInfo: trueOrFalse,
 };

@@ -1,4 +1,4 @@
-import { hasMethods, JobwardenError, messageOf } from "../../base/index.js";
+import { errorMessage, hasMethods, JobwardenError } from "../../base/index.js";
 import { findDrivers } from "./drivers.js";
 
 type Value = string | number | null;
@@ -47,12 +47,12 @@ export function explain(error: unknown, label: string): JobwardenError {
   if (error instanceof JobwardenError) return error;
   const { code, errcode = 0 } = error as { code?: unknown; errcode?: number };
   // better-sqlite3 refuses a long text itself, with a RangeError that has no code.
-  const isTooLong = /^The bound string.* is too big/.test(messageOf(error));
+  const isTooLong = /^The bound string.* is too big/.test(errorMessage(error));
   const given = isTooLong ? "SQLITE_TOOBIG" : String(code);
   const [name, cause] = Object.entries(CAUSES).find(
     ([word, [number]]) => given.startsWith(`SQLITE_${word}`) || (errcode & 0xff) === number,
   ) ?? [""];
-  const message = `${label} ${cause?.[1] ?? `failed: ${messageOf(error)}`}`;
+  const message = `${label} ${cause?.[1] ?? `failed: ${errorMessage(error)}`}`;
   const isBusy = name === "BUSY" || name === "LOCKED" || name === "PROTOCOL";
   const lasting = name === "TOOBIG" ? "TOO_LARGE" : "STORE";
   return new JobwardenError(isBusy ? "UNAVAILABLE" : lasting, message, { cause: error });

@@ -1,7 +1,7 @@
 import { types } from "node:util";
+import { JobwardenError } from "../errors.js";
+import { isError, isPlainObject, isUrl } from "../type-guards.js";
 import { type ErrorData, errorToData } from "./error-data.js";
-import { JobwardenError } from "./errors.js";
-import { isError, isPlainObject, isUrl } from "./realm.js";
 
 /** A value as JSON text. `undefined`, the result of most jobs, is null: no text at all. */
 export type Encoded = string | null;

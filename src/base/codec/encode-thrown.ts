@@ -1,7 +1,7 @@
+import { errorMessage } from "../errors.js";
+import { isError, isObject } from "../type-guards.js";
 import { Encoder } from "./encode.js";
 import { describeField, type ErrorData, UNREADABLE } from "./error-data.js";
-import { messageOf } from "./errors.js";
-import { isError, isObject } from "./realm.js";
 
 /** How much of an error is kept. */
 interface Detail {
@@ -29,7 +29,7 @@ const DETAILS: Detail[] = [
 ];
 
 /** The fields that say most about a failure. They are kept ahead of the others. */
-const TELLING_FIELDS = ["code", "status", "statusCode", "cause", "errors", "response"];
+const PRIORITY_FIELDS = ["code", "status", "statusCode", "cause", "errors", "response"];
 
 const DEFAULT_SIZE = 256 * 1024;
 
@@ -89,7 +89,7 @@ class ThrownEncoder extends Encoder {
     const more = all.length - this.#detail.fields;
     if (more <= 0) return super.fields(Object.fromEntries(all));
     const rank = ([key, value]: readonly [string, unknown]) =>
-      TELLING_FIELDS.includes(key) ? 0 : 1 + Number(isObject(value));
+      PRIORITY_FIELDS.includes(key) ? 0 : 1 + Number(isObject(value));
     const kept = all.sort((a, b) => rank(a) - rank(b)).slice(0, -more);
     return super.fields({ ...Object.fromEntries(kept), "…": `(${more} more)` });
   }
@@ -105,14 +105,14 @@ class ThrownEncoder extends Encoder {
 }
 
 /** The least that says what happened. */
-function summaryOf(thrown: unknown): Error {
+function summarize(thrown: unknown): Error {
   const { name, message, stack, code } = thrown as Error & { code?: unknown };
-  return Object.assign(new Error(message ?? messageOf(thrown)), { name, stack, code });
+  return Object.assign(new Error(message ?? errorMessage(thrown)), { name, stack, code });
 }
 
 /** Encodes whatever was thrown within `maxSize` bytes, and never fails: what cannot be kept is described or left out. */
 export function encodeThrown(thrown: unknown, maxSize = DEFAULT_SIZE): string {
-  for (const read of [() => thrown, () => summaryOf(thrown)]) {
+  for (const read of [() => thrown, () => summarize(thrown)]) {
     for (const detail of DETAILS) {
       try {
         return new ThrownEncoder(maxSize, detail).text(read());

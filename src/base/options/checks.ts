@@ -1,5 +1,5 @@
-import { invalid, JobwardenError } from "./errors.js";
-import { isAbortSignal, isDate } from "./realm.js";
+import { invalid, JobwardenError } from "../errors.js";
+import { isAbortSignal, isDate } from "../type-guards.js";
 
 /** Turns an argument into the value to use, or throws `INVALID` naming it. */
 export type Check<T> = (value: unknown, name: string) => T;
@@ -88,7 +88,7 @@ export function callback<F>(value: unknown, name: string): F {
 }
 
 /** A whole number from `least`. */
-export function whole(least: number): Check<number> {
+export function wholeNumber(least: number): Check<number> {
   return checkThat(
     `a whole number from ${least}`,
     (value) => Number.isSafeInteger(value) && (value as number) >= least,
@@ -97,7 +97,7 @@ export function whole(least: number): Check<number> {
 
 /** A whole number from `least`, or `Infinity` for no limit. */
 export function limit(least: number): Check<number> {
-  const bounded = whole(least);
+  const bounded = wholeNumber(least);
   return (value, name) => (value === Number.POSITIVE_INFINITY ? value : bounded(value, name));
 }
 
@@ -116,14 +116,14 @@ export function listOf<T>(item: Check<T>): Check<T[]> {
 }
 
 /** The items of any iterable but a string, which is more often a mistake than a list of letters. */
-export function itemsOf<T>(items: Iterable<T>, name: string): readonly T[] {
+export function toItemArray<T>(items: Iterable<T>, name: string): readonly T[] {
   if (Array.isArray(items)) return items;
   if (typeof items === "object" && items !== null && Symbol.iterator in items) return [...items];
   throw invalid(name, "an array or another iterable", items);
 }
 
 /** A `Date` or epoch milliseconds, as epoch milliseconds. */
-export const moment: Check<number> = (value, name) => {
+export const timestamp: Check<number> = (value, name) => {
   const time = isDate(value) ? value.getTime() : value;
   if (typeof time === "number" && Math.abs(time) <= 8.64e15) return time;
   throw invalid(name, "a valid Date or epoch milliseconds", value);

@@ -1,21 +1,21 @@
+import { Heap, type HeapItem } from "../collections/heap.js";
+import type { ListHandle } from "../collections/list.js";
 import { now } from "./clock.js";
-import { Heap, type HeapItem } from "./heap.js";
-import type { Place } from "./list.js";
 import { Timer } from "./timers.js";
 
 /** A value's place in a timetable. */
-export interface Booking extends Place {
+export interface TimerHandle extends ListHandle {
   /** When it falls due, on the clock of `now()`. */
   readonly due: number;
 }
 
-interface Entry<T> extends Booking, HeapItem {
+interface Entry<T> extends TimerHandle, HeapItem {
   readonly order: number;
   readonly value: T;
 }
 
 /** Many deadlines on one timer. Those with the same time fall due in the order they were added. */
-export class Timetable<T> {
+export class TimerQueue<T> {
   readonly #entries = new Heap<Entry<T>>((a, b) =>
     a.due === b.due ? a.order < b.order : a.due < b.due,
   );
@@ -35,12 +35,12 @@ export class Timetable<T> {
     return this.#entries.items.map((entry) => entry.value);
   }
 
-  add(value: T, due: number): Booking {
+  add(value: T, due: number): TimerHandle {
     const leave = () => {
       this.#entries.remove(entry);
       if (this.size === 0) this.#timer.stop();
     };
-    const entry: Entry<T> = { due, order: this.#added++, value, heapIndex: -1, leave };
+    const entry: Entry<T> = { due, order: this.#added++, value, heapIndex: -1, remove: leave };
     this.#entries.add(entry);
     this.#timer.fireBy(due);
     return entry;

@@ -1,9 +1,9 @@
 /** A value's place in a line of some kind, which it can leave in constant or logarithmic time. */
-export interface Place {
-  leave(): void;
+export interface ListHandle {
+  remove(): void;
 }
 
-class Node<T> implements Place {
+class Node<T> implements ListHandle {
   list: List<T> | undefined;
   previous: Node<T> | undefined;
   next: Node<T> | undefined = undefined;
@@ -15,7 +15,7 @@ class Node<T> implements Place {
     this.value = value;
   }
 
-  leave(): void {
+  remove(): void {
     this.list?.unlink(this);
   }
 }
@@ -34,7 +34,7 @@ export class List<T> {
     return this.head?.value;
   }
 
-  push(value: T): Place {
+  push(value: T): ListHandle {
     const node = new Node(this, this.tail, value);
     if (this.tail) this.tail.next = node;
     else this.head = node;
@@ -45,7 +45,7 @@ export class List<T> {
 
   shift(): T | undefined {
     const head = this.head;
-    head?.leave();
+    head?.remove();
     return head?.value;
   }
 

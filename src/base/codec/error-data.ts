@@ -1,5 +1,5 @@
-import { FatalError, JobwardenError } from "./errors.js";
-import { inheritsFromError, readField } from "./realm.js";
+import { FatalError, JobwardenError } from "../errors.js";
+import { inheritsFromError, readField } from "../type-guards.js";
 
 /** An error taken apart. `fields` holds its own properties, including `code`, `cause` and `errors`. */
 export interface ErrorData {

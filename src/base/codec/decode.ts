@@ -2,7 +2,7 @@ import { type Encoded, TAG } from "./encode.js";
 import { type ErrorData, errorFromData } from "./error-data.js";
 
 /** A copy with a buffer of its own, since Node decodes small texts into a shared one. */
-function bufferOf(base64: string): ArrayBuffer {
+function decodeBuffer(base64: string): ArrayBuffer {
   return new Uint8Array(Buffer.from(base64, "base64")).buffer;
 }
 
@@ -33,8 +33,8 @@ const REVIVERS = new Map<unknown, (value: never) => unknown>([
   ["Error", (data: ErrorData) => errorFromData(data)],
   ["Object", Object.fromEntries],
   ["Buffer", (base64: string) => Buffer.from(base64, "base64")],
-  ["ArrayBuffer", bufferOf],
-  ...VIEWS.map((View) => [View.name, (base64: string) => new View(bufferOf(base64))] as const),
+  ["ArrayBuffer", decodeBuffer],
+  ...VIEWS.map((View) => [View.name, (base64: string) => new View(decodeBuffer(base64))] as const),
 ]);
 
 /** Works in place, on what `JSON.parse` has just made. Its own reviver would drop `undefined`. */

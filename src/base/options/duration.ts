@@ -1,4 +1,4 @@
-import { invalid } from "./errors.js";
+import { invalid } from "../errors.js";
 
 /** Milliseconds, or text such as `"250ms"`, `"30s"`, `"5 minutes"` or `"1h30m"`. */
 export type Duration = number | string;

@@ -1,5 +1,5 @@
-import { detached } from "./detached.js";
-import { List } from "./list.js";
+import { List } from "../collections/list.js";
+import { detached } from "./context.js";
 
 const steps = new List<() => void>();
 let running = false;
@@ -17,7 +17,7 @@ function runSteps(): void {
  * Runs `step` now or, when it is set off by another step, after that one. An exit can so travel
  * down a chain of any length without a deep stack.
  */
-export function cascade(step: () => void): void {
+export function trampoline(step: () => void): void {
   steps.push(step);
   if (!running) detached(runSteps);
 }

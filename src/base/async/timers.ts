@@ -1,7 +1,7 @@
+import { NativePromise } from "../type-guards.js";
 import { type Clock, currentClock, now, onClockChange } from "./clock.js";
-import { detached } from "./detached.js";
-import { afterRealTime, hasDroppedTimers, LONGEST_TIMEOUT } from "./fake-timers.js";
-import { NativePromise } from "./realm.js";
+import { detached } from "./context.js";
+import { afterRealTime, hasDroppedTimers, MAX_TIMEOUT } from "./fake-timers.js";
 
 /** Takes back a subscription, a timer or a wait. Calling it again does nothing. */
 export type Undo = () => void;
@@ -80,7 +80,7 @@ export class Timer {
     const { setTimeout } = clock;
     const start = clock.now();
     this.#disarm();
-    const ms = Math.min(Math.max(Math.ceil(this.#due - start - ROUNDING), 0), LONGEST_TIMEOUT);
+    const ms = Math.min(Math.max(Math.ceil(this.#due - start - ROUNDING), 0), MAX_TIMEOUT);
     const timeout: NodeJS.Timeout = detached(() =>
       setTimeout(() => this.#armed?.timeout === timeout && this.#check(clock, start + ms), ms),
     );

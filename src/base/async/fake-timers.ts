@@ -1,9 +1,9 @@
 import { stat } from "node:fs";
 import timers from "node:timers";
-import { detached } from "./detached.js";
+import { detached } from "./context.js";
 
 /** Node fires a longer timeout at once, with a warning. */
-export const LONGEST_TIMEOUT = 2 ** 31 - 1;
+export const MAX_TIMEOUT = 2 ** 31 - 1;
 
 /** The clock that sinon, Jest and Vitest attach to each function that they fake. */
 interface SinonClock {
@@ -31,7 +31,7 @@ export function findFakeTime(): (() => number) | undefined {
     };
   }
   if (!isNodeTestMock(setTimeout)) return undefined;
-  return () => Number(inspectNodeTestMock(setTimeout, clearTimeout).runAt) - LONGEST_TIMEOUT || 0;
+  return () => Number(inspectNodeTestMock(setTimeout, clearTimeout).runAt) - MAX_TIMEOUT || 0;
 }
 
 /** node:test shows its state only in a timer: here one that is due after all others. */
@@ -39,7 +39,7 @@ function inspectNodeTestMock(
   setTimeout: typeof globalThis.setTimeout,
   clearTimeout: typeof globalThis.clearTimeout,
 ): { runAt?: number; priorityQueuePosition?: number } {
-  const timer = setTimeout(() => {}, LONGEST_TIMEOUT);
+  const timer = setTimeout(() => {}, MAX_TIMEOUT);
   const fields: object = { ...timer };
   clearTimeout(timer);
   return fields;
@@ -98,5 +98,5 @@ export function afterRealTime(ms: number, work: () => void): void {
 
 /** A real timer that never fires, whose `ref` holds the process open. */
 export function startIdleTimer(): NodeJS.Timeout | undefined {
-  return detached(() => findReal("setInterval")?.(() => {}, LONGEST_TIMEOUT));
+  return detached(() => findReal("setInterval")?.(() => {}, MAX_TIMEOUT));
 }

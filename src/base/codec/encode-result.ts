@@ -1,13 +1,13 @@
 import { types } from "node:util";
+import { errorMessage, hasCode, JobwardenError } from "../errors.js";
 import { decode } from "./decode.js";
 import { builtInName, type Encoded, Encoder, MAX_SIZE } from "./encode.js";
-import { hasCode, JobwardenError, messageOf } from "./errors.js";
 
 /** Types whose content is still to come. Their fields would pass for the result, which would be lost. */
 const UNREAD_CONTENT = /Promise|Generator|Iterator|Stream$|^Weak|^(Blob|File|SharedArrayBuffer)$/;
 
 /** Objects that all refer to each other, such as those of a socket, have too many paths to walk. */
-const MOST_LEFT_OUT = 200_000;
+const MAX_LEFT_OUT = 200_000;
 
 /** The fields that can be read, without those whose getter throws. */
 function readableFields(object: object, keys: string[]): object {
@@ -51,7 +51,7 @@ class ResultEncoder extends Encoder {
   }
 
   protected override unstorable(what: string): unknown {
-    const mayLeaveOut = this.#instances > 0 && ++this.leftOut <= MOST_LEFT_OUT;
+    const mayLeaveOut = this.#instances > 0 && ++this.leftOut <= MAX_LEFT_OUT;
     return mayLeaveOut ? undefined : super.unstorable(what);
   }
 }
@@ -74,7 +74,7 @@ export function withoutUnstorable(value: unknown): unknown {
 
 /** The error for work that has been done, and whose result was refused with `cause`. */
 export function resultRefused(cause: unknown): JobwardenError {
-  const message = `${messageOf(cause)}. The work has run, so the job is not retried`;
+  const message = `${errorMessage(cause)}. The work has run, so the job is not retried`;
   return new JobwardenError(hasCode(cause, "TOO_LARGE") ? "TOO_LARGE" : "INVALID", message, {
     cause,
   });

@@ -1,6 +1,6 @@
+import { NativePromise } from "../type-guards.js";
 import { currentClock, realNow } from "./clock.js";
 import { nextTurn, startIdleTimer } from "./fake-timers.js";
-import { NativePromise } from "./realm.js";
 
 const resolved = NativePromise.resolve();
 
@@ -40,16 +40,16 @@ export function shouldYield(): boolean {
 }
 
 let holds = 0;
-let anchor: NodeJS.Timeout | undefined;
+let keepAliveTimer: NodeJS.Timeout | undefined;
 
 /** Keeps the process from exiting until the matching `releaseProcess`. */
 export function holdProcess(): void {
   if (holds++ > 0) return;
-  anchor ??= startIdleTimer();
-  anchor?.ref();
+  keepAliveTimer ??= startIdleTimer();
+  keepAliveTimer?.ref();
 }
 
 /** Ends one `holdProcess`. */
 export function releaseProcess(): void {
-  if (--holds === 0) anchor?.unref();
+  if (--holds === 0) keepAliveTimer?.unref();
 }
