@@ -13,16 +13,16 @@ import {
   text,
   type Undo,
 } from "../base/index.js";
-import { ActorCaller } from "./actor-caller.js";
-import { currentCaller, runAs } from "./current-caller.js";
-import type { Blocker } from "./deadlock.js";
+import { ActorCaller } from "./caller/actor-caller.js";
+import { currentCaller, runAs } from "./caller/current-caller.js";
+import { CleanupTracker } from "./cleanup-tracker.js";
 import type { Failure } from "./failure.js";
 import { toProcess } from "./foreign.js";
-import { Leftovers } from "./leftovers.js";
 import { Envelope, Mailbox } from "./mailbox.js";
-import { isOrderly, type Process, type Ref } from "./process.js";
-import { Resident } from "./resident.js";
-import { WAIT_FOR, type WaitOptions, waitFor } from "./wait.js";
+import { NamedProcess } from "./named-process.js";
+import { isNormalExit, type Process, type Ref } from "./process.js";
+import type { Blocker } from "./wait/deadlock.js";
+import { WAIT_FOR, type WaitOptions, waitFor } from "./wait/wait.js";
 
 /** What an actor that traps exits receives in place of exiting. */
 export interface ExitMessage {
@@ -99,15 +99,15 @@ export interface ActorHooks {
 const UNSUPERVISED: ActorHooks = { ready: ignore, exiting: ignore, report: printError };
 
 /** A process with a mailbox and a body. */
-export class Actor<Message = unknown> extends Resident implements Self<Message> {
+export class Actor<Message = unknown> extends NamedProcess implements Self<Message> {
   protected readonly kind = "Actor";
   readonly trapsExits: boolean;
   /** Its body, which can run on after the actor has exited, and what its exit has aborted. */
-  readonly leftovers = new Leftovers();
+  readonly cleanup = new CleanupTracker();
   /** How many messages were still in its mailbox when it exited. */
   lostMessages = 0;
   readonly #hooks: ActorHooks;
-  readonly #creatorLeftovers = currentCaller()?.leftovers;
+  readonly #creatorCleanup = currentCaller()?.cleanup;
   readonly #mailbox = new Mailbox<Message>();
   readonly #monitors = new Set<Undo>();
   readonly #controller = new AbortController();
@@ -120,8 +120,8 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
     super(options.name);
     this.trapsExits = options.trapExit ?? false;
     this.#hooks = hooks;
-    const bodyEnded = this.leftovers.add();
-    this.#caller.returned = runAs(this.#caller, () => this.#live(body).then(bodyEnded));
+    const bodyEnded = this.cleanup.add();
+    this.#caller.returned = runAs(this.#caller, () => this.#runBody(body).then(bodyEnded));
   }
 
   get signal(): AbortSignal {
@@ -203,7 +203,7 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
     stop = from.onDown((reason) => {
       undo();
       const failure = reason === "noproc" ? undefined : from.exitFailure;
-      this.#signal({ type: "down", from: from.ref, reason }, failure);
+      this.#deliverSignal({ type: "down", from: from.ref, reason }, failure);
     });
     return undo;
   }
@@ -215,8 +215,8 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
   exit(reason: unknown = "normal"): void {
     const caller = currentCaller();
     const from = caller instanceof ActorCaller ? caller.actor : undefined;
-    if (this.trapsExits && from !== this) this.#signal({ type: "exit", from, reason });
-    else this.#obeyExit(reason);
+    if (this.trapsExits && from !== this) this.#deliverSignal({ type: "exit", from, reason });
+    else this.#exitOnRequest(reason);
   }
 
   kill(): void {
@@ -226,9 +226,9 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
   }
 
   override linkedExit(from: Process, reason: unknown, failure: Failure | undefined): void {
-    if (this.trapsExits) this.#signal({ type: "exit", from: from.ref, reason }, failure);
+    if (this.trapsExits) this.#deliverSignal({ type: "exit", from: from.ref, reason }, failure);
     else if (failure) this.crash(reason, failure);
-    else if (reason !== "normal") this.#obeyExit(reason);
+    else if (reason !== "normal") this.#exitOnRequest(reason);
   }
 
   /** Exits over `failure` or, without one, over a crash of its own. */
@@ -239,7 +239,7 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
   }
 
   /** Whoever caused this exit knows of it, but not of those that follow over links. So those make it a crash. */
-  #obeyExit(reason: unknown): void {
+  #exitOnRequest(reason: unknown): void {
     if (this.hasLinks && reason !== "killed") this.crash(reason);
     else this.#beginExit(reason);
   }
@@ -249,22 +249,22 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
     if (this.#exiting) return;
     const error = exited(this.label, reason);
     this.#exiting = { reason, error };
-    this.leftovers.isExiting = true;
-    this.#creatorLeftovers?.include(this.leftovers);
+    this.cleanup.isExiting = true;
+    this.#creatorCleanup?.include(this.cleanup);
     for (const undo of this.#monitors) undo();
     this.lostMessages = this.#mailbox.close(error);
     if (!this.#hasReturned) this.#caller.markExited();
-    if (!isOrderly(reason)) this.#caller.fail(error);
+    if (!isNormalExit(reason)) this.#caller.fail(error);
     this.#controller.abort(error);
     this.#hooks.exiting();
     if (!this.#runsEffect) this.terminate(reason);
   }
 
-  #signal(message: ExitMessage | DownMessage, failure?: Failure): void {
+  #deliverSignal(message: ExitMessage | DownMessage, failure?: Failure): void {
     this.#mailbox.put(new Envelope(message, failure));
   }
 
-  async #live(body: ActorBody<Message>): Promise<void> {
+  async #runBody(body: ActorBody<Message>): Promise<void> {
     // Whoever spawned it gets to link and monitor before the body can end.
     await undefined;
     try {

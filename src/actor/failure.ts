@@ -25,7 +25,7 @@ function watchExitIfNeeded(): void {
 }
 
 /** Calls `check` once the code that is about to look at a failure has had the chance to. */
-export function afterChanceToLook(check: () => void): void {
+export function deferCheck(check: () => void): void {
   if (checks.push(check) > 1) return;
   nextTurn(runChecks);
   watchExitIfNeeded();
@@ -81,7 +81,7 @@ export class Failure {
 
   /** Reports it in the next turn of the event loop, unless it has been seen or is held by then. */
   reportUnlessSeen(): void {
-    if (this.#state === "unseen") afterChanceToLook(() => this.#holds === 0 && this.reportNow());
+    if (this.#state === "unseen") deferCheck(() => this.#holds === 0 && this.reportNow());
   }
 
   /** Reports it, unless it has been seen. */

@@ -1,8 +1,8 @@
 // Stand-ins for the actors, jobs and services of another copy of jobwarden, such as a dependency's own.
 // That copy may be any version, so they use nothing but its public API.
 import { hasMethods, ignore, invalid } from "../base/index.js";
-import { isOrderly, Process, type Ref } from "./process.js";
-import { Resident } from "./resident.js";
+import { NamedProcess } from "./named-process.js";
+import { isNormalExit, Process, type Ref } from "./process.js";
 import { type Service, ServiceProcess } from "./service.js";
 import type { TreeNode } from "./tree.js";
 
@@ -15,7 +15,7 @@ export function isService(value: unknown): value is Service {
   return isRef(value) && hasMethods(value, "stop", "tree");
 }
 
-class ForeignProcess extends Resident {
+class ForeignProcess extends NamedProcess {
   protected readonly kind = "Process";
   readonly #ref: Ref;
 
@@ -24,7 +24,7 @@ class ForeignProcess extends Resident {
     this.#ref = ref;
     void ref.exited.then((reason) => {
       // To its own copy we are a monitor, so it is for us to report a crash that reaches nobody.
-      if (!isOrderly(reason) && reason !== "killed") this.setExitFailure(reason);
+      if (!isNormalExit(reason) && reason !== "killed") this.setExitFailure(reason);
       this.terminate(reason);
     });
   }
@@ -42,15 +42,15 @@ class ForeignProcess extends Resident {
   }
 }
 
-const standIns = new WeakMap<Ref, ForeignProcess>();
+const adapters = new WeakMap<Ref, ForeignProcess>();
 
 /** The process behind a user's argument. */
 export function toProcess(ref: unknown, name: string): Process {
   if (ref instanceof Process) return ref;
   if (!isRef(ref)) throw invalid(name, "an actor, job, worker, pool or supervisor", ref);
-  const standIn = standIns.get(ref) ?? new ForeignProcess(ref);
-  standIns.set(ref, standIn);
-  return standIn;
+  const adapter = adapters.get(ref) ?? new ForeignProcess(ref);
+  adapters.set(ref, adapter);
+  return adapter;
 }
 
 class ForeignService extends ServiceProcess {
@@ -66,7 +66,7 @@ class ForeignService extends ServiceProcess {
     void service.exited.then(async (reason) => {
       this.beginStop(reason);
       await service.stop().catch(ignore);
-      this.woundDown();
+      this.markStopped();
     });
   }
 
@@ -83,11 +83,11 @@ class ForeignService extends ServiceProcess {
     super.kill();
   }
 
-  protected windDown(): void {
+  protected drain(): void {
     this.#service.stop().catch(ignore);
   }
 
-  protected cutShort(): void {
+  protected abort(): void {
     this.#service.stop({ grace: 0 }).catch(ignore);
   }
 

@@ -1,6 +1,6 @@
 import { List, type Undo } from "../base/index.js";
 import type { Failure } from "./failure.js";
-import type { Wait } from "./wait.js";
+import type { Wait } from "./wait/wait.js";
 
 /** A message that someone follows: a request whose sender is waiting, or a signal that tells of a failure. */
 export class Envelope {

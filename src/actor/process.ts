@@ -18,11 +18,11 @@ export interface Ref {
 }
 
 /** Whether a reason is an orderly end, after which a transient child is not restarted. */
-export function isOrderly(reason: unknown): boolean {
+export function isNormalExit(reason: unknown): boolean {
   return reason === "normal" || reason === "shutdown";
 }
 
-interface Ties {
+interface Connections {
   readonly links: Set<Process>;
   readonly monitors: Set<(reason: unknown) => void>;
   exited?: Promise<unknown>;
@@ -33,7 +33,7 @@ let lastSerial = 0;
 /** Identity, links and monitors: the part of an actor that needs no mailbox and no fiber. */
 export abstract class Process implements Ref {
   private serial = 0;
-  private ties: Ties | undefined = undefined;
+  private connections: Connections | undefined = undefined;
 
   abstract readonly name: string | undefined;
   abstract readonly isAlive: boolean;
@@ -70,9 +70,9 @@ export abstract class Process implements Ref {
       return this.exitReason;
     };
     if (this.isDown) return NativePromise.resolve(readReason());
-    const ties = this.tied();
-    ties.exited ??= new NativePromise((resolve) => this.onDown(() => resolve(readReason())));
-    return ties.exited;
+    const connections = this.ensureConnections();
+    connections.exited ??= new NativePromise((resolve) => this.onDown(() => resolve(readReason())));
+    return connections.exited;
   }
 
   /** Calls `monitor` when it goes down, or at once with `"noproc"` if it already has. */
@@ -81,27 +81,27 @@ export abstract class Process implements Ref {
       monitor("noproc");
       return ignore;
     }
-    const { monitors } = this.tied();
+    const { monitors } = this.ensureConnections();
     monitors.add(monitor);
     return () => void monitors.delete(monitor);
   }
 
   protected get hasLinks(): boolean {
-    return (this.ties?.links.size ?? 0) > 0;
+    return (this.connections?.links.size ?? 0) > 0;
   }
 
   /** Returns false, having done nothing, if `other` is already down. */
   protected addLink(other: Process): boolean {
     if (other === this || this.isDown) return true;
     if (other.isDown) return false;
-    this.tied().links.add(other);
-    other.tied().links.add(this);
+    this.ensureConnections().links.add(other);
+    other.ensureConnections().links.add(this);
     return true;
   }
 
   protected removeLink(other: Process): void {
-    this.ties?.links.delete(other);
-    other.ties?.links.delete(this);
+    this.connections?.links.delete(other);
+    other.connections?.links.delete(this);
   }
 
   /** A linked process has exited, over `failure` if it crashed. */
@@ -111,22 +111,22 @@ export abstract class Process implements Ref {
 
   /** Tells links and monitors that it `isDown`. Returns whether there was anyone to tell. */
   protected signalDown(): boolean {
-    const ties = this.ties;
-    if (!ties) return false;
-    this.ties = undefined;
+    const connections = this.connections;
+    if (!connections) return false;
+    this.connections = undefined;
     const { exitReason, exitFailure } = this;
-    const hasListeners = ties.links.size + ties.monitors.size > 0;
-    for (const other of ties.links) other.ties?.links.delete(this);
+    const hasListeners = connections.links.size + connections.monitors.size > 0;
+    for (const other of connections.links) other.connections?.links.delete(this);
     trampoline(() => {
-      for (const other of ties.links) other.linkedExit(this, exitReason, exitFailure);
-      for (const monitor of ties.monitors) monitor(exitReason);
+      for (const other of connections.links) other.linkedExit(this, exitReason, exitFailure);
+      for (const monitor of connections.monitors) monitor(exitReason);
     });
     return hasListeners;
   }
 
-  private tied(): Ties {
-    this.ties ??= { links: new Set(), monitors: new Set() };
-    return this.ties;
+  private ensureConnections(): Connections {
+    this.connections ??= { links: new Set(), monitors: new Set() };
+    return this.connections;
   }
 
   [Symbol.for("nodejs.util.inspect.custom")](): string {

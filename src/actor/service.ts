@@ -8,14 +8,14 @@ import {
   Timer,
   type Undo,
 } from "../base/index.js";
-import { currentCaller } from "./current-caller.js";
-import type { Blocker } from "./deadlock.js";
+import { currentCaller } from "./caller/current-caller.js";
+import { CleanupTracker } from "./cleanup-tracker.js";
 import { afterReports } from "./failure.js";
-import { Leftovers } from "./leftovers.js";
-import { isOrderly, type Ref } from "./process.js";
-import { Resident } from "./resident.js";
+import { NamedProcess } from "./named-process.js";
+import { isNormalExit, type Ref } from "./process.js";
 import { printable, type TreeNode } from "./tree.js";
-import { waitForService } from "./wait.js";
+import type { Blocker } from "./wait/deadlock.js";
+import { waitForService } from "./wait/wait.js";
 
 /** Options of every `stop`. */
 export interface StopOptions {
@@ -44,31 +44,31 @@ export function liveTrees(): TreeNode[] {
 }
 
 /** The one way in which services stop: wind down, and be cut short at a deadline or by `kill`. */
-export abstract class ServiceProcess extends Resident implements Service {
+export abstract class ServiceProcess extends NamedProcess implements Service {
   /** How long a supervisor gives it to stop, unless its child spec says otherwise. */
   readonly defaultShutdown: number = 5000;
   /** Its stop, and what is still running after a stop that was cut short. */
-  readonly leftovers = new Leftovers();
-  readonly #creatorLeftovers = currentCaller()?.leftovers;
+  readonly cleanup = new CleanupTracker();
+  readonly #creatorCleanup = currentCaller()?.cleanup;
   readonly #root = new WeakRef<ServiceProcess>(this);
-  readonly #deadline = new Timer(() => this.cutShort());
+  readonly #deadline = new Timer(() => this.abort());
   #stopping: { reason: unknown; ended: Undo } | undefined;
   readonly #stopped: Promise<void>;
-  #markStopped: () => void = ignore;
+  #resolveStopped: () => void = ignore;
 
   constructor(name: string | undefined) {
     super(name);
     this.#stopped = new NativePromise((resolve) => {
-      this.#markStopped = resolve;
+      this.#resolveStopped = resolve;
     });
     roots.add(this.#root);
     collected.register(this, this.#root);
   }
 
   /** Takes no more work and lets what there is end. It calls `woundDown` when nothing is left. */
-  protected abstract windDown(): void;
+  protected abstract drain(): void;
   /** Follows `windDown`: aborts what is left, so that `woundDown` comes promptly. */
-  protected abstract cutShort(): void;
+  protected abstract abort(): void;
   protected abstract describe(): Pick<TreeNode, "counts" | "children"> & { state?: string };
 
   /** True from the first `stop`, `exit` or `kill` on. */
@@ -92,20 +92,20 @@ export abstract class ServiceProcess extends Resident implements Service {
   /** `stop` for our own code: no check of the options, and no `DEADLOCK`. */
   shutDown(grace = Number.POSITIVE_INFINITY): Promise<void> {
     this.beginStop("shutdown");
-    if (grace === 0 && !this.isDown) this.cutShort();
+    if (grace === 0 && !this.isDown) this.abort();
     else if (!this.isDown) this.#deadline.fireBy(now() + grace);
     return this.#stopped.then(() => new NativePromise(afterReports));
   }
 
   exit(reason: unknown = "normal"): void {
     this.beginStop(reason);
-    if (!isOrderly(reason) && !this.isDown) this.cutShort();
+    if (!isNormalExit(reason) && !this.isDown) this.abort();
   }
 
   kill(): void {
     this.exit("killed");
     if (this.#stopping) this.#stopping.reason = "killed";
-    this.woundDown();
+    this.markStopped();
   }
 
   tree(): TreeNode {
@@ -128,19 +128,19 @@ export abstract class ServiceProcess extends Resident implements Service {
     return this.stop();
   }
 
-  protected woundDown(): void {
+  protected markStopped(): void {
     this.#deadline.stop();
     roots.delete(this.#root);
     this.terminate(this.#stopping?.reason);
     this.#stopping?.ended();
-    this.#markStopped();
+    this.#resolveStopped();
   }
 
   protected beginStop(reason: unknown): void {
     if (this.#stopping) return;
-    this.#stopping = { reason, ended: this.leftovers.add() };
-    this.leftovers.isExiting = true;
-    this.#creatorLeftovers?.include(this.leftovers);
-    this.windDown();
+    this.#stopping = { reason, ended: this.cleanup.add() };
+    this.cleanup.isExiting = true;
+    this.#creatorCleanup?.include(this.cleanup);
+    this.drain();
   }
 }

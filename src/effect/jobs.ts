@@ -58,7 +58,7 @@ export function handler<Input, A, E, R>(
     (services) => (input, ctx) =>
       Effect.suspend(() => work(input, ctx)).pipe(
         Effect.scoped,
-        Effect.provideService(CurrentCaller, AttemptContext.attemptOf(ctx)),
+        Effect.provideService(CurrentCaller, AttemptContext.findAttempt(ctx)),
         Effect.provideContext(services),
       ),
   );

@@ -5,7 +5,7 @@ import {
   type Attempt,
   AttemptContext,
   type Context,
-  type ContextSubject,
+  type ContextJob,
   NO_INPUT,
   type Remote,
 } from "../job/index.js";
@@ -45,15 +45,15 @@ export class Call {
     this.name = name;
     this.input = input;
     this.ctx = ctx;
-    this.#attempt = AttemptContext.attemptOf(ctx);
+    this.#attempt = AttemptContext.findAttempt(ctx);
     this.promise = new NativePromise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
     });
   }
 
-  get subject(): ContextSubject | undefined {
-    return AttemptContext.subjectOf(this.ctx);
+  get subject(): ContextJob | undefined {
+    return AttemptContext.findJob(this.ctx);
   }
 
   /** Whether it must be the only call that its runner has. */

@@ -97,7 +97,7 @@ class IsolateProcess<Module>
 
   override kill(): void {
     // A thread in a blocking native call outlasts its kill.
-    for (const runner of this.#runners) runner.onDown(this.leftovers.add());
+    for (const runner of this.#runners) runner.onDown(this.cleanup.add());
     super.kill();
     for (const runner of this.#runners) runner.kill();
   }
@@ -145,12 +145,12 @@ class IsolateProcess<Module>
     reportTo(this.settings.onError, what, error, undefined);
   }
 
-  protected windDown(): void {
+  protected drain(): void {
     this.#load.refuse(this.#stopped());
     this.changed();
   }
 
-  protected cutShort(): void {
+  protected abort(): void {
     const error = this.#stopped();
     for (const runner of this.#runners) {
       // From the back, so that aborting one call does not make way for the next.
@@ -190,7 +190,7 @@ class IsolateProcess<Module>
     const hasCalls = this.waiting.size > 0 || this.#runners.some(({ calls }) => calls.size > 0);
     if (this.isStopping && !hasCalls) {
       for (const runner of this.#runners) runner.exit("shutdown");
-      if (this.#runners.length === 0) this.woundDown();
+      if (this.#runners.length === 0) this.markStopped();
     }
     const isReaping = this.#runners.some(({ state }) => state === "leaving");
     this.#hold(hasCalls || isReaping || this.#load.isAwaited);

@@ -1,4 +1,4 @@
-import { type Ref, Resident, type TreeNode } from "../actor/index.js";
+import { NamedProcess, type Ref, type TreeNode } from "../actor/index.js";
 import {
   decode,
   encodeThrown,
@@ -50,7 +50,7 @@ export interface RunnerOwner {
 const MAX_LOSSES = 3;
 
 /** The actor for one thread or process. It runs one call at a time, and may hold more in line. */
-export class Runner extends Resident implements IsolateRunner, CallHolder, ChannelOwner {
+export class Runner extends NamedProcess implements IsolateRunner, CallHolder, ChannelOwner {
   protected readonly kind: string;
   readonly pace = new Pace();
   /** In the order of their tickets, which is the order in which they run and are answered. */

@@ -1,4 +1,4 @@
-import { Caller, type FailedJob, type Leftovers, runAs } from "../actor/index.js";
+import { Caller, type CleanupTracker, type FailedJob, runAs } from "../actor/index.js";
 import {
   detached,
   formatDuration,
@@ -13,7 +13,7 @@ import {
   startTimer,
   type Undo,
 } from "../base/index.js";
-import type { Remote } from "./remote.js";
+import type { Remote } from "./context/remote.js";
 
 /** The input of a job that has none: its handler gets the context alone. */
 export const NO_INPUT = Symbol("no input");
@@ -25,7 +25,7 @@ export interface AttemptHost {
   /** How long the steps of a handler that has thrown may run on. Default: `abandonAfter`. */
   readonly abandonStepsAfter?: number;
   /** Counts its aborted handlers that have not returned, if a supervisor may have to wait for them. */
-  readonly leftovers?: Leftovers;
+  readonly cleanup?: CleanupTracker;
   /** The attempt's outcome is decided. Called once, and before `attemptReleased`. */
   attemptEnded(failed: boolean, result: unknown): void;
   /** Its slot is free: the handler returned, was given up on, or was never called. Called once. */
@@ -45,7 +45,7 @@ export interface AttemptHost {
 export class Attempt extends Caller {
   readonly host: AttemptHost;
   readonly number: number;
-  readonly leftovers: Leftovers | undefined;
+  readonly cleanup: CleanupTracker | undefined;
   /** Set by a handler that has passed the work to a thread or process. */
   remote: Remote | undefined = undefined;
   private ancestor: Attempt | undefined;
@@ -55,11 +55,11 @@ export class Attempt extends Caller {
   private waits = 0;
   private steps = 0;
   /** Where it is counted as aborted and still running. */
-  private counted: Array<{ leftovers: Leftovers; undo: Undo }> | undefined = undefined;
+  private cleanupEntries: Array<{ cleanup: CleanupTracker; undo: Undo }> | undefined = undefined;
 
-  constructor(host: AttemptHost, number: number, parent?: Attempt, leftovers?: Leftovers) {
+  constructor(host: AttemptHost, number: number, parent?: Attempt, cleanup?: CleanupTracker) {
     super();
-    this.leftovers = leftovers;
+    this.cleanup = cleanup;
     this.host = host;
     this.number = number;
     this.ancestor = parent;
@@ -88,7 +88,7 @@ export class Attempt extends Caller {
   ): void {
     if (this.phase !== "new") return;
     this.phase = "running";
-    if (timeout !== Number.POSITIVE_INFINITY) this.limitTo(timeout);
+    if (timeout !== Number.POSITIVE_INFINITY) this.startTimeout(timeout);
     let result: unknown;
     let promise: Promise<unknown> | undefined;
     let runsEffect = false;
@@ -117,16 +117,16 @@ export class Attempt extends Caller {
   abort(reason: unknown): void {
     if (this.hasEnded) return;
     if (this.phase === "new") {
-      this.decide(true, reason);
+      this.settle(true, reason);
       this.release("unstarted");
       return;
     }
     this.stopTimer?.();
     this.stopTimer = startTimer(this.host.abandonAfter, () => this.abandon(), false);
-    this.counted = [this.leftovers, this.host.leftovers].flatMap((leftovers) =>
-      leftovers ? { leftovers, undo: leftovers.add() } : [],
+    this.cleanupEntries = [this.cleanup, this.host.cleanup].flatMap((cleanup) =>
+      cleanup ? { cleanup, undo: cleanup.add() } : [],
     );
-    this.decide(true, reason);
+    this.settle(true, reason);
   }
 
   /** Runs a step. A failed attempt is not released before its steps have ended, so that they get stored. */
@@ -143,7 +143,7 @@ export class Attempt extends Caller {
   abandon(): void {
     if (!this.hasEnded) return;
     // A restart that is already waiting for it goes on waiting. A later one need not.
-    for (const { leftovers, undo } of this.counted ?? []) if (!leftovers.isExiting) undo();
+    for (const { cleanup, undo } of this.cleanupEntries ?? []) if (!cleanup.isExiting) undo();
     this.release("abandoned");
   }
 
@@ -166,7 +166,7 @@ export class Attempt extends Caller {
     while (this.ancestor?.hasEnded) this.ancestor = this.ancestor.ancestor;
   }
 
-  private limitTo(timeout: number): void {
+  private startTimeout(timeout: number): void {
     this.stopTimer = startTimer(timeout, () => {
       const message = `The job ran longer than its timeout of ${formatDuration(timeout)}`;
       this.abort(new JobwardenError("JOB_TIMEOUT", message));
@@ -183,10 +183,10 @@ export class Attempt extends Caller {
   }
 
   private handlerReturned(failed: boolean, result: unknown): void {
-    if (!this.hasEnded) this.decide(failed, result);
+    if (!this.hasEnded) this.settle(failed, result);
     else if (failed && this.isLateError(result)) this.host.attemptThrewLate(result, this);
     this.markReturned();
-    if (this.counted) for (const { undo } of this.counted) undo();
+    if (this.cleanupEntries) for (const { undo } of this.cleanupEntries) undo();
     if (this.steps > 0 && this.failure && this.phase === "running") this.awaitSteps();
     else this.release("returned");
   }
@@ -195,7 +195,7 @@ export class Attempt extends Caller {
     const { abandonAfter, abandonStepsAfter = abandonAfter } = this.host;
     this.phase = "awaitingSteps";
     // After an abort, the time until it is abandoned is running already.
-    if (this.counted) return;
+    if (this.cleanupEntries) return;
     this.stopTimer?.();
     this.stopTimer = startTimer(abandonStepsAfter, () => this.abandon(), false);
   }
@@ -206,7 +206,7 @@ export class Attempt extends Caller {
     return this.isRealError(error, this.failure?.reason);
   }
 
-  private decide(failed: boolean, result: unknown): void {
+  private settle(failed: boolean, result: unknown): void {
     const controller = this.controller;
     // This keeps a job that resubmits itself from retaining all its forebears.
     this.skipEndedParents();

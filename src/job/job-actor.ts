@@ -3,26 +3,26 @@ import {
   type Caller,
   type FailedJob,
   Failure,
-  isOrderly,
+  isNormalExit,
   Process,
   type Ref,
   type WaitOptions,
 } from "../actor/index.js";
 import { callback, cancelled, guarded, nextMicrotask, type Undo } from "../base/index.js";
-import { mayBeAwait } from "./chained-promise.js";
+import { mayBeAwait } from "./await/chained-promise.js";
+import { followJob, waitForJob } from "./await/job-wait.js";
+import { mergeNotes } from "./context/notes.js";
+import { type Remote, signalName } from "./context/remote.js";
 import {
-  eventOf,
   hasEnded,
   type Job,
   type JobEvent,
   type JobState,
   type Notes,
   type Outcome,
+  toEndEvent,
 } from "./job.js";
-import { followJob, waitForJob } from "./job-wait.js";
-import { mergeNotes } from "./notes.js";
 import { RegisteredWorkers } from "./registered-workers.js";
-import { type Remote, signalName } from "./remote.js";
 
 /** Someone waiting for a job. One watcher can serve many jobs. */
 export interface Watcher {
@@ -61,7 +61,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   readonly payload: Payload;
   /** The value, error or reason that it ended with. */
   result: unknown = undefined;
-  private attention = 0;
+  private flags = 0;
   private watchers: Watcher | Set<Watcher> | undefined = undefined;
   private extras: Extras<T> | undefined = undefined;
 
@@ -140,16 +140,16 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   get wasAwaited(): boolean {
-    return (this.attention & AWAITED) !== 0;
+    return (this.flags & AWAITED) !== 0;
   }
 
   /** Whether its end has reached anyone. */
   get wasSeen(): boolean {
-    return (this.attention & SEEN) !== 0;
+    return (this.flags & SEEN) !== 0;
   }
 
   /** Whether an event would reach anyone. Ask before building one. */
-  get isHeard(): boolean {
+  get hasListeners(): boolean {
     return this.extras?.subscribers !== undefined;
   }
 
@@ -187,7 +187,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     const { subscribers } = this.extra;
     subscribers.add(subscriber);
     if (this.isDown) {
-      nextMicrotask(() => this.tellSubscribers(eventOf(this.toOutcome())));
+      nextMicrotask(() => this.notifySubscribers(toEndEvent(this.toOutcome())));
     }
     return () => void subscribers.delete(subscriber);
   }
@@ -209,7 +209,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   exit(reason: unknown = "normal"): void {
-    if (isOrderly(reason)) this.shutdown();
+    if (isNormalExit(reason)) this.shutdown();
     else if (!this.isDown) this.crashed(reason);
   }
 
@@ -233,7 +233,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   registerWorker(worker: Ref | AbortController): void {
     this.extra.workers ??= new RegisteredWorkers((error) => this.fail(error));
     this.extra.workers.add(worker);
-    if (this.isDown) this.extra.workers.dismiss();
+    if (this.isDown) this.extra.workers.stopAll();
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -247,24 +247,24 @@ export abstract class JobActor<T = unknown, Payload = unknown>
 
   setProgress(percent: number): void {
     this.extra.progress = percent;
-    if (this.isHeard) this.announce({ type: "progress", percent });
+    if (this.hasListeners) this.emit({ type: "progress", percent });
   }
 
   addNotes(fields: Notes): void {
     this.extra.notes = mergeNotes(this.notes, fields);
-    if (this.isHeard) this.announce({ type: "note", notes: this.notes });
+    if (this.hasListeners) this.emit({ type: "note", notes: this.notes });
   }
 
-  announce(event: JobEvent<T>): void {
-    this.tellSubscribers(event);
+  emit(event: JobEvent<T>): void {
+    this.notifySubscribers(event);
   }
 
   markAwaited(): void {
-    this.attention |= AWAITED;
+    this.flags |= AWAITED;
   }
 
   markSeen(): void {
-    this.attention |= SEEN;
+    this.flags |= SEEN;
     this.exitFailure?.markSeen();
   }
 
@@ -280,14 +280,14 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   /** Throws `DEADLOCK` if it cannot start while `waiter` waits for it. */
-  refuseEndlessWait(_waiter: Caller): void {}
+  refuseDeadlock(_waiter: Caller): void {}
 
   /** Tells `watcher` when the job ends, at once if it has. Throws if the wait could never end. */
   watch(watcher: Watcher): void {
-    if (watcher.caller && !watcher.isPassive) this.refuseEndlessWait(watcher.caller);
+    if (watcher.caller && !watcher.isPassive) this.refuseDeadlock(watcher.caller);
     this.markAwaited();
     const known = this.watchers;
-    if (this.isDown) this.tellWatcher(watcher);
+    if (this.isDown) this.notifyWatcher(watcher);
     else if (known instanceof Set) known.add(watcher);
     else this.watchers = known ? new Set([known, watcher]) : watcher;
   }
@@ -298,16 +298,16 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   /** Someone who is waiting for it and whose own life has not been cut short. */
-  get livingWatcher(): Watcher | undefined {
-    return this.livingWatchers[0];
+  get liveWatcher(): Watcher | undefined {
+    return this.liveWatchers[0];
   }
 
   /** A living watcher that is held up by it. */
   get awaiter(): Watcher | undefined {
-    return this.livingWatchers.find(({ isPassive }) => !isPassive);
+    return this.liveWatchers.find(({ isPassive }) => !isPassive);
   }
 
-  private get livingWatchers(): Watcher[] {
+  private get liveWatchers(): Watcher[] {
     const known = this.watchers;
     const watchers = known instanceof Set ? [...known] : known ? [known] : [];
     return watchers.filter(({ caller }) => !caller?.failure);
@@ -330,24 +330,24 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     const watchers = this.watchers;
     this.watchers = undefined;
     this.ended(wasRunning);
-    if (watchers instanceof Set) for (const watcher of watchers) this.tellWatcher(watcher);
-    else if (watchers) this.tellWatcher(watchers);
-    this.extras?.workers?.dismiss();
-    if (this.isHeard) this.announce(eventOf(this.toOutcome()));
+    if (watchers instanceof Set) for (const watcher of watchers) this.notifyWatcher(watcher);
+    else if (watchers) this.notifyWatcher(watchers);
+    this.extras?.workers?.stopAll();
+    if (this.hasListeners) this.emit(toEndEvent(this.toOutcome()));
     // A failure is seen only once it has reached someone at the far end of the links.
-    if (this.signalDown()) this.attention |= SEEN;
+    if (this.signalDown()) this.flags |= SEEN;
     this.exitFailure?.reportUnlessSeen();
     return true;
   }
 
-  private tellWatcher(watcher: Watcher): void {
+  private notifyWatcher(watcher: Watcher): void {
     // An awaiter that has crashed or been aborted cannot be counted on to do anything about a failure.
     if (!watcher.caller?.failure) this.markSeen();
     else if (this.state === "failed") watcher.caller.expectError(this.result);
     watcher.jobEnded(this as JobActor);
   }
 
-  private tellSubscribers(event: JobEvent<T>): void {
+  private notifySubscribers(event: JobEvent<T>): void {
     const subscribers = this.extras?.subscribers;
     if (!subscribers) return;
     const isEnd = event.type === this.state;

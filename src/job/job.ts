@@ -38,7 +38,7 @@ export type JobEvent<T = unknown> =
   | { type: "cancelled"; reason: unknown };
 
 /** The event that announces an outcome. */
-export function eventOf<T>({ status, ...detail }: Outcome<T>): JobEvent<T> {
+export function toEndEvent<T>({ status, ...detail }: Outcome<T>): JobEvent<T> {
   return { type: status, ...detail } as JobEvent<T>;
 }
 

@@ -13,6 +13,6 @@ export function setKnownTasks(queue: object, tasks: KnownTask[]): void {
 }
 
 /** What `setKnownTasks` was given. */
-export function knownTasksOf(queue: object): KnownTask[] {
+export function getKnownTasks(queue: object): KnownTask[] {
   return Reflect.get(queue, KNOWN_TASKS) ?? [];
 }

@@ -71,7 +71,7 @@ export const keyFinder: Check<(input: unknown) => string | undefined> = (value, 
 };
 
 /** Refuses `delay` together with `at`. */
-export function refuseTwoStarts(where: string, options: { delay?: number; at?: number }): void {
+export function refuseDelayWithAt(where: string, options: { delay?: number; at?: number }): void {
   if (options.delay === undefined || options.at === undefined) return;
   throw new JobwardenError("INVALID", `${where}: give delay or at, not both`);
 }

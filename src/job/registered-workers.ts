@@ -1,4 +1,4 @@
-import { isOrderly, Process, type Ref, toProcess } from "../actor/index.js";
+import { isNormalExit, Process, type Ref, toProcess } from "../actor/index.js";
 import { exited, hasMethods, ignore, type Undo } from "../base/index.js";
 
 /** The actors and controllers that have said they are working on one job. */
@@ -20,7 +20,7 @@ export class RegisteredWorkers {
     if (!(worker instanceof Process)) return;
     const undo = worker.onDown(() => {
       const wasLast = this.#workers.delete(worker) && this.#workers.size === 0;
-      if (wasLast && !isOrderly(worker.exitReason)) {
+      if (wasLast && !isNormalExit(worker.exitReason)) {
         // The job now carries the crash, to its awaiters or to a report of its own.
         worker.exitFailure?.markSeen();
         this.#onAllLost(exited(worker.label, worker.exitReason));
@@ -29,7 +29,7 @@ export class RegisteredWorkers {
     if (!worker.isDown) this.#workers.set(worker, undo);
   }
 
-  dismiss(): void {
+  stopAll(): void {
     const workers = [...this.#workers];
     this.#workers.clear();
     for (const [worker, unwatch] of workers) {

@@ -1,4 +1,4 @@
-import { afterChanceToLook } from "../actor/index.js";
+import { deferCheck } from "../actor/index.js";
 import { JobwardenError, plural } from "../base/index.js";
 
 /** The error that tells of an aborted handler which did not return within `abandonAfter`. */
@@ -31,7 +31,7 @@ export class StopReport {
 
   /** Sends the report, if there is anything to say, before the stop resolves. */
   sendSoon(): void {
-    if (this.#cancelled.length + this.#abandoned > 0) afterChanceToLook(() => this.send());
+    if (this.#cancelled.length + this.#abandoned > 0) deferCheck(() => this.send());
   }
 
   /** Sends the report now, if there is anything to say. */

@@ -1,8 +1,8 @@
 import {
-  afterChanceToLook,
   type Blocker,
   type Caller,
   currentCaller,
+  deferCheck,
   ServiceProcess,
   type WaitOptions,
 } from "../actor/index.js";
@@ -132,7 +132,7 @@ class PipelineProcess extends ServiceProcess implements Plan {
     if (this.#flows.size === 0) this.#endDrain();
   }
 
-  protected windDown(): void {
+  protected drain(): void {
     this.#isDraining = true;
     // A pipeline that is being extended hands its stages on to the longer one.
     if (this.#use !== "extended") this.#beginStopReport();
@@ -145,12 +145,12 @@ class PipelineProcess extends ServiceProcess implements Plan {
     if (this.#flows.size === 0) this.#endDrain();
   }
 
-  protected cutShort(): void {
+  protected abort(): void {
     const stopped = this.#stopped();
     for (const flow of this.#flows) flow.abort(stopped);
     this.#includeHandlers();
     // A deadline is firm: handlers and sources get one turn to end, and no more.
-    afterChanceToLook(() => {
+    deferCheck(() => {
       this.#endDrain();
       this.stopReport?.send();
     });
@@ -242,12 +242,12 @@ class PipelineProcess extends ServiceProcess implements Plan {
     );
     for (const { pool } of this.#stages) {
       pool.scheduler.stopReport = this.stopReport;
-      pool.scheduler.leftovers.isExiting = true;
+      pool.scheduler.cleanup.isExiting = true;
     }
   }
 
   #includeHandlers(): void {
-    for (const { pool } of this.#stages) this.leftovers.include(pool.scheduler.leftovers);
+    for (const { pool } of this.#stages) this.cleanup.include(pool.scheduler.cleanup);
   }
 
   #endDrain(): void {
@@ -257,7 +257,7 @@ class PipelineProcess extends ServiceProcess implements Plan {
     for (const { pool } of this.#stages) pool.close();
     this.stopReport?.sendSoon();
     this.#includeHandlers();
-    this.woundDown();
+    this.markStopped();
   }
 }
 

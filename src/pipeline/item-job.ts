@@ -1,7 +1,7 @@
 import type { Blocker, Caller } from "../actor/index.js";
 import { exited, reportTo } from "../base/index.js";
 import { JobActor, type JobEvent, type Remote } from "../job/index.js";
-import { JobProxy, type PoolJob, type ProxiedJob, refuseDeadlock } from "../pool/index.js";
+import { JobProxy, type PoolJob, type ProxiedJob, refuseKeyDeadlock } from "../pool/index.js";
 import type { Plan } from "./flow.js";
 import type { Parcel, Path } from "./parcel.js";
 
@@ -35,8 +35,8 @@ export class ItemJob extends JobActor implements ProxiedJob {
     return this.#stageJobs.find((job) => job.remote)?.remote;
   }
 
-  override refuseEndlessWait(waiter: Caller): void {
-    for (const job of this.#stageJobs) refuseDeadlock(job, waiter);
+  override refuseDeadlock(waiter: Caller): void {
+    for (const job of this.#stageJobs) refuseKeyDeadlock(job, waiter);
   }
 
   override blockers(): Blocker[] {
@@ -48,7 +48,7 @@ export class ItemJob extends JobActor implements ProxiedJob {
     if (this.isDown) return;
     if (event.type === "started") this.state = "running";
     if (event.type === "progress") this.setProgress(event.percent);
-    else if (event.type === "started" || event.type === "retrying") this.announce(event);
+    else if (event.type === "started" || event.type === "retrying") this.emit(event);
   }
 
   addOutput(path: Path, value: unknown): void {

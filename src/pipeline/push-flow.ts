@@ -1,5 +1,5 @@
 import { List } from "../base/index.js";
-import { Room } from "../pool/index.js";
+import { RoomQueue } from "../pool/index.js";
 import { Flow, type Plan } from "./flow.js";
 import type { ItemJob } from "./item-job.js";
 import { Origin, Parcel } from "./parcel.js";
@@ -9,7 +9,7 @@ import type { StageError } from "./stage-error.js";
 export class PushFlow extends Flow {
   readonly room = Number.POSITIVE_INFINITY;
   /** The producers that wait to push. */
-  readonly producers = new Room(() => this.#vacancies);
+  readonly producers = new RoomQueue(() => this.#vacancies);
   readonly #entrance = new List<Parcel>();
   readonly #maxWaiting: number | undefined;
   #isClosed = false;
@@ -31,7 +31,7 @@ export class PushFlow extends Flow {
   add(item: ItemJob): void {
     const parcel = new Parcel(item.payload, new Origin(this), new Map([[item, []]]));
     parcel.place = this.#entrance.push(parcel);
-    this.producers.used(1);
+    this.producers.consume(1);
     this.wake();
   }
 
@@ -73,7 +73,7 @@ export class PushFlow extends Flow {
     while (this.#entrance.size > 0 && first.room > 0) {
       first.accept(this.#entrance.shift() as Parcel);
     }
-    if (this.producers.isWanted) this.producers.offer();
+    if (this.producers.hasWaiters) this.producers.wakeWaiters();
   }
 
   get #vacancies(): number {

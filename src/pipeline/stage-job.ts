@@ -1,5 +1,5 @@
 import type { JobEvent, Notes } from "../job/index.js";
-import { PoolJob, refuseDeadlock, type Submission } from "../pool/index.js";
+import { PoolJob, refuseKeyDeadlock, type Submission } from "../pool/index.js";
 import type { Parcel } from "./parcel.js";
 import type { Stage } from "./stage.js";
 
@@ -13,8 +13,8 @@ export class StageJob extends PoolJob {
     this.parcel = parcel;
   }
 
-  override get isHeard(): boolean {
-    return this.parcel.claims !== undefined || super.isHeard;
+  override get hasListeners(): boolean {
+    return this.parcel.claims !== undefined || super.hasListeners;
   }
 
   override get isWaitedFor(): boolean {
@@ -22,8 +22,8 @@ export class StageJob extends PoolJob {
     return !claims || [...claims.keys()].some((item) => item.awaiter);
   }
 
-  override announce(event: JobEvent): void {
-    super.announce(event);
+  override emit(event: JobEvent): void {
+    super.emit(event);
     if (!this.isDown) for (const item of this.parcel.claims?.keys() ?? []) item.relay(event);
   }
 
@@ -38,7 +38,7 @@ export class StageJob extends PoolJob {
     const { claims } = this.parcel;
     const waiters = claims ? [...claims.keys()].map((item) => item.awaiter) : [this.submission];
     try {
-      for (const waiter of waiters) if (waiter?.caller) refuseDeadlock(this, waiter.caller);
+      for (const waiter of waiters) if (waiter?.caller) refuseKeyDeadlock(this, waiter.caller);
     } catch (deadlock) {
       this.fail(deadlock);
     }

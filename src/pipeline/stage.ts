@@ -1,5 +1,5 @@
 import { callback, now, readOptions } from "../base/index.js";
-import { type Handler, MOST_HELD_BACK } from "../job/index.js";
+import { type Handler, MAX_HELD_BACK } from "../job/index.js";
 import { EmbeddedPool, type PoolStats } from "../pool/index.js";
 import { type PipelineOptions, stageChecks } from "./options.js";
 
@@ -70,7 +70,7 @@ export class Stage {
   mostOverflow(isFirst: boolean): number {
     if (!this.hasKey) return 0;
     if (isFirst) return Number.POSITIVE_INFINITY;
-    return this.#hasOwnBuffer ? 0 : MOST_HELD_BACK;
+    return this.#hasOwnBuffer ? 0 : MAX_HELD_BACK;
   }
 
   itemWaits(): void {

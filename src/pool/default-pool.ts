@@ -1,5 +1,5 @@
-import { createPool } from "./create-pool.js";
-import type { Pool } from "./pool.js";
+import type { Pool } from "./api.js";
+import { createPool } from "./pool.js";
 
 let current: Pool | undefined;
 

@@ -1,25 +1,25 @@
 import type { Caller } from "../actor/index.js";
 import type { Checked } from "../base/index.js";
 import type { Handler } from "../job/index.js";
+import type { PoolStats } from "./api.js";
 import type { BatchOptions, poolChecks } from "./options.js";
-import type { PoolStats } from "./pool.js";
 import type { PoolJob } from "./pool-job.js";
 import { Scheduler } from "./scheduler.js";
-import { type BatchObserver, Submission, type Terms } from "./submission.js";
+import { type BatchObserver, type ResolvedOptions, Submission } from "./submission.js";
 import type { PoolWorker } from "./worker.js";
 
-export { refuseDeadlock } from "./deadlock.js";
+export { refuseKeyDeadlock } from "./limits/key-deadlock.js";
+export { RoomQueue } from "./limits/room-queue.js";
 export { PoolJob } from "./pool-job.js";
-export { Room } from "./room.js";
 export type { BatchObserver, Submission };
 
 /** A submission on terms that were checked once, however many contexts submit on them. */
 class Resubmission extends Submission {
-  override readonly terms: Terms;
+  override readonly options: ResolvedOptions;
 
-  constructor({ verb, handler, terms }: Submission, observer: BatchObserver) {
+  constructor({ method: verb, handler, options: terms }: Submission, observer: BatchObserver) {
     super(verb, handler, undefined);
-    this.terms = terms;
+    this.options = terms;
     this.observer = observer;
   }
 }

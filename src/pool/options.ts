@@ -118,7 +118,7 @@ const performMany = {
 };
 
 /** Each way to submit work, and the checks for its options. */
-export const verbChecks = {
+export const submitChecks = {
   perform,
   performMany,
   asyncPerform: { ...perform, link: flag },
@@ -128,4 +128,4 @@ export const verbChecks = {
 };
 
 /** A way to submit work. */
-export type Verb = keyof typeof verbChecks;
+export type SubmitMethod = keyof typeof submitChecks;

@@ -1,10 +1,10 @@
 import type { Blocker, Caller } from "../actor/index.js";
 import { exited, now } from "../base/index.js";
 import { JobActor, type JobEvent, type Remote } from "../job/index.js";
-import type { Ticket } from "./backlog.js";
-import { refuseDeadlock } from "./deadlock.js";
-import { JobProxy, type ProxiedJob } from "./proxy.js";
-import type { Queueable } from "./run-queue.js";
+import { JobProxy, type ProxiedJob } from "../job/proxy.js";
+import type { QueuePosition } from "./backlog/backlog.js";
+import type { Queueable } from "./backlog/run-queue.js";
+import { refuseKeyDeadlock } from "./limits/key-deadlock.js";
 import type { Scheduler } from "./scheduler.js";
 import type { Submission } from "./submission.js";
 
@@ -18,7 +18,7 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   /** Its place in the run queue, while it is ready to start. */
   queueIndex = -1;
   /** Its key, deadlines and other places, if it has any. */
-  ticket: Ticket | undefined = undefined;
+  position: QueuePosition | undefined = undefined;
 
   private madeProxy: JobProxy | undefined = undefined;
 
@@ -27,8 +27,8 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
     super(payload);
     this.scheduler = scheduler;
     this.submission = submission;
-    const key = submission.terms.key?.(payload);
-    if (key !== undefined) this.ticket = { key };
+    const key = submission.options.key?.(payload);
+    if (key !== undefined) this.position = { key };
   }
 
   /** Made when the first caller, signal or worker is tied to the job. */
@@ -38,12 +38,12 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   }
 
   get priority(): number {
-    return this.submission?.terms.priority ?? 0;
+    return this.submission?.options.priority ?? 0;
   }
 
   /** Whether it has a key and is yet to get its turn at it. */
   get needsKey(): boolean {
-    const { ticket } = this;
+    const { position: ticket } = this;
     return ticket?.key !== undefined && !this.isDown && !ticket.lane?.holds(this);
   }
 
@@ -53,7 +53,7 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   }
 
   override get startsIn(): number {
-    const due = this.ticket?.delayed?.due;
+    const due = this.position?.delayed?.due;
     return due === undefined ? 0 : Math.max(0, due - now());
   }
 
@@ -61,17 +61,17 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
     return this.madeProxy?.attempt?.remote;
   }
 
-  override get isHeard(): boolean {
-    return super.isHeard || this.scheduler.events.hasListeners;
+  override get hasListeners(): boolean {
+    return super.hasListeners || this.scheduler.events.hasListeners;
   }
 
-  override announce(event: JobEvent): void {
+  override emit(event: JobEvent): void {
     this.scheduler.emit(this, event);
-    super.announce(event);
+    super.emit(event);
   }
 
-  override refuseEndlessWait(waiter: Caller): void {
-    refuseDeadlock(this, waiter);
+  override refuseDeadlock(waiter: Caller): void {
+    refuseKeyDeadlock(this, waiter);
   }
 
   override blockers(): Blocker[] {

@@ -1,106 +1,193 @@
-import type { Service, StopOptions, WaitOptions } from "../actor/index.js";
-import type { EventOf, Resolved, Undo } from "../base/index.js";
-import type { Context, Handler, Job, JobEvent, Source } from "../job/index.js";
-import type { BatchOptions, JobOptions, LinkOptions, StreamOptions } from "./options.js";
+import {
+  afterReports,
+  type Blocker,
+  currentCaller,
+  deferCheck,
+  ServiceProcess,
+  type WaitOptions,
+  waitFor,
+} from "../actor/index.js";
+import { holdProcess, readOptions, releaseProcess, toItemArray } from "../base/index.js";
+import { checkSource, type Source, StopReport } from "../job/index.js";
+import type { Pool, PoolStats } from "./api.js";
+import { runMap, runStream } from "./fan-out/map.js";
+import { type PoolOptions, poolChecks, type SubmitMethod } from "./options.js";
+import type { PoolJob } from "./pool-job.js";
+import { Scheduler } from "./scheduler.js";
+import { Submission } from "./submission.js";
+import { submit } from "./submit.js";
 import type { PoolWorker } from "./worker.js";
 
-/** Something that happened to one of a pool's jobs. `abandoned`: an aborted handler never returned. */
-export type PoolEvent = (JobEvent | { type: "enqueued" } | { type: "abandoned" }) & {
-  job: Job;
-  /** The pool or, on the diagnostics channel, also a pipeline's stage. */
-  pool: Pick<Pool, "name" | "stats" | "workers">;
-};
+const ONE_JOB = [undefined];
 
-/** Every type of `PoolEvent`. */
-export const POOL_EVENTS: readonly PoolEvent["type"][] = [
-  "enqueued",
-  "started",
-  "progress",
-  "note",
-  "retrying",
-  "finished",
-  "failed",
-  "cancelled",
-  "abandoned",
-];
+/** A pool's face. Values are untyped inside: the `Pool` interface ties each result to its handler. */
+class PoolProcess extends ServiceProcess {
+  protected readonly kind = "Pool";
+  readonly #scheduler: Scheduler;
 
-/** A pool's jobs now, and its totals since it was created. */
-export interface PoolStats {
-  size: number;
-  paused: boolean;
-  /** Includes the `delayed`. */
-  waiting: number;
-  /** In a delay or a backoff. */
-  delayed: number;
-  running: number;
-  finished: number;
-  failed: number;
-  cancelled: number;
-  /** Failed attempts that were followed by another. */
-  retried: number;
-  /** Aborted handlers that did not return within `abandonAfter`. */
-  abandoned: number;
+  constructor(options: PoolOptions | undefined) {
+    const read = readOptions("createPool", options, poolChecks);
+    super(read.name);
+    this.#scheduler = new Scheduler(this, read);
+  }
+
+  perform(handler: unknown, options?: unknown): void {
+    submit(this.#scheduler, new Submission("perform", handler, options), ONE_JOB);
+  }
+
+  performMany(items: Iterable<unknown>, handler: unknown, options?: unknown): void {
+    this.#submitMany("performMany", items, handler, options);
+  }
+
+  asyncPerform(handler: unknown, options?: unknown): unknown {
+    return submit(this.#scheduler, new Submission("asyncPerform", handler, options), ONE_JOB)[0];
+  }
+
+  asyncPerformMany(items: Iterable<unknown>, handler: unknown, options?: unknown): unknown[] {
+    return this.#submitMany("asyncPerformMany", items, handler, options);
+  }
+
+  async map(source: Source<unknown>, handler: unknown, options?: unknown): Promise<unknown[]> {
+    return runMap(this.#scheduler, this.#fanOut("map", source, handler, options), source);
+  }
+
+  stream(source: Source<unknown>, handler: unknown, options?: unknown): unknown {
+    return runStream(this.#scheduler, this.#fanOut("stream", source, handler, options), source);
+  }
+
+  pause(): void {
+    if (!this.isStopping) this.#scheduler.isPaused = true;
+  }
+
+  resume(): void {
+    this.#scheduler.isPaused = false;
+    this.#scheduler.dispatch();
+  }
+
+  resize(size: number): void {
+    const { slots, crew } = this.#scheduler;
+    slots.size = poolChecks.size(size, "resize: size");
+    crew.shrink(size, "normal");
+    this.#scheduler.dispatch();
+  }
+
+  clear(reason?: unknown): number {
+    const jobs = this.#scheduler.backlog.toArray();
+    for (const job of jobs) job.cancel(reason);
+    return jobs.length;
+  }
+
+  stats(): PoolStats {
+    return this.#scheduler.stats();
+  }
+
+  workers(): PoolWorker[] {
+    return this.#scheduler.crew.all.filter((worker) => worker.isAlive);
+  }
+
+  room(options?: WaitOptions): Promise<void> {
+    const scheduler = this.#scheduler;
+    return scheduler.room.wait(options, () => scheduler.refuseIfStopping(currentCaller()));
+  }
+
+  idle(options?: WaitOptions): Promise<void> {
+    const scheduler = this.#scheduler;
+    return waitFor<void>("idle", options, (wait) => {
+      // A report may lead to new jobs, so the pool must still be idle after it.
+      const look = () => {
+        if (!wait.isPending) return;
+        if (scheduler.isIdle) afterReports(() => (scheduler.isIdle ? wait.resolve() : look()));
+        else scheduler.onIdle.add(look);
+      };
+      wait.dependsOn(() => this.blockers());
+      look();
+      return () => void scheduler.onIdle.delete(look);
+    });
+  }
+
+  readonly on: Pool["on"] = (type, listener) => this.#scheduler.events.on(type, listener);
+
+  override blockers(): Blocker[] {
+    return this.#scheduler.blockers();
+  }
+
+  protected drain(): void {
+    const scheduler = this.#scheduler;
+    const { backlog, isPaused } = scheduler;
+    const report = new StopReport(this.label, (what, error) =>
+      scheduler.report(what, error, undefined),
+    );
+    scheduler.stopReport = report;
+    scheduler.cleanup.isExiting = true;
+    scheduler.isDraining = !isPaused;
+    const notDue = backlog.delayed.filter((job) => job.attempts === 0);
+    scheduler.cancelForStop(isPaused ? backlog.toArray() : notDue);
+    this.#turnAwayProducers();
+    // Waiting for the last handler must keep the process open, or `stop` might never resolve.
+    holdProcess();
+    scheduler.onIdle.add(() => {
+      releaseProcess();
+      scheduler.close();
+      report.sendSoon();
+      this.cleanup.include(scheduler.cleanup);
+      this.markStopped();
+    });
+    this.resume();
+  }
+
+  protected abort(): void {
+    const scheduler = this.#scheduler;
+    scheduler.isDraining = false;
+    scheduler.cancelForStop(scheduler.backlog.toArray());
+    scheduler.cancelForStop(scheduler.crew.all.flatMap(({ job }) => job ?? []));
+    this.#turnAwayProducers();
+    this.cleanup.include(scheduler.cleanup);
+    // A deadline is firm: handlers get one turn to heed their signals, and no more.
+    deferCheck(() => {
+      scheduler.abandonHandlers();
+      scheduler.stopReport?.send();
+    });
+  }
+
+  protected describe() {
+    const { size, paused, running, waiting } = this.stats();
+    const { restarts } = this.#scheduler.crew;
+    return {
+      state: paused ? "paused" : "running",
+      counts: { size, running, waiting, ...(restarts > 0 && { restarts }) },
+      children: this.workers().map(({ id, job }) => {
+        return { id, kind: "worker", state: job ? "busy" : "idle", counts: {}, children: [] };
+      }),
+    };
+  }
+
+  #turnAwayProducers(): void {
+    const scheduler = this.#scheduler;
+    for (const fanOut of [...scheduler.fanOuts]) fanOut.poolIsStopping();
+    for (const { caller, wake } of scheduler.room.waiters) {
+      if (!scheduler.isWithin(caller)) wake(scheduler.stopped());
+    }
+  }
+
+  #submitMany(
+    verb: SubmitMethod,
+    items: Iterable<unknown>,
+    handler: unknown,
+    options: unknown,
+  ): PoolJob[] {
+    const submission = new Submission(verb, handler, options);
+    return submit(this.#scheduler, submission, toItemArray(items, `${verb}: items`));
+  }
+
+  #fanOut(verb: SubmitMethod, source: unknown, handler: unknown, options: unknown): Submission {
+    checkSource(source, `${verb}: source`);
+    const submission = new Submission(verb, handler, options);
+    this.#scheduler.refuseIfStopping(submission.caller);
+    return submission;
+  }
 }
 
-/** Runs jobs on supervised workers. Its submitting methods throw `INVALID`, `FULL` or `STOPPED`. */
-export interface Pool extends Service {
-  /** Runs a job that has no handle and no caller. A failure goes to `onError`. */
-  perform(handler: (ctx: Context) => unknown, options?: JobOptions): void;
-  /** `perform` for each item. The batch enters whole and in order, or not at all. */
-  performMany<Item>(
-    items: Iterable<Item>,
-    handler: Handler<Item>,
-    options?: BatchOptions<Item>,
-  ): void;
-  /** Runs a job and returns its handle. */
-  asyncPerform<Returned>(
-    handler: (ctx: Context) => Returned,
-    options?: JobOptions & LinkOptions,
-  ): Job<Resolved<Returned>, undefined>;
-  /** `asyncPerform` for each item. The batch enters whole and in order, or not at all. */
-  asyncPerformMany<Item, Returned>(
-    items: Iterable<Item>,
-    handler: Handler<Item, Returned>,
-    options?: BatchOptions<Item> & LinkOptions,
-  ): Job<Resolved<Returned>, Item>[];
-  /** Every item's result, in order. A failure cancels the rest, waits for them, and then rejects. */
-  map<Item, Returned>(
-    source: Source<Item>,
-    handler: Handler<Item, Returned>,
-    options?: BatchOptions<Item>,
-  ): Promise<Resolved<Returned>[]>;
-  /** Like `map`, but reads only a little ahead of the loop. Leaving the loop cancels the rest. */
-  stream<Item, Returned>(
-    source: Source<Item>,
-    handler: Handler<Item, Returned>,
-    options?: StreamOptions<Item>,
-  ): AsyncGenerator<Resolved<Returned>, void, undefined>;
-
-  /** Starts no more attempts until `resume`. Running ones go on. */
-  pause(): void;
-  /** Undoes `pause`. */
-  resume(): void;
-  /** Changes how many jobs run at once. Shrinking lets running jobs finish. */
-  resize(size: number): void;
-  /** Cancels every waiting job and returns how many there were. */
-  clear(reason?: unknown): number;
-  /** Its counts and totals. */
-  stats(): PoolStats;
-  /** The workers that it has started so far. */
-  workers(): PoolWorker[];
-  /** Resolves when `maxWaiting` leaves room for one more job. Submit it right away. */
-  room(options?: WaitOptions): Promise<void>;
-  /** Resolves when no job is waiting and no handler is running, and failures have been reported. */
-  idle(options?: WaitOptions): Promise<void>;
-  /** Listens to one type of event for all its jobs. Returns its undo. */
-  on<Type extends PoolEvent["type"]>(
-    type: Type,
-    listener: (event: EventOf<PoolEvent, Type>) => unknown,
-  ): Undo;
-  /**
-   * Refuses new jobs and finishes those it has, except delayed jobs and a paused pool's, which are
-   * cancelled with `STOPPED`. So is whatever is left when `grace` is up. What nobody awaited of that is
-   * reported to `onError`, once. If one of its own jobs awaits this, it gets `DEADLOCK`.
-   */
-  stop(options?: StopOptions): Promise<void>;
+/** Creates a pool. Its workers start on demand, and while idle it does not hold the process open. */
+export function createPool(options?: PoolOptions): Pool {
+  return new PoolProcess(options) as Pool;
 }

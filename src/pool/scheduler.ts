@@ -1,4 +1,4 @@
-import { type Blocker, type Caller, Leftovers, type ServiceProcess } from "../actor/index.js";
+import { type Blocker, type Caller, CleanupTracker, type ServiceProcess } from "../actor/index.js";
 import {
   type Checked,
   detached,
@@ -10,15 +10,15 @@ import {
   reportTo,
 } from "../base/index.js";
 import { abandonedError, type JobEvent, retryDelay, type StopReport } from "../job/index.js";
-import { Backlog } from "./backlog.js";
-import { Crew } from "./crew.js";
+import { POOL_EVENTS, type PoolEvent, type PoolStats } from "./api.js";
+import { Backlog } from "./backlog/backlog.js";
+import { Slots, seatsAbove } from "./limits/pool-slots.js";
+import { RateWindow } from "./limits/rate-window.js";
+import { RoomQueue } from "./limits/room-queue.js";
 import type { PoolOptions, poolChecks } from "./options.js";
-import { POOL_EVENTS, type PoolEvent, type PoolStats } from "./pool.js";
 import type { PoolJob } from "./pool-job.js";
-import { RateWindow } from "./rate-window.js";
-import { Room } from "./room.js";
-import { Slots, seatsAbove } from "./slots.js";
 import type { BatchObserver } from "./submission.js";
+import { Crew } from "./supervisor.js";
 import type { Worker } from "./worker.js";
 
 /** Moves a pool's jobs between the backlog and the workers, within the pool's limits. */
@@ -27,14 +27,14 @@ export class Scheduler {
   readonly slots: Slots;
   readonly crew: Crew = new Crew(this);
   readonly rate: RateWindow | undefined;
-  readonly room = new Room(() => this.vacancies());
+  readonly room = new RoomQueue(() => this.vacancies());
   readonly events: Emitter<PoolEvent>;
   readonly abandonAfter: number;
   /** Called, and then forgotten, when no job is left and no handler runs. */
   readonly onIdle = new Set<() => void>();
   readonly pool: PoolEvent["pool"] & Pick<ServiceProcess, "label" | "isStopping">;
   /** Its aborted handlers that have not returned. */
-  readonly leftovers = new Leftovers();
+  readonly cleanup = new CleanupTracker();
   /** The `map` and `stream` calls that are under way. */
   readonly fanOuts = new Set<{ poolIsStopping(): void }>();
   /** Set once its pool or pipeline is stopping. */
@@ -93,7 +93,7 @@ export class Scheduler {
   refuseIfFull(jobs: readonly PoolJob[]): void {
     const excess = this.waiting + jobs.length - this.maxWaiting;
     if (excess <= 0) return;
-    const isDelayed = jobs[0]?.submission?.terms.due !== undefined;
+    const isDelayed = jobs[0]?.submission?.options.due !== undefined;
     const startable = isDelayed ? 0 : Math.min(this.openings, this.backlog.countUnblocked(jobs));
     if (Math.min(excess, jobs.length) <= startable) return;
     const state = `${this.waiting} jobs are waiting and maxWaiting is ${this.maxWaiting}`;
@@ -139,7 +139,7 @@ export class Scheduler {
 
   /** Takes a job in. It starts with the next `dispatch`. */
   add(job: PoolJob): void {
-    const terms = job.submission?.terms;
+    const terms = job.submission?.options;
     if (this.unsettled++ === 0) holdProcess();
     this.backlog.add(job, terms?.due, terms?.expires);
   }
@@ -163,20 +163,20 @@ export class Scheduler {
       this.running++;
       slots.take(this.crew.assign(job), loan?.lender);
     }
-    if (this.room.isWanted) this.serveRoom();
+    if (this.room.hasWaiters) this.serveRoom();
     if (this.onIdle.size > 0 && this.isIdle) this.announceIdle();
   }
 
   retryOrFail(job: PoolJob, error: unknown): void {
     const report = (thrown: unknown) => job.report(`The backoff of ${job.label} threw`, thrown);
-    const terms = job.submission?.terms;
+    const terms = job.submission?.options;
     const delay = terms && detached(() => retryDelay(terms, job.attempts, error, report));
     if (delay === undefined || job.isDown) return void job.fail(error);
     if (job.state === "running") this.running--;
     job.state = "waiting";
     this.totals.retried++;
     this.backlog.putBack(job, delay);
-    if (job.isHeard) job.announce({ type: "retrying", attempt: job.attempts, error, delay });
+    if (job.hasListeners) job.emit({ type: "retrying", attempt: job.attempts, error, delay });
     this.dispatchSoon();
   }
 
@@ -239,8 +239,8 @@ export class Scheduler {
 
   private serveRoom(): void {
     const { room, slots } = this;
-    room.offer();
-    if (!slots.isStalled || room.exists || slots.findLoan()) return;
+    room.wakeWaiters();
+    if (!slots.isStalled || room.hasRoom || slots.findLoan()) return;
     // Only the backlog could make room, and it cannot start while these hold every slot.
     const stuck = room.waiters.filter(({ caller }) => this.isWithin(caller));
     const seats = stuck.flatMap(({ caller }) => [...seatsAbove(caller)]);

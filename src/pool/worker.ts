@@ -1,10 +1,10 @@
-import { announceRestart, type Leftovers, type Ref, Resident } from "../actor/index.js";
+import { type CleanupTracker, NamedProcess, publishRestart, type Ref } from "../actor/index.js";
 import { copyScope, exited } from "../base/index.js";
 import { Attempt, AttemptContext, type AttemptHost, type Job, NO_INPUT } from "../job/index.js";
+import type { ProxiedWorker } from "../job/proxy.js";
+import type { Seat, Slots } from "./limits/pool-slots.js";
 import type { PoolJob } from "./pool-job.js";
-import type { ProxiedWorker } from "./proxy.js";
 import type { Scheduler } from "./scheduler.js";
-import type { Seat, Slots } from "./slots.js";
 import type { BatchObserver } from "./submission.js";
 
 /** One of a pool's workers. If it exits, its attempt fails with `EXITED` and it is replaced. */
@@ -17,7 +17,7 @@ export interface PoolWorker extends Ref {
 const jobsOfFailedAttempts = new WeakMap<Attempt, PoolJob>();
 
 /** A long-lived actor that runs one attempt at a time. */
-export class Worker extends Resident implements PoolWorker, AttemptHost, ProxiedWorker, Seat {
+export class Worker extends NamedProcess implements PoolWorker, AttemptHost, ProxiedWorker, Seat {
   protected readonly kind = "Worker";
   readonly slots: Slots;
   private readonly scheduler: Scheduler;
@@ -39,15 +39,15 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
     return this.scheduler.abandonAfter;
   }
 
-  get leftovers(): Leftovers {
-    return this.scheduler.leftovers;
+  get cleanup(): CleanupTracker {
+    return this.scheduler.cleanup;
   }
 
   /** Takes a job. Its handler is not called until `begin`. */
   assign(job: PoolJob): Attempt {
     this.job = job;
     const { submission } = job;
-    this.attempt = new Attempt(this, ++job.attempts, submission?.maker, submission?.leftovers);
+    this.attempt = new Attempt(this, ++job.attempts, submission?.maker, submission?.cleanup);
     this.hasBegun = false;
     job.proxy.attach(this);
     return this.attempt;
@@ -62,16 +62,16 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
     this.scheduler.rate?.settle(true);
     this.observer = submission.observer;
     this.observer?.attemptStarted?.(job);
-    if (job.isHeard && !attempt.hasEnded)
-      job.announce({ type: "started", attempt: attempt.number });
-    const isShared = submission.hasInput || submission.terms.attempts > 1;
+    if (job.hasListeners && !attempt.hasEnded)
+      job.emit({ type: "started", attempt: attempt.number });
+    const isShared = submission.hasInput || submission.options.attempts > 1;
     (isShared ? copyScope(submission) : submission).runInAsyncScope(
       attempt.run,
       attempt,
       submission.handler,
       submission.hasInput ? job.payload : NO_INPUT,
       new AttemptContext(attempt, job).expose(),
-      submission.terms.timeout,
+      submission.options.timeout,
     );
   }
 
@@ -86,7 +86,7 @@ export class Worker extends Resident implements PoolWorker, AttemptHost, Proxied
     this.scheduler.crew.replace(this);
     this.terminate(reason);
     attempt?.abort(exited(this.label, reason));
-    announceRestart(this.scheduler.pool, "worker", reason);
+    publishRestart(this.scheduler.pool, "worker", reason);
   }
 
   kill(): void {

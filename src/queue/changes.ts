@@ -1,5 +1,5 @@
 import { encodeThrown, JobwardenError, nextTurn, readOptions } from "../base/index.js";
-import { type AttemptOptions, refuseTwoStarts, type StartOptions } from "../job/index.js";
+import { type AttemptOptions, refuseDelayWithAt, type StartOptions } from "../job/index.js";
 import type { JobRecord, Refusal, RetryChange } from "../store/index.js";
 import type { Backend } from "./backend.js";
 import { labelOf } from "./events.js";
@@ -35,7 +35,7 @@ const retryChecks = {
 /** Checks `RetryOptions`. */
 export function readRetry(options: unknown): JobTerms {
   const terms = readOptions("retry", options, retryChecks);
-  refuseTwoStarts("retry", terms);
+  refuseDelayWithAt("retry", terms);
   return terms;
 }
 

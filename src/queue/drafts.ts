@@ -1,5 +1,5 @@
 import { encode, JobwardenError, record } from "../base/index.js";
-import { type Notes, refuseTwoStarts } from "../job/index.js";
+import { type Notes, refuseDelayWithAt } from "../job/index.js";
 import type { NewJob, Pairs } from "../store/index.js";
 import { bounded, escapeKey, expiryOf, startOf } from "./names.js";
 import type { JobTerms } from "./options.js";
@@ -25,7 +25,7 @@ export function drafter(
   given: JobTerms,
   maxSize: number,
 ): (input: unknown, what: string) => NewJob {
-  refuseTwoStarts("enqueue", given);
+  refuseDelayWithAt("enqueue", given);
   const terms = { ...task, ...given } as JobTerms & Policy;
   const { key: keyOf, unique } = terms;
   const mode = unique?.mode ?? "keep";

@@ -1,5 +1,5 @@
 import { callback, decode, hasCode, type Undo } from "../base/index.js";
-import { eventOf, type JobEvent } from "../job/index.js";
+import { type JobEvent, toEndEvent } from "../job/index.js";
 import type { JobRecord } from "../store/index.js";
 import type { Backend } from "./backend.js";
 import { fieldsOf, outcomeOf } from "./job-info.js";
@@ -12,7 +12,7 @@ type Known = Pick<JobRecord, "claims" | "progress" | "notes" | "spent" | "retrie
 /** The events that lead from one sight of a job to the next. What came and went between them is not seen. */
 function* changes(before: Known | undefined, job: JobRecord): Generator<JobEvent> {
   const outcome = outcomeOf(job);
-  if (outcome && !before) return yield eventOf(outcome);
+  if (outcome && !before) return yield toEndEvent(outcome);
   const failure = job.errors.at(job.status === "failed" && !job.failure ? -2 : -1);
   if (
     before &&
@@ -32,7 +32,7 @@ function* changes(before: Known | undefined, job: JobRecord): Generator<JobEvent
   if (job.progress !== (before?.progress ?? 0)) yield { type: "progress", percent: job.progress };
   if (JSON.stringify(job.notes) !== JSON.stringify(before?.notes ?? []))
     yield { type: "note", notes: fieldsOf(job.notes) };
-  if (outcome) yield eventOf(outcome);
+  if (outcome) yield toEndEvent(outcome);
 }
 
 /** Tells subscribers what happens to stored jobs, whichever process runs them. */

@@ -8,7 +8,7 @@ import {
   Timer,
 } from "../../base/index.js";
 import { Actor } from "../actor.js";
-import { afterChanceToLook } from "../failure.js";
+import { deferCheck } from "../failure.js";
 import type { ServiceProcess } from "../service.js";
 
 /** What fills a child's place. */
@@ -25,7 +25,7 @@ const ACTOR_SHUTDOWN = 5000;
 export class ChildShutdown {
   readonly process: ChildProcess;
   /** Resolves when a new life may start. Its timer does not hold the process open. */
-  readonly over: Promise<void>;
+  readonly done: Promise<void>;
   readonly #id: string;
   readonly #report: (what: string, error: unknown) => void;
   readonly #shutdown: number | undefined;
@@ -33,7 +33,7 @@ export class ChildShutdown {
   #stopWaiting: () => void = ignore;
   #isKilled = false;
   #hasReported = false;
-  #isOver = false;
+  #isDone = false;
 
   constructor(
     process: ChildProcess,
@@ -44,11 +44,11 @@ export class ChildShutdown {
     this.#id = id;
     this.#report = report;
     this.#shutdown = shutdown;
-    this.over = this.#run();
+    this.done = this.#run();
   }
 
   /** How long the child has to end. */
-  get allowed(): number {
+  get timeout(): number {
     const { process } = this;
     return this.#shutdown ?? (process instanceof Actor ? ACTOR_SHUTDOWN : process.defaultShutdown);
   }
@@ -56,15 +56,15 @@ export class ChildShutdown {
   /** Kills the child, and waits for nothing any more. */
   kill(): void {
     const { process } = this;
-    if (this.#isOver || this.#isKilled) return;
+    if (this.#isDone || this.#isKilled) return;
     this.#isKilled = true;
     this.#stopWaiting();
     const hadWork = process instanceof Actor && process.hasWork;
     process.kill();
     if (!(process instanceof Actor)) return;
     // An idle actor unwinds within a turn, and has lost nothing.
-    afterChanceToLook(() => {
-      if (hadWork || !process.leftovers.isEmpty)
+    deferCheck(() => {
+      if (hadWork || !process.cleanup.isEmpty)
         this.#reportLoss("was killed before it had finished");
       else if (process.lostMessages > 0) this.#reportLoss("was killed");
     });
@@ -77,34 +77,34 @@ export class ChildShutdown {
     const { process } = this;
     if (process instanceof Actor) await this.#stopActor(process, began);
     else {
-      await process.shutDown(this.allowed);
-      await this.#waitForLeftovers(began);
+      await process.shutDown(this.timeout);
+      await this.#waitForCleanup(began);
     }
-    this.#isOver = true;
+    this.#isDone = true;
   }
 
   async #stopActor(actor: Actor, began: number): Promise<void> {
-    const isRunning = !actor.leftovers.isExiting;
+    const isRunning = !actor.cleanup.isExiting;
     if (isRunning) actor.exit("shutdown");
-    await this.#waitForLeftovers(began);
+    await this.#waitForCleanup(began);
     if (this.#isKilled) return;
-    if (!actor.leftovers.isEmpty) {
+    if (!actor.cleanup.isEmpty) {
       actor.kill();
       this.#reportLoss(
-        `was still running after its shutdown time of ${formatDuration(this.allowed)}`,
+        `was still running after its shutdown time of ${formatDuration(this.timeout)}`,
       );
       // The kill rejects the wait that it is in, so it gets one turn to run its `finally`.
-      await new NativePromise<void>(afterChanceToLook);
+      await new NativePromise<void>(deferCheck);
     } else if (isRunning && actor.lostMessages > 0) this.#reportLoss("was stopped");
   }
 
-  async #waitForLeftovers(began: number): Promise<void> {
-    const { leftovers } = this.process;
-    if (this.#isKilled || leftovers.isEmpty) return;
+  async #waitForCleanup(began: number): Promise<void> {
+    const { cleanup } = this.process;
+    if (this.#isKilled || cleanup.isEmpty) return;
     await new NativePromise<void>((resolve) => {
       this.#stopWaiting = resolve;
-      this.#deadline.fireAt(began + this.allowed);
-      leftovers.whenEmpty(resolve);
+      this.#deadline.fireAt(began + this.timeout);
+      cleanup.whenEmpty(resolve);
     });
     this.#deadline.stop();
   }

@@ -15,14 +15,14 @@ import {
   type Undo,
 } from "../../base/index.js";
 import { Actor, type ActorHooks, type Self } from "../actor.js";
-import { Caller, type CallerFailure } from "../caller.js";
-import { runAs } from "../current-caller.js";
-import type { Blocker } from "../deadlock.js";
+import { Caller, type CallerFailure } from "../caller/caller.js";
+import { runAs } from "../caller/current-caller.js";
 import type { Failure } from "../failure.js";
 import { isService, toServiceProcess } from "../foreign.js";
-import { isOrderly } from "../process.js";
+import { isNormalExit } from "../process.js";
 import { ServiceProcess } from "../service.js";
 import type { TreeNode } from "../tree.js";
+import type { Blocker } from "../wait/deadlock.js";
 import { type ChildProcess, ChildShutdown } from "./child-shutdown.js";
 import { type CheckedSpec, type ChildSpec, readSpec } from "./child-spec.js";
 
@@ -35,8 +35,8 @@ export interface ChildOwner {
 }
 
 /** The caller of a service's `start`, through which what that has begun learns of being given up on. */
-export class Starter extends Caller {
-  readonly leftovers = undefined;
+export class StartCaller extends Caller {
+  readonly cleanup = undefined;
   /** The supervisor that the `start` is booting, whose first children may be running already. */
   booting: ServiceProcess | undefined = undefined;
   /** The crash that made that boot fail. It may have been reported at the far end of a link. */
@@ -61,7 +61,7 @@ export class Child {
   #unwatch: Undo = ignore;
   #abandonStart: () => void = ignore;
   #onReady: () => void = ignore;
-  #starter: Starter | undefined;
+  #starter: StartCaller | undefined;
   /** The end of its last life, until that is over. */
   #shutdown: ChildShutdown | undefined;
   #isKilled = false;
@@ -71,7 +71,7 @@ export class Child {
   startFailure: Failure | undefined;
   restarts = 0;
   /** Restarts since it last stayed up for a whole window: the `attempt` for a backoff. */
-  streak = 0;
+  consecutiveRestarts = 0;
   startedAt = 0;
   /** The latest group restart that it is part of. An earlier one must leave it alone. */
   group: readonly Child[] | undefined;
@@ -90,12 +90,12 @@ export class Child {
   }
 
   /** Set while its last life has exited or been asked to, and may still hold something. */
-  get lastLifeOver(): Promise<void> | undefined {
-    return this.#shutdown?.over;
+  get shutdownDone(): Promise<void> | undefined {
+    return this.#shutdown?.done;
   }
 
   restartsAfter(reason: unknown): boolean {
-    return this.#spec.restart === "transient" ? !isOrderly(reason) : !this.isTemporary;
+    return this.#spec.restart === "transient" ? !isNormalExit(reason) : !this.isTemporary;
   }
 
   /** The user's functions that its start or stop has to wait for. */
@@ -111,13 +111,13 @@ export class Child {
     this.startFailure = undefined;
     const { start, awaitReady } = this.#spec;
     const process = await new NativePromise<ChildProcess>((resolve, reject) => {
-      const starter = new Starter();
+      const starter = new StartCaller();
       this.#abandonStart = () => {
         const reason = new JobwardenError("STOPPED", `Child "${this.id}" was not started`);
         reject(reason);
         this.#unwatch();
         starter.end({ reason });
-        if (starter.booting) this.#endLife(starter.booting);
+        if (starter.booting) this.#beginShutdown(starter.booting);
         this.#starter = undefined;
       };
       if (start) this.#startService(start, starter).then(resolve, reject);
@@ -128,7 +128,7 @@ export class Child {
     this.#abandonStart = this.#onReady = ignore;
     this.state = "running";
     this.#unwatch = process.onDown(() => {
-      this.#endLife(process);
+      this.#beginShutdown(process);
       this.process = undefined;
       this.state = "stopped";
       this.#owner.childExited(this, process.exitReason, process.exitFailure);
@@ -144,8 +144,8 @@ export class Child {
   async stop(): Promise<void> {
     this.#unwatch();
     this.state = "stopped";
-    if (this.process) this.#watchForCrash(this.#endLife(this.process).process);
-    await this.lastLifeOver;
+    if (this.process) this.#watchForCrash(this.#beginShutdown(this.process).process);
+    await this.shutdownDone;
     this.process = undefined;
   }
 
@@ -154,7 +154,7 @@ export class Child {
     this.#isKilled = true;
     this.#unwatch();
     this.abandonStart();
-    const shutdown = this.process ? this.#endLife(this.process) : this.#shutdown;
+    const shutdown = this.process ? this.#beginShutdown(this.process) : this.#shutdown;
     shutdown?.kill();
     this.process = undefined;
     this.state = "stopped";
@@ -173,12 +173,12 @@ export class Child {
     };
   }
 
-  #endLife(process: ChildProcess): ChildShutdown {
+  #beginShutdown(process: ChildProcess): ChildShutdown {
     if (this.#shutdown?.process === process) return this.#shutdown;
     const report = (what: string, error: unknown) => this.#owner.report(this, what, error);
     const shutdown = detached(() => new ChildShutdown(process, this.#spec, report));
     this.#shutdown = shutdown;
-    void shutdown.over.then(() => {
+    void shutdown.done.then(() => {
       if (this.#shutdown === shutdown) this.#shutdown = undefined;
     });
     return shutdown;
@@ -206,7 +206,7 @@ export class Child {
     };
     const hooks: ActorHooks = {
       ready: () => this.process === actor && this.#onReady(),
-      exiting: () => void this.#endLife(actor),
+      exiting: () => void this.#beginShutdown(actor),
       report: (_, error) => this.#owner.report(this, "threw after it exited", error),
     };
     const actor: Actor = detached(() => new Actor(body, this.#spec, hooks));
@@ -240,7 +240,7 @@ export class Child {
     };
   }
 
-  async #startService(start: () => unknown, starter: Starter): Promise<ServiceProcess> {
+  async #startService(start: () => unknown, starter: StartCaller): Promise<ServiceProcess> {
     let started: unknown;
     this.#starter = starter;
     try {
@@ -272,7 +272,7 @@ export class Child {
     service.markOwned();
     // A start that was given up on can still deliver, and nobody else would stop what it made.
     if (this.#isKilled) service.kill();
-    else if (starter.failure) this.#endLife(service);
+    else if (starter.failure) this.#beginShutdown(service);
     else this.process = service;
     return service;
   }

@@ -21,17 +21,17 @@ import {
   text,
   type Undo,
 } from "../../base/index.js";
-import { CallerLink } from "../caller-link.js";
-import { currentCaller } from "../current-caller.js";
-import { type Blocker, checkForDeadlock } from "../deadlock.js";
+import { CallerLink } from "../caller/caller-link.js";
+import { currentCaller } from "../caller/current-caller.js";
 import type { Failure } from "../failure.js";
-import { isOrderly, type Ref } from "../process.js";
+import { isNormalExit, type Ref } from "../process.js";
 import { type Service, ServiceProcess } from "../service.js";
-import { waitForService } from "../wait.js";
-import { Child, type ChildOwner, Starter } from "./child.js";
+import { type Blocker, checkForDeadlock } from "../wait/deadlock.js";
+import { waitForService } from "../wait/wait.js";
+import { Child, type ChildOwner, StartCaller } from "./child.js";
 import type { ChildSpec } from "./child-spec.js";
-import { RestartBudget, type RestartOptions, restartChecks } from "./restart-budget.js";
-import { announceRestart } from "./restarts.js";
+import { publishRestart } from "./restart-event.js";
+import { RestartIntensity, type RestartOptions, restartChecks } from "./restart-policy.js";
 
 /** For each strategy, the children that restart with `child`. */
 const GROUPS = {
@@ -82,12 +82,12 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   /** No limit, since each child has its own. Once it is cut short, the longest of those. */
   override defaultShutdown = Number.POSITIVE_INFINITY;
   readonly #options: SupervisorOptions;
-  readonly #budget: RestartBudget;
+  readonly #intensity: RestartIntensity;
   readonly #backoffs = new Set<Undo>();
   /** By id, in the order of starting. */
   readonly #children = new Map<string, Child>();
   /** Temporary children that have exited and may still hold something. */
-  readonly #leaving = new Map<string, Child>();
+  readonly #exiting = new Map<string, Child>();
   /** The child whose start or stop the change in progress is waiting for. */
   #awaited: Child | undefined;
   #lastAwaited: Child | undefined;
@@ -98,13 +98,14 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     const read = readOptions("supervise", options, supervisorChecks);
     super(read.name);
     this.#options = read;
-    this.#budget = new RestartBudget(read);
+    this.#intensity = new RestartIntensity(read);
   }
 
   boot(specs: readonly ChildSpec[]): Promise<void> {
     const given = [...specs];
     return this.#request("supervise", async () => {
-      for (const child of given.map((spec) => this.#place(spec))) await this.#startOrClear(child);
+      for (const child of given.map((spec) => this.#register(spec)))
+        await this.#startOrCleanUp(child);
     });
   }
 
@@ -119,11 +120,11 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
 
   addChild(spec: ChildSpec): Promise<void> {
     return this.#request("addChild", async () => {
-      const child = this.#place(spec);
+      const child = this.#register(spec);
       try {
-        const previous = this.#leaving.get(child.id);
+        const previous = this.#exiting.get(child.id);
         if (previous) await this.#stop(previous);
-        await this.#startOrClear(child);
+        await this.#startOrCleanUp(child);
       } catch (error) {
         this.#forget(child);
         throw error;
@@ -139,7 +140,7 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     return this.#request("restartChild", async () => {
       const child = this.#find(id);
       await this.#stop(child);
-      await this.#startOrClear(child);
+      await this.#startOrCleanUp(child);
     });
   }
 
@@ -152,25 +153,25 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   }
 
   override blockers(): Blocker[] {
-    return this.#lastFirst().flatMap((child) => child.blockers());
+    return this.#inStopOrder().flatMap((child) => child.blockers());
   }
 
   childExited(child: Child, reason: unknown, failure: Failure | undefined): void {
     // A crash that takes down linked children with it is one failure, and is reported once.
-    if (!isOrderly(reason) && (failure?.takeReport() ?? true))
+    if (!isNormalExit(reason) && (failure?.takeReport() ?? true))
       this.report(child, "crashed", reason);
     if (this.isStopping) return;
     if (child.isTemporary) this.#forget(child);
     if (!child.restartsAfter(reason)) return;
     child.state = "exited";
-    const takeDown = () => void this.#inTurn(() => this.#takeDownGroup(child, reason));
+    const restart = () => void this.#enqueue(() => this.#stopGroup(child, reason));
     // A group is taken down at once, so that children which crash because of this one are part of it.
-    if (this.#strategy !== GROUPS.one_for_one) return takeDown();
+    if (this.#strategy !== GROUPS.one_for_one) return restart();
     // Other changes need not wait while a lone child cleans up.
     holdProcess();
     void detached(async () => {
-      await child.lastLifeOver;
-      takeDown();
+      await child.shutdownDone;
+      restart();
       releaseProcess();
     });
   }
@@ -180,20 +181,23 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     reportTo(this.#options.onError, `${subject} ${what}`, error, child.id);
   }
 
-  protected windDown(): void {
+  protected drain(): void {
     for (const undo of this.#backoffs) undo();
     for (const child of this.#children.values()) child.abandonStart();
-    void this.#inTurn(async () => {
-      for (const child of this.#lastFirst()) await this.#stop(child);
-      this.woundDown();
+    void this.#enqueue(async () => {
+      for (const child of this.#inStopOrder()) await this.#stop(child);
+      this.markStopped();
     });
   }
 
-  protected cutShort(): void {
-    const killed = this.#lastFirst().flatMap((child) => child.kill() ?? []);
-    for (const { process } of killed) this.leftovers.include(process.leftovers);
+  protected abort(): void {
+    const killed = this.#inStopOrder().flatMap((child) => child.kill() ?? []);
+    for (const { process } of killed) this.cleanup.include(process.cleanup);
     if (killed.length === 0) return;
-    this.defaultShutdown = killed.reduce((longest, { allowed }) => Math.max(longest, allowed), 0);
+    this.defaultShutdown = killed.reduce(
+      (longest, { timeout: allowed }) => Math.max(longest, allowed),
+      0,
+    );
   }
 
   /** Whatever the reason, children get their shutdown time; only `kill` and a deadline deny it. */
@@ -210,11 +214,11 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     return GROUPS[this.#options.strategy ?? "one_for_one"];
   }
 
-  #lastFirst(): Child[] {
-    return [...this.#children.values(), ...this.#leaving.values()].reverse();
+  #inStopOrder(): Child[] {
+    return [...this.#children.values(), ...this.#exiting.values()].reverse();
   }
 
-  #place(spec: ChildSpec): Child {
+  #register(spec: ChildSpec): Child {
     const child = new Child(spec, this);
     if (this.#children.has(child.id)) {
       throw new JobwardenError("CONFLICT", `${this.label} already has a child "${child.id}"`);
@@ -231,11 +235,11 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   }
 
   #forget(child: Child): void {
-    const { id, lastLifeOver } = child;
+    const { id, shutdownDone: lastLifeOver } = child;
     if (this.#children.get(id) === child) this.#children.delete(id);
     if (!lastLifeOver) return;
-    this.#leaving.set(id, child);
-    void lastLifeOver.then(() => this.#leaving.get(id) === child && this.#leaving.delete(id));
+    this.#exiting.set(id, child);
+    void lastLifeOver.then(() => this.#exiting.get(id) === child && this.#exiting.delete(id));
   }
 
   async #await(child: Child, work: Promise<void>): Promise<void> {
@@ -252,7 +256,7 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     return this.#await(child, child.stop());
   }
 
-  async #startOrClear(child: Child): Promise<void> {
+  async #startOrCleanUp(child: Child): Promise<void> {
     this.#refuseIfStopping();
     try {
       await this.#await(child, child.start());
@@ -267,10 +271,10 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     if (child.isTemporary) this.#forget(child);
   }
 
-  async #takeDownGroup(child: Child, reason: unknown): Promise<void> {
+  async #stopGroup(child: Child, reason: unknown): Promise<void> {
     // Children that exit together, as linked ones do, are one group restart and count once.
     if (this.isStopping || child.state !== "exited") return;
-    const spent = this.#budget.spend(`Child "${child.id}" of ${this.label}`, reason);
+    const spent = this.#intensity.spend(`Child "${child.id}" of ${this.label}`, reason);
     if (spent) {
       this.setExitFailure(spent);
       return this.beginStop(spent);
@@ -284,16 +288,16 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
       if (!member.isTemporary) member.state = "restarting";
     }
     if (!this.isStopping)
-      this.#after(this.#delayFor(child, reason), () => this.#bringUp(group, reason));
+      this.#enqueueAfter(this.#delayFor(child, reason), () => this.#startGroup(group, reason));
   }
 
-  async #bringUp(group: Child[], reason: unknown): Promise<void> {
+  async #startGroup(group: Child[], reason: unknown): Promise<void> {
     for (const child of group) {
       if (this.isStopping || child.state !== "restarting" || child.group !== group) continue;
       try {
         child.restarts++;
-        announceRestart(this, child.id, reason);
-        await this.#startOrClear(child);
+        publishRestart(this, child.id, reason);
+        await this.#startOrCleanUp(child);
       } catch (error) {
         const wasGivenUp = this.isStopping && isCancellation(error) && !child.startFailure;
         if (!wasGivenUp) this.childExited(child, error, child.startFailure);
@@ -303,10 +307,10 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   }
 
   #delayFor(child: Child, reason: unknown): number {
-    const stayedUp = now() - child.startedAt >= this.#budget.within;
-    child.streak = stayedUp ? 1 : child.streak + 1;
+    const stayedUp = now() - child.startedAt >= this.#intensity.within;
+    child.consecutiveRestarts = stayedUp ? 1 : child.consecutiveRestarts + 1;
     try {
-      return backoffDelay(this.#options.backoff ?? 0, child.streak, reason);
+      return backoffDelay(this.#options.backoff ?? 0, child.consecutiveRestarts, reason);
     } catch (error) {
       this.report(child, "has a backoff that threw", error);
       return 0;
@@ -314,12 +318,12 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   }
 
   /** Even without a backoff the event loop gets a turn, so a crash loop cannot starve it. */
-  #after(ms: number, change: () => Promise<void>): void {
-    if (ms === 0) void this.#inTurn(() => new NativePromise<void>(nextTurn).then(change));
+  #enqueueAfter(ms: number, change: () => Promise<void>): void {
+    if (ms === 0) void this.#enqueue(() => new NativePromise<void>(nextTurn).then(change));
     else {
       const undo = startTimer(ms, () => {
         this.#backoffs.delete(undo);
-        void this.#inTurn(change);
+        void this.#enqueue(change);
       });
       this.#backoffs.add(undo);
     }
@@ -334,7 +338,7 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     return waitForService(
       where,
       (wait) =>
-        this.#inTurn(async () => {
+        this.#enqueue(async () => {
           if (!wait.isPending) return;
           this.#refuseIfStopping();
           await change().catch((error) => {
@@ -348,7 +352,7 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     );
   }
 
-  #inTurn(change: () => Promise<void>): Promise<void> {
+  #enqueue(change: () => Promise<void>): Promise<void> {
     holdProcess();
     const done = detached(() => this.#lastChange.then(change).finally(releaseProcess));
     this.#lastChange = done.catch(ignore);
@@ -371,7 +375,7 @@ export async function supervise(
   const link = new CallerLink({ cancel: () => supervisor.exit("shutdown") });
   const booted = supervisor.boot(children);
   const caller = currentCaller();
-  const starter = caller instanceof Starter ? caller : undefined;
+  const starter = caller instanceof StartCaller ? caller : undefined;
   if (starter) starter.booting = supervisor;
   link.connect(caller, undefined);
   try {

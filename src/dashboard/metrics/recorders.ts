@@ -9,7 +9,7 @@ import {
   whereis,
 } from "../../actor/index.js";
 import { passive, type Undo } from "../../base/index.js";
-import { knownTasksOf } from "../../job/index.js";
+import { getKnownTasks } from "../../job/index.js";
 import type { PoolEvent } from "../../pool/index.js";
 import type { AnyQueue } from "../../queue/index.js";
 import { Counter, Histogram, OutcomeCounter } from "./series.js";
@@ -64,7 +64,7 @@ function jobMetrics(prefix: string, labels: string[], outcomes: string[]) {
 /** What this process does to the jobs of a queue. */
 export function recordQueue(queue: AnyQueue): Recorder {
   const [waits, runs, outcomes] = jobMetrics("job", ["queue", "task"], JOB_OUTCOMES);
-  for (const known of knownTasksOf(queue)) outcomes.declare([known.queue, known.task]);
+  for (const known of getKnownTasks(queue)) outcomes.declare([known.queue, known.task]);
   const undos = [
     queue.on("started", ({ job, waited }) => {
       outcomes.declare([job.queue, job.task]);

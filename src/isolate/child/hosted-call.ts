@@ -11,7 +11,7 @@ import {
   type AttemptHost,
   type Bridge,
   type Context,
-  type ContextSubject,
+  type ContextJob,
   NO_INPUT,
   type Notes,
   type Outcome,
@@ -37,7 +37,7 @@ export interface Host {
 }
 
 /** One call inside a runner. It stands in for the job, which is in the parent. */
-export class HostedCall implements AttemptHost, ContextSubject {
+export class HostedCall implements AttemptHost, ContextJob {
   /** The parent gives up on a handler, by killing the runner. */
   readonly abandonAfter = Number.POSITIVE_INFINITY;
   readonly abandonStepsAfter = 5000;

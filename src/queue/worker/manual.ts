@@ -151,10 +151,10 @@ export class ManualWorker extends Member implements CustomWorker {
 
   protected resizeBy(): void {}
 
-  protected override windDown(): void {
+  protected override drain(): void {
     const stopped = new JobwardenError("STOPPED", `${this.label} has stopped`);
     this.#stopping.abort(stopped);
-    super.windDown();
+    super.drain();
     // Only a handler is waited for: nothing says that a job done by hand will ever be ended.
     for (const run of this.ledger.runs) if (!this.seated.has(run)) run.interrupt(stopped);
   }

@@ -243,11 +243,11 @@ export abstract class Member extends ServiceProcess implements RunOwner, Present
     this.complain(`The ${id} loop of ${this.label} failed, and will be restarted`, error);
   }
 
-  protected windDown(): void {
+  protected drain(): void {
     this.left = this.#leave();
   }
 
-  protected cutShort(): void {
+  protected abort(): void {
     const stopped = new JobwardenError("STOPPED", `${this.label} has stopped`);
     for (const run of this.ledger.runs) run.interrupt(stopped);
     // A deadline is firm: handlers get a moment to heed their signals, and no more.
@@ -386,6 +386,6 @@ export abstract class Member extends ServiceProcess implements RunOwner, Present
     for (const run of this.ledger.runs) run.onAnswer?.(false);
     this.#stopReport.send();
     releaseProcess();
-    this.woundDown();
+    this.markStopped();
   }
 }

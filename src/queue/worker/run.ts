@@ -1,4 +1,4 @@
-import type { Leftovers } from "../../actor/index.js";
+import type { CleanupTracker } from "../../actor/index.js";
 import {
   decode,
   encodeResult,
@@ -15,7 +15,7 @@ import {
   Attempt,
   type AttemptHost,
   type Bridge,
-  type ContextSubject,
+  type ContextJob,
   type Notes,
   type Outcome,
   retryDelay,
@@ -44,7 +44,7 @@ export interface RunOwner {
   readonly id: string;
   readonly parts: Parts;
   readonly abandonAfter: number;
-  readonly leftovers: Leftovers;
+  readonly cleanup: CleanupTracker;
   readonly isStopping: boolean;
   /** Whether its caller gets each job's outcome, so that a failure need not be printed. */
   readonly returnsOutcomes: boolean;
@@ -62,7 +62,7 @@ export interface RunOwner {
 }
 
 /** One claim of a stored job: its attempt, and the report that comes of it. */
-export class Run implements AttemptHost, ContextSubject, Maker {
+export class Run implements AttemptHost, ContextJob, Maker {
   readonly job: ClaimedJob;
   readonly task: Task;
   readonly attempt: Attempt;
@@ -114,8 +114,8 @@ export class Run implements AttemptHost, ContextSubject, Maker {
     return this.#owner.abandonAfter;
   }
 
-  get leftovers(): Leftovers {
-    return this.#owner.leftovers;
+  get cleanup(): CleanupTracker {
+    return this.#owner.cleanup;
   }
 
   get storesResult(): boolean {

@@ -199,8 +199,8 @@ export class ClaimingWorker extends Member implements Worker {
     if (!this.#isStarting) this.#start();
   }
 
-  protected override windDown(): void {
-    super.windDown();
+  protected override drain(): void {
+    super.drain();
     this.#startSoon();
   }
 

@@ -1,0 +1,135 @@
+import { isCausedByAbort, List, type ListHandle, now, trampoline } from "../../base/index.js";
+import type { CleanupTracker } from "../cleanup-tracker.js";
+import type { Failure } from "../failure.js";
+import type { Process } from "../process.js";
+
+/** Work that needs to know when its caller ends. */
+export interface Dependent {
+  /** `failure` says why it ended abnormally, and is absent when it ended well. */
+  callerEnded(failure: CallerFailure | undefined): void;
+}
+
+/** The abnormal end of a caller. */
+export interface CallerFailure {
+  readonly reason: unknown;
+}
+
+/** A job that failed, as its caller sees it. */
+export interface FailedJob extends Process {
+  /** Whether anyone has ever waited for it. */
+  readonly wasAwaited: boolean;
+  readonly failure: Failure;
+}
+
+/**
+ * What a failed caller submits is cancelled for this long after its code has returned, which catches the
+ * other branches of a `Promise.all`. It cannot be for ever: a shared connection that the caller happened
+ * to open runs its listeners in the same async context.
+ */
+const OWNERSHIP_AFTER_FAILURE = 100;
+
+/** What only a caller that has failed needs. */
+interface AfterFailure {
+  returnedAt?: number;
+  hasReportedLateWork?: boolean;
+  /** Errors that were given to its waits and are reported elsewhere. */
+  reportedErrors?: unknown[];
+}
+
+/** Whoever submits a job: an actor, or one attempt of a job. */
+export abstract class Caller {
+  /** Of the actor that it works for, if there is one. Its aborted handlers are counted there. */
+  abstract readonly cleanup: CleanupTracker | undefined;
+  /** Settles when its body or handler returns. Nothing else may follow it: see await-chain.ts. */
+  returned: Promise<unknown> | undefined = undefined;
+  private dependents: List<Dependent> | undefined = undefined;
+  private isOver = false;
+  private endedWith: (CallerFailure & AfterFailure) | undefined = undefined;
+
+  get hasEnded(): boolean {
+    return this.isOver;
+  }
+
+  /** Set once it has ended abnormally. */
+  get failure(): CallerFailure | undefined {
+    return this.endedWith;
+  }
+
+  /** Whether code in its async context still counts as its own. */
+  get ownsItsContext(): boolean {
+    if (!this.isOver) return true;
+    const failure = this.endedWith;
+    return (
+      failure !== undefined &&
+      now() - (failure.returnedAt ?? Number.POSITIVE_INFINITY) < OWNERSHIP_AFTER_FAILURE
+    );
+  }
+
+  /** Whether its waits keep the process open. Those of an aborted attempt or a dead actor do not. */
+  get isAlive(): boolean {
+    return this.failure === undefined;
+  }
+
+  /** Whether its failure also rejects what it is waiting for. */
+  get interruptsWaits(): boolean {
+    return false;
+  }
+
+  /** Tells `dependent` when this caller ends, unless it has left its place by then. */
+  addDependent(dependent: Dependent): ListHandle {
+    this.dependents ??= new List();
+    return this.dependents.push(dependent);
+  }
+
+  /** One of its jobs has failed. `linked` is the job's `link: true`. */
+  abstract jobFailed(job: FailedJob, error: unknown, linked: boolean): void;
+
+  /** It has begun to wait for a job. */
+  beginWait(): void {}
+
+  /** That wait is over. `resume` continues it, which an `urgent` end must not put off. */
+  endWait(resume: () => void, _urgent: boolean): void {
+    resume();
+  }
+
+  /** True the first time that it is asked after the caller's failure. */
+  shouldReportLateWork(): boolean {
+    const failure = this.endedWith;
+    if (!failure || failure.hasReportedLateWork) return false;
+    failure.hasReportedLateWork = true;
+    return true;
+  }
+
+  /** Having failed, it is being given an error that is reported elsewhere. Throwing that on is no news. */
+  expectError(error: unknown): void {
+    if (!this.endedWith) return;
+    this.endedWith.reportedErrors ??= [];
+    this.endedWith.reportedErrors.push(error);
+  }
+
+  /** Whether an error that its code threw after being ended with `reason` is worth a report of its own. */
+  isRealError(error: unknown, reason: unknown): boolean {
+    return !isCausedByAbort(error, [reason, ...(this.endedWith?.reportedErrors ?? [])]);
+  }
+
+  protected listDependents(): Dependent[] {
+    return this.dependents?.toArray() ?? [];
+  }
+
+  /** Its body or handler has returned, after `end`. */
+  protected markReturned(): void {
+    // A promise retains the async context that it was made in, and so the caller before this one.
+    this.returned = undefined;
+    if (this.endedWith) this.endedWith.returnedAt = now();
+  }
+
+  protected end(failure: CallerFailure | undefined): void {
+    this.isOver = true;
+    this.endedWith = failure;
+    const dependents = this.dependents;
+    if (!dependents?.size) return;
+    trampoline(() => {
+      while (dependents.size > 0) dependents.shift()?.callerEnded(failure);
+    });
+  }
+}

@@ -1,0 +1,134 @@
+import { isObject } from "../../base/index.js";
+import type { Attempt } from "../attempt.js";
+import type { Notes } from "../job.js";
+import { percent } from "./notes.js";
+import type { Bridge } from "./remote.js";
+
+/** What a handler is told about the attempt that it runs in. It can be destructured, and spread into a larger one. */
+export interface Context {
+  /** The job's id, the same for every attempt. */
+  readonly id: string;
+  /** Which attempt this is, from 1. */
+  readonly attempt: number;
+  /** Aborts when the attempt is cancelled, times out, fails or loses its worker. */
+  readonly signal: AbortSignal;
+  /** Merges fields into the job's notes; null or undefined removes one. */
+  readonly note: (fields: Notes) => void;
+  /** Reports how far the job has come, from 0 to 100. */
+  readonly progress: (percent: number) => void;
+}
+
+/** A job's work. It returns a value, a promise or an Effect. */
+export type Handler<Input, Returned = unknown> = (input: Input, ctx: Context) => Returned;
+
+/** The job, as its context sees it. */
+export interface ContextJob {
+  readonly id: string;
+  /** Set for a stored job, whose context can do more. */
+  readonly bridge?: Bridge | undefined;
+  /** True for a stored job whose handler is itself isolated, so that what the runner returns is stored. */
+  readonly storesResult?: boolean;
+  addNotes(fields: Notes): void;
+  setProgress(percent: number): void;
+}
+
+/** The key under which a context, or a copy made with `{ ...ctx }`, has the object behind it. */
+const TARGET = Symbol.for("jobwarden.context");
+
+/** Whether a value is a handler's context, of any copy of jobwarden, or was spread from one. */
+export function isContext(value: unknown): value is Context {
+  return isObject(value) && TARGET in value;
+}
+
+/** The names of the getters that a context inherits. */
+function listGetters(context: object): Array<string | symbol> {
+  const prototype = Object.getPrototypeOf(context);
+  if (prototype === Object.prototype) return [];
+  const own = Reflect.ownKeys(prototype).filter(
+    (key) => Object.getOwnPropertyDescriptor(prototype, key)?.get,
+  );
+  return [...listGetters(prototype), ...own];
+}
+
+/**
+ * Shows a context's getters as its own fields, so that `{ ...ctx, db }` has them all. One shared
+ * handler makes that far cheaper than defining the fields on each context.
+ */
+const GETTERS_AS_FIELDS: ProxyHandler<AttemptContext> = {
+  get: (context, key) => Reflect.get(context, key),
+  ownKeys: (context) => [...new Set([...listGetters(context), ...Reflect.ownKeys(context)])],
+  getOwnPropertyDescriptor(context, key) {
+    const own = Reflect.getOwnPropertyDescriptor(context, key);
+    if (own || !listGetters(context).includes(key)) return own;
+    return { get: () => Reflect.get(context, key), enumerable: true, configurable: true };
+  },
+  // A frozen object may only show the fields that it really has.
+  preventExtensions(context) {
+    for (const key of listGetters(context)) {
+      Reflect.defineProperty(context, key, { value: Reflect.get(context, key), enumerable: true });
+    }
+    return Reflect.preventExtensions(context);
+  },
+};
+
+/** A `Context` made of getters, so that a handler pays only for what it reads. */
+export class AttemptContext implements Context {
+  readonly #attempt: Attempt;
+  readonly #job: ContextJob;
+
+  constructor(attempt: Attempt, job: ContextJob) {
+    this.#attempt = attempt;
+    this.#job = job;
+  }
+
+  /** The attempt behind a context, for our own handlers: adopting is far cheaper than a signal. */
+  static findAttempt(ctx: unknown): Attempt | undefined {
+    const target = isObject(ctx) && Reflect.get(ctx, TARGET);
+    return target instanceof AttemptContext ? target.#attempt : undefined;
+  }
+
+  /** The job behind a context. */
+  static findJob(ctx: unknown): ContextJob | undefined {
+    const target = isObject(ctx) && Reflect.get(ctx, TARGET);
+    return target instanceof AttemptContext ? target.#job : undefined;
+  }
+
+  /** Whether a context is as its handler got it, and not a copy whose members may have been replaced. */
+  static isOriginal(ctx: unknown): boolean {
+    return ctx instanceof AttemptContext;
+  }
+
+  /** What a handler is given. */
+  expose(): this {
+    return new Proxy<this>(this, GETTERS_AS_FIELDS);
+  }
+
+  get [TARGET](): this {
+    return this;
+  }
+
+  get id(): string {
+    return this.#job.id;
+  }
+
+  get attempt(): number {
+    return this.#attempt.number;
+  }
+
+  get signal(): AbortSignal {
+    return this.#attempt.signal;
+  }
+
+  get note(): (fields: Notes) => void {
+    return (fields) => {
+      if (!this.#attempt.hasEnded) this.#job.addNotes(fields);
+    };
+  }
+
+  get progress(): (percent: number) => void {
+    return (value) => {
+      percent(value, "progress");
+      if (!this.#attempt.hasEnded) this.#job.setProgress(value);
+    };
+  }
+}

@@ -1,0 +1,42 @@
+import { constants } from "node:os";
+import { checkThat, type Undo } from "../../base/index.js";
+
+/** Checks the name of a signal. */
+export const signalName = checkThat<NodeJS.Signals>(
+  'the name of a signal, such as "SIGTERM"',
+  (value) => typeof value === "string" && Object.hasOwn(constants.signals, value),
+);
+
+/** The thread or process in which an attempt is running. */
+export interface Remote {
+  /** Undefined for a thread. */
+  readonly pid: number | undefined;
+  /** Returns false if there is no process to take the signal. */
+  sendSignal(signal: NodeJS.Signals): boolean;
+}
+
+/** Asks the owner of a job for something by name. Arguments and results are plain, cloneable data. */
+export type Bridge = (method: string, args: unknown[], isRemote?: true) => Promise<unknown>;
+
+/** A thread or process was started, or has ended. */
+export type RunnerEvent =
+  | { type: "spawn"; pid: number | undefined; threadId: number | undefined }
+  | {
+      type: "reap";
+      pid: number | undefined;
+      threadId: number | undefined;
+      code: number | null;
+      signal: NodeJS.Signals | null;
+    };
+
+/** What stands behind a handler that runs elsewhere, as a queue worker needs to know it. */
+export interface HandlerHost {
+  /** Whether its module has loaded, and has not failed to load since. */
+  readonly isReady: boolean;
+  /** Loads the module, after any backoff that is due. Rejects with the error of a failed load. */
+  prepare(): Promise<void>;
+  on(type: RunnerEvent["type"], listener: (event: RunnerEvent) => unknown): Undo;
+}
+
+/** The hosts of the handlers that have one. */
+export const handlerHosts = new WeakMap<object, HandlerHost>();

@@ -1,0 +1,96 @@
+import { randomUUID } from "node:crypto";
+import {
+  RestartIntensity,
+  type RestartOptions,
+  register,
+  restartChecks,
+  unregister,
+} from "../actor/index.js";
+import { callback, readOptions, reportTo, text } from "../base/index.js";
+import type { Job } from "./job.js";
+import { JobActor } from "./job-actor.js";
+
+/** Options of `createJob`. */
+export interface CreateJobOptions extends RestartOptions {
+  /** What `whereis` finds it by. Default: a unique name that cannot be guessed. */
+  name?: string | undefined;
+  /** Gets a failure that nobody looked at. Default: printed to stderr. */
+  onError?: ((error: unknown, job: Job) => unknown) | undefined;
+}
+
+const createJobChecks = {
+  ...restartChecks,
+  name: text,
+  onError: callback<NonNullable<CreateJobOptions["onError"]>>,
+};
+
+/** A job that someone else finishes. It keeps its name and its outcome until it is shut down. */
+class NamedJob<T, Payload> extends JobActor<T, Payload> {
+  #name: string | undefined;
+  readonly #intensity: RestartIntensity;
+  readonly #onError: CreateJobOptions["onError"];
+  #isShutDown = false;
+  #crashes = 0;
+
+  constructor(payload: Payload, options: CreateJobOptions | undefined) {
+    super(payload);
+    const read = readOptions("createJob", options, createJobChecks);
+    this.#name = read.name;
+    this.#intensity = new RestartIntensity(read);
+    this.#onError = read.onError;
+    if (read.name !== undefined) register(read.name, this);
+  }
+
+  /** Made up on first use. A job whose name nobody knows cannot be looked up, so the registry need not retain it. */
+  override get name(): string {
+    if (this.#name === undefined) {
+      this.#name = `job-${randomUUID()}`;
+      if (!this.#isShutDown) register(this.#name, this);
+    }
+    return this.#name;
+  }
+
+  override get label(): string {
+    return this.#name === undefined ? `Job ${this.id}` : super.label;
+  }
+
+  override get isAlive(): boolean {
+    return !this.#isShutDown;
+  }
+
+  override shutdown(): void {
+    this.#unregister();
+    super.shutdown();
+  }
+
+  protected ended(): void {}
+
+  /** The payload and the waiters are all the state there is, so a restart has nothing to rebuild. */
+  protected crashed(reason: unknown): void {
+    const spent = this.#intensity.spend(this.label, reason);
+    if (spent) {
+      this.#unregister();
+      this.fail(spent);
+    } else this.emit({ type: "retrying", attempt: ++this.#crashes, error: reason, delay: 0 });
+  }
+
+  report(what: string, error: unknown): void {
+    reportTo(this.#onError, what, error, this as Job);
+  }
+
+  #unregister(): void {
+    this.#isShutDown = true;
+    if (this.#name !== undefined) unregister(this);
+  }
+}
+
+/**
+ * Creates a job that some other code will `finish` or `fail`. It stays registered, also after it
+ * ends, until `shutdown`, `awaitAndShutdown` or the end of an `await using` block.
+ */
+export function createJob<T = unknown, Payload = unknown>(
+  payload?: Payload,
+  options?: CreateJobOptions,
+): Job<T, Payload> & { readonly name: string } {
+  return new NamedJob(payload as Payload, options);
+}

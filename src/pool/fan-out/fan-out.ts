@@ -1,0 +1,230 @@
+import { type Blocker, CallerLink, type OwnedWork } from "../../actor/index.js";
+import { cancelled, copyScope, List, type ListHandle } from "../../base/index.js";
+import {
+  MAX_HELD_BACK,
+  reportMissedFailure,
+  type Source,
+  type SourceConsumer,
+  SourceReader,
+} from "../../job/index.js";
+import { refuseKeyDeadlock } from "../limits/key-deadlock.js";
+import { PoolJob } from "../pool-job.js";
+import type { Scheduler } from "../scheduler.js";
+import type { BatchObserver, Submission } from "../submission.js";
+import { ProgressCounter } from "../submit.js";
+
+class FanOutJob extends PoolJob {
+  index = 0;
+  hasStarted = false;
+  listHandle: ListHandle | undefined = undefined;
+}
+
+/**
+ * Feeds a source to a pool, keeping just one job ready ahead of the workers. It owns its jobs as a
+ * whole: the first failure, its signal or the crash of its caller cancels them all. A subclass says
+ * where the results go.
+ */
+export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork {
+  /** What its caller is to be given in place of the remaining results. */
+  failure: { error: unknown } | undefined = undefined;
+  /** No job is left, no handler runs and the source is closed. */
+  hasEnded = false;
+  protected readonly scheduler: Scheduler;
+  protected readonly submission: Submission;
+  /** How many items it has made jobs of. */
+  protected submitted = 0;
+  private readonly reader: SourceReader;
+  private readonly progress: ProgressCounter | undefined;
+  private readonly link: CallerLink = new CallerLink(this);
+  private readonly jobs = new List<FanOutJob>();
+  private roomHandle: ListHandle | undefined = undefined;
+  /** What has been read and is not yet a job, for want of room. */
+  private pendingItem: { item: unknown } | undefined = undefined;
+  private nextJob: FanOutJob | undefined = undefined;
+  private runningHandlers = 0;
+  /** Jobs that have had an attempt and have not ended. Those without a handler are in a backoff. */
+  private startedJobs = 0;
+  private isClosing = false;
+  private isFeeding = false;
+  private isAborted = false;
+
+  /** Throws what opening the source throws. */
+  constructor(scheduler: Scheduler, submission: Submission, source: Source<unknown>) {
+    const { onProgress } = submission.options;
+    this.scheduler = scheduler;
+    this.submission = submission;
+    this.reader = new SourceReader(source, submission, this);
+    const total = Array.isArray(source) ? source.length : undefined;
+    this.progress = onProgress && new ProgressCounter(total, onProgress);
+    submission.observer = this;
+  }
+
+  /** Whether there is room for the result of one more item. When that becomes true again, call `feed`. */
+  protected abstract readonly hasRoomForResult: boolean;
+  protected abstract addResult(index: number, value: unknown): void;
+  protected abstract ended(): void;
+
+  get wantsMore(): boolean {
+    if (this.nextJob || this.pendingItem) return false;
+    const { isCollection } = this.reader;
+    // A collection is in memory anyway, so a long run of one key in it need not hold up the other keys.
+    const heldBack = (isCollection ? this.startedJobs : this.jobs.size) - this.runningHandlers;
+    if (heldBack >= MAX_HELD_BACK) return false;
+    // The loop over a stream may be the very one that waits for the stop.
+    return this.hasRoomForResult || (isCollection && this.scheduler.isDraining);
+  }
+
+  accept(item: unknown): void {
+    this.pendingItem = { item };
+    if (this.hasRoomInPool()) this.submitPendingItem();
+  }
+
+  wake(): void {
+    this.feed();
+  }
+
+  sourceEnded(failure: { error: unknown } | undefined): void {
+    if (this.progress && !failure) this.progress.counts.total = this.submitted;
+    if (failure) this.sourceFailed(failure.error);
+    this.endIfDone();
+  }
+
+  report(what: string, error: unknown): void {
+    this.scheduler.report(what, error, undefined);
+  }
+
+  blockers(): Blocker[] {
+    return this.runningHandlers === 0 ? [] : this.scheduler.blockers(this);
+  }
+
+  /** Its signal has aborted or its caller has failed. */
+  cancel(reason: unknown): void {
+    // A caller that has failed will do nothing about an earlier error.
+    if (this.submission.caller?.failure) reportMissedFailure(this);
+    this.abort(cancelled(reason));
+  }
+
+  /** A stopping pool finishes a collection. Of any other source it finishes the items already submitted. */
+  poolIsStopping(): void {
+    const { scheduler, reader } = this;
+    const isAccepted = reader.isCollection || scheduler.isWithin(this.submission.caller);
+    if (isAccepted && scheduler.isDraining) this.feed();
+    else if (!reader.isDone || this.pendingItem) this.closeSource(scheduler.stopped());
+  }
+
+  attemptStarted(job: FanOutJob): void {
+    this.runningHandlers++;
+    if (!job.hasStarted) this.startedJobs++;
+    job.hasStarted = true;
+    if (job === this.nextJob) this.nextJob = undefined;
+    if (!this.nextJob) this.feed();
+  }
+
+  attemptReleased(): void {
+    this.runningHandlers--;
+    if (this.roomHandle) this.feed();
+    else this.endIfDone();
+  }
+
+  jobEnded(job: FanOutJob): void {
+    job.markSeen();
+    this.progress?.jobEnded(job);
+    if (this.isAborted) return;
+    job.listHandle?.remove();
+    if (job.hasStarted) this.startedJobs--;
+    if (!job.isFinished) return this.abort(job.error);
+    this.addResult(job.index, job.result);
+    if (job === this.nextJob) this.nextJob = undefined;
+    if (!this.nextJob) this.feed();
+  }
+
+  protected begin(): void {
+    if (this.hasEnded) return;
+    const { scheduler, submission } = this;
+    scheduler.fanOuts.add(this);
+    if (!this.isAborted) this.link.connect(submission.caller, submission.options.signal);
+    if (scheduler.pool.isStopping) this.poolIsStopping();
+    this.feed();
+  }
+
+  protected feed(): void {
+    if (this.isFeeding) return;
+    this.isFeeding = true;
+    if (this.pendingItem && this.hasRoomInPool()) this.submitPendingItem();
+    this.reader.read();
+    this.isFeeding = false;
+    this.endIfDone();
+  }
+
+  /** The items that the source has given still go through, and then its error follows. */
+  protected sourceFailed(error: unknown): void {
+    this.failure ??= { error };
+  }
+
+  /** Reads no more and cancels every job. The first error is the one that its caller gets. */
+  protected abort(error: unknown): void {
+    if (!this.isAborted) reportMissedFailure(this);
+    this.failure ??= { error };
+    this.isAborted = true;
+    this.closeSource(error);
+    const jobs = this.jobs.toArray();
+    for (const job of jobs) job.listHandle?.remove();
+    const reason = jobs.length > 0 ? cancelled(error) : undefined;
+    for (const job of jobs.reverse()) job.cancel(reason);
+    this.endIfDone();
+  }
+
+  private submitPendingItem(): void {
+    const { scheduler, submission } = this;
+    const item = this.pendingItem?.item;
+    this.pendingItem = undefined;
+    try {
+      // A key function is the user's code, and belongs in the user's async context.
+      const job = submission.options.key
+        ? copyScope(submission).runInAsyncScope(() => new FanOutJob(scheduler, submission, item))
+        : new FanOutJob(scheduler, submission, item);
+      if (this.isAborted) return;
+      job.index = this.submitted++;
+      job.listHandle = this.jobs.push(job);
+      scheduler.add(job);
+      scheduler.announceAdded(job);
+      scheduler.dispatch();
+      if (job.state !== "waiting") return;
+      if (!job.position?.inLane) this.nextJob = job;
+      if (submission.caller) refuseKeyDeadlock(job, submission.caller);
+    } catch (error) {
+      this.abort(error);
+    }
+  }
+
+  private hasRoomInPool(): boolean {
+    const { room } = this.scheduler;
+    this.roomHandle?.remove();
+    this.roomHandle = undefined;
+    // Inside a job one item always goes in: the backlog may be waiting for that job's own slot.
+    if (room.hasRoom || (this.jobs.size === 0 && this.submission.maker)) return true;
+    this.roomHandle = room.join({ caller: undefined, wake: () => this.feed() });
+    return false;
+  }
+
+  private closeSource(error: unknown): void {
+    this.failure ??= { error };
+    this.pendingItem = undefined;
+    if (this.reader.isDone) return this.endIfDone();
+    this.isClosing = true;
+    void this.reader.close(error).then(() => {
+      this.isClosing = false;
+      this.endIfDone();
+    });
+  }
+
+  private endIfDone(): void {
+    if (!this.reader.isDone || this.jobs.size > 0 || this.runningHandlers > 0) return;
+    if (this.hasEnded || this.isClosing || this.pendingItem) return;
+    this.hasEnded = true;
+    this.link.disconnect();
+    this.roomHandle?.remove();
+    this.scheduler.fanOuts.delete(this);
+    this.ended();
+  }
+}
