@@ -62,7 +62,10 @@ export interface Self<Message = unknown> extends ActorRef<Message>, AsyncIterabl
   readonly signal: AbortSignal;
   /** The next message. Rejects with `EXITED` once the actor has exited, which unwinds its body. */
   receive(options?: WaitOptions): Promise<Message>;
-  /** Ties two lives together: when either exits other than normally, so does the other. */
+  /**
+   * Links this actor to `other`: when either exits with any reason but `"normal"`, so does the
+   * other.
+   */
   link(other: Ref): void;
   /** Removes a link. */
   unlink(other: Ref): void;
@@ -86,11 +89,14 @@ export interface SpawnOptions {
 /** The checks for `SpawnOptions`. */
 export const spawnChecks = { name: text, trapExit: flag };
 
-/** What an actor tells its supervisor, besides its exit. */
+/** How an actor notifies its supervisor of things other than its exit. */
 export interface ActorHooks {
-  /** It has called `ready`. */
+  /** The actor has called `ready`. */
   ready(): void;
-  /** It has begun to exit. With an Effect as its body, it is not down until the finalizers have run. */
+  /**
+   * The actor has begun to exit. If its body is an Effect, it is not down until the finalizers have
+   * run.
+   */
   exiting(): void;
   /** Takes an error that the body threw after the actor had exited. */
   report(what: string, error: unknown): void;
@@ -102,7 +108,10 @@ const UNSUPERVISED: ActorHooks = { ready: ignore, exiting: ignore, report: print
 export class Actor<Message = unknown> extends NamedProcess implements Self<Message> {
   protected readonly kind = "Actor";
   readonly trapsExits: boolean;
-  /** Its body, which can run on after the actor has exited, and what its exit has aborted. */
+  /**
+   * Counts the actor's body, which can keep running after the exit, and the handlers that the exit
+   * has aborted.
+   */
   readonly cleanup = new CleanupTracker();
   /** How many messages were still in its mailbox when it exited. */
   lostMessages = 0;
@@ -132,12 +141,12 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
     return this.#mailbox.isReceiving;
   }
 
-  /** Whether it has jobs or fan-outs that a kill would cancel, or waits that a kill would reject. */
+  /** Whether a kill would cancel any job or fan-out of this actor, or reject any of its waits. */
   get hasWork(): boolean {
     return this.#caller.hasWork;
   }
 
-  /** Its body, until that returns. */
+  /** For deadlock checks: the actor's body, until it returns. */
   blockers(): Blocker[] {
     return this.#hasReturned ? [] : [this.#caller];
   }
@@ -231,20 +240,26 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
     else if (reason !== "normal") this.#exitOnRequest(reason);
   }
 
-  /** Exits over `failure` or, without one, over a crash of its own. */
+  /**
+   * Exits with `reason`. Pass `failure` if the cause is another process's crash; without it this is
+   * a new crash.
+   */
   crash(reason: unknown, failure?: Failure): void {
     if (this.#exiting) return;
     this.setExitFailure(reason, failure);
     this.#beginExit(reason);
   }
 
-  /** Whoever caused this exit knows of it, but not of those that follow over links. So those make it a crash. */
+  /**
+   * Whoever asked for this exit knows about it, but not about the exits that it causes through
+   * links. So with links it counts as a crash, and is reported.
+   */
   #exitOnRequest(reason: unknown): void {
     if (this.hasLinks && reason !== "killed") this.crash(reason);
     else this.#beginExit(reason);
   }
 
-  /** Exits whether or not it traps: at once or, if its body is an Effect, after the finalizers. */
+  /** Exits, even if it traps exits: at once or, if its body is an Effect, after the finalizers. */
   #beginExit(reason: unknown): void {
     if (this.#exiting) return;
     const error = exited(this.label, reason);
@@ -265,7 +280,7 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
   }
 
   async #runBody(body: ActorBody<Message>): Promise<void> {
-    // Whoever spawned it gets to link and monitor before the body can end.
+    // Let the code that spawned it link and monitor before the body can end.
     await undefined;
     try {
       const result = this.#exiting ? undefined : body(this);
@@ -293,7 +308,19 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
   }
 }
 
-/** Starts an actor. Its body begins once the current synchronous code has run. */
+/**
+ * Starts an actor. Its body begins once the current synchronous code has run.
+ *
+ * @example
+ * ```ts
+ * import { spawn } from "jobwarden";
+ *
+ * const doubler = spawn<{ n: number; reply(n: number): void }>(async (self) => {
+ *   for await (const { n, reply } of self) reply(n * 2);
+ * });
+ * console.log(await doubler.ask((reply) => ({ n: 21, reply })));
+ * ```
+ */
 export function spawn<Message = unknown>(
   body: ActorBody<Message>,
   options?: SpawnOptions,

@@ -1,8 +1,9 @@
 import type { Undo } from "../base/index.js";
 
 /**
- * Counts the code of an actor or service that has been told to end and is still running: a body in its
- * `finally`, an aborted handler, a thread. A supervisor starts no replacement until the count is zero.
+ * Counts the code of an actor or service that has been told to end and is still running: a body in
+ * its `finally` block, an aborted handler, a thread. A supervisor starts no replacement until the
+ * count is zero.
  */
 export class CleanupTracker {
   /** Set when the actor or service begins to exit. */
@@ -25,7 +26,7 @@ export class CleanupTracker {
     };
   }
 
-  /** Counts `others` as one, until they are gone. */
+  /** Counts `others` as one entry, until their count is zero. */
   include(others: CleanupTracker): void {
     if (!others.isEmpty) others.whenEmpty(this.add());
   }

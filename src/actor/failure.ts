@@ -24,7 +24,10 @@ function watchExitIfNeeded(): void {
   isWatchingExit = isNeeded;
 }
 
-/** Calls `check` once the code that is about to look at a failure has had the chance to. */
+/**
+ * Calls `check` in the next turn of the event loop, or just before the process exits. By then, code
+ * that was about to await or handle a failure has done so.
+ */
 export function deferCheck(check: () => void): void {
   if (checks.push(check) > 1) return;
   nextTurn(runChecks);
@@ -54,19 +57,28 @@ export class Failure {
     return this.#state === "reported";
   }
 
-  /** It has reached an awaiter, a subscriber or a monitor. */
+  /**
+   * Notes that the failure has reached an awaiter, a subscriber or a monitor, so that it need not
+   * be reported.
+   */
   markSeen(): void {
     if (this.#state === "unseen") this.#state = "seen";
   }
 
-  /** For a supervisor, which reports even what others have seen. False if it has been reported already. */
+  /**
+   * Claims the right to report it, even if it has been seen: a supervisor reports every crash.
+   * False if it has been reported already.
+   */
   takeReport(): boolean {
     const wasReported = this.isReported;
     this.#state = "reported";
     return !wasReported;
   }
 
-  /** Puts off the report while it may still reach someone. Call the returned function once, to end that. */
+  /**
+   * Delays the report while the failure may still reach someone. Call the returned function once,
+   * to end the delay.
+   */
   hold(): Undo {
     this.#holds++;
     held.add(this);

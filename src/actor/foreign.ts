@@ -1,5 +1,5 @@
-// Stand-ins for the actors, jobs and services of another copy of jobwarden, such as a dependency's own.
-// That copy may be any version, so they use nothing but its public API.
+// Adapters for the actors, jobs and services of another copy of jobwarden, such as a dependency's
+// own. That copy may be any version, so the adapters use only its public API.
 import { hasMethods, ignore, invalid } from "../base/index.js";
 import { NamedProcess } from "./named-process.js";
 import { isNormalExit, Process, type Ref } from "./process.js";
@@ -23,7 +23,8 @@ class ForeignProcess extends NamedProcess {
     super(undefined);
     this.#ref = ref;
     void ref.exited.then((reason) => {
-      // To its own copy we are a monitor, so it is for us to report a crash that reaches nobody.
+      // The other copy counts us as a monitor and will not report this crash, so we must if it
+      // reaches nobody.
       if (!isNormalExit(reason) && reason !== "killed") this.setExitFailure(reason);
       this.terminate(reason);
     });
@@ -44,7 +45,7 @@ class ForeignProcess extends NamedProcess {
 
 const adapters = new WeakMap<Ref, ForeignProcess>();
 
-/** The process behind a user's argument. */
+/** Checks a user's `Ref`, and returns its process or an adapter for it. */
 export function toProcess(ref: unknown, name: string): Process {
   if (ref instanceof Process) return ref;
   if (!isRef(ref)) throw invalid(name, "an actor, job, worker, pool or supervisor", ref);
@@ -96,7 +97,7 @@ class ForeignService extends ServiceProcess {
   }
 }
 
-/** A service as a supervisor needs it. */
+/** The service itself or, if it belongs to another copy of jobwarden, an adapter for it. */
 export function toServiceProcess(service: Service): ServiceProcess {
   return service instanceof ServiceProcess ? service : new ForeignService(service);
 }

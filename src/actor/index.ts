@@ -1,3 +1,5 @@
+// Processes in the OTP sense: identity, links, monitors, mailboxes and supervisors. Also callers, which
+// own the jobs that they submit, and waits. Start at process.ts, then supervisor/supervisor.ts.
 export * from "./actor.js";
 export * from "./caller/caller.js";
 export * from "./caller/caller-link.js";
@@ -9,6 +11,7 @@ export * from "./named-process.js";
 export * from "./process.js";
 export * from "./registry.js";
 export * from "./service.js";
+export type * from "./supervisor/api.js";
 export type { ChildSpec } from "./supervisor/child-spec.js";
 export * from "./supervisor/restart-event.js";
 export * from "./supervisor/restart-policy.js";

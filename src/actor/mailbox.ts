@@ -2,7 +2,10 @@ import { List, type Undo } from "../base/index.js";
 import type { Failure } from "./failure.js";
 import type { Wait } from "./wait/wait.js";
 
-/** A message that someone follows: a request whose sender is waiting, or a signal that tells of a failure. */
+/**
+ * Wraps a message whose reading is tracked: a request whose sender is waiting, or an exit or down
+ * signal that carries a failure.
+ */
 export class Envelope {
   readonly message: unknown;
   isRead = false;
@@ -22,7 +25,7 @@ export class Envelope {
     return this.message;
   }
 
-  /** Nobody will read it, so its failure is reported unless it reaches someone else. */
+  /** Discards the message unread. Its failure is then reported, unless it reaches someone else. */
   drop(): void {
     this.#release?.();
   }
@@ -50,7 +53,10 @@ export class Mailbox<Message> {
     else this.#messages.push(entry);
   }
 
-  /** Gives `wait` the next message, now or when it comes. Returns the undo of that. */
+  /**
+   * Resolves `wait` with the next message, now or when one arrives. Returns a function that cancels
+   * this.
+   */
   take(wait: Wait<Message>): Undo {
     if (this.#messages.size > 0) wait.resolve(this.#open(this.#messages.shift() as Message));
     const place = this.#receivers.push(wait);

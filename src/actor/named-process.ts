@@ -3,7 +3,9 @@ import { Failure } from "./failure.js";
 import { isNormalExit, Process } from "./process.js";
 import { register, unregister } from "./registry.js";
 
-/** A long-lived process: it holds its name from its start until it exits, once and for good. */
+/**
+ * A long-lived process that can have a name. The name is registered from its start until it exits.
+ */
 export abstract class NamedProcess extends Process {
   readonly name: string | undefined;
   isDown = false;
@@ -31,8 +33,8 @@ export abstract class NamedProcess extends Process {
   }
 
   /**
-   * It is going to exit over `failure` or, without one, over a crash of its own. The failure goes out with
-   * its exit signals, and a crash of its own that reaches nobody is printed.
+   * Records why it is about to exit: another process's `failure`, or else a new crash. The failure
+   * travels with the exit signals, and a new crash that reaches nobody is printed.
    */
   protected setExitFailure(
     reason: unknown,
@@ -42,7 +44,7 @@ export abstract class NamedProcess extends Process {
     this.cause = { reason, failure, release: failure.hold() };
   }
 
-  /** Exits for good. */
+  /** Exits: frees the name, and signals links and monitors. */
   protected terminate(reason: unknown): void {
     if (this.isDown) return;
     this.isDown = true;

@@ -17,7 +17,7 @@ export interface Ref {
   kill(): void;
 }
 
-/** Whether a reason is an orderly end, after which a transient child is not restarted. */
+/** Whether an exit reason is `"normal"` or `"shutdown"`. Any other is a crash. */
 export function isNormalExit(reason: unknown): boolean {
   return reason === "normal" || reason === "shutdown";
 }
@@ -41,7 +41,10 @@ export abstract class Process implements Ref {
   abstract readonly isDown: boolean;
   /** Meaningful once it `isDown`. */
   abstract readonly exitReason: unknown;
-  /** Once it `isDown`, the crash that took it down, if one did. Whoever is told of it marks it as seen. */
+  /**
+   * Once it `isDown`: the crash that caused its exit, if any. Code that passes it on to a user
+   * marks it as seen.
+   */
   abstract readonly exitFailure: Failure | undefined;
   /** What it is, in a message: `"Job"`. */
   protected abstract readonly kind: string;
@@ -49,7 +52,7 @@ export abstract class Process implements Ref {
   abstract exit(reason?: unknown): void;
   abstract kill(): void;
 
-  /** What users know it as. */
+  /** The object that users hold. It differs from `this` only in an adapter. */
   get ref(): Ref {
     return this;
   }
@@ -104,7 +107,7 @@ export abstract class Process implements Ref {
     other.connections?.links.delete(this);
   }
 
-  /** A linked process has exited, over `failure` if it crashed. */
+  /** Called when a linked process has exited. `failure` is set if that one crashed. */
   linkedExit(_from: Process, reason: unknown, _failure: Failure | undefined): void {
     if (reason !== "normal") this.exit(reason);
   }

@@ -43,11 +43,14 @@ export function liveTrees(): TreeNode[] {
   return [...roots].flatMap((root) => root.deref()?.tree() ?? []);
 }
 
-/** The one way in which services stop: wind down, and be cut short at a deadline or by `kill`. */
+/**
+ * The base of every service. A stop first calls `drain`, and then `abort` if its deadline passes or
+ * the service is killed. The service calls `markStopped` when it is done.
+ */
 export abstract class ServiceProcess extends NamedProcess implements Service {
   /** How long a supervisor gives it to stop, unless its child spec says otherwise. */
   readonly defaultShutdown: number = 5000;
-  /** Its stop, and what is still running after a stop that was cut short. */
+  /** Counts the stop in progress, and the code that is still running after an abort. */
   readonly cleanup = new CleanupTracker();
   readonly #creatorCleanup = currentCaller()?.cleanup;
   readonly #root = new WeakRef<ServiceProcess>(this);
@@ -65,9 +68,11 @@ export abstract class ServiceProcess extends NamedProcess implements Service {
     collected.register(this, this.#root);
   }
 
-  /** Takes no more work and lets what there is end. It calls `woundDown` when nothing is left. */
+  /**
+   * Refuses new work and lets accepted work end. Must lead to `markStopped` when nothing is left.
+   */
   protected abstract drain(): void;
-  /** Follows `windDown`: aborts what is left, so that `woundDown` comes promptly. */
+  /** Called after `drain`: aborts the remaining work, so that `markStopped` follows promptly. */
   protected abstract abort(): void;
   protected abstract describe(): Pick<TreeNode, "counts" | "children"> & { state?: string };
 
@@ -76,7 +81,10 @@ export abstract class ServiceProcess extends NamedProcess implements Service {
     return this.#stopping !== undefined;
   }
 
-  /** The user's functions that it is running, all of which its stop has to wait for. */
+  /**
+   * For deadlock checks: the user's functions that it is running, all of which its stop has to wait
+   * for.
+   */
   blockers(): Blocker[] {
     return [];
   }
@@ -89,7 +97,7 @@ export abstract class ServiceProcess extends NamedProcess implements Service {
     );
   }
 
-  /** `stop` for our own code: no check of the options, and no `DEADLOCK`. */
+  /** The internal form of `stop`: it checks no options, and never rejects with `DEADLOCK`. */
   shutDown(grace = Number.POSITIVE_INFINITY): Promise<void> {
     this.beginStop("shutdown");
     if (grace === 0 && !this.isDown) this.abort();
@@ -119,7 +127,9 @@ export abstract class ServiceProcess extends NamedProcess implements Service {
     });
   }
 
-  /** From now on it shows in its owner's tree, not in `liveTrees`. */
+  /**
+   * Marks it as part of another service: it then shows in that one's tree, and not in `liveTrees`.
+   */
   markOwned(): void {
     roots.delete(this.#root);
   }

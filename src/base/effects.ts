@@ -2,7 +2,7 @@ import type { Effect } from "effect/Effect";
 import { FatalError } from "./errors.js";
 import { isObject } from "./type-guards.js";
 
-/** What a function's return value comes to: an Effect's success, a promise's value, or itself. */
+/** The result of a function that returns an Effect, a promise or a plain value. */
 export type Resolved<Returned> =
   Returned extends Effect<infer Value, unknown, unknown> ? Value : Awaited<Returned>;
 
@@ -21,8 +21,9 @@ function effect3Error(): FatalError {
 }
 
 /**
- * Whether a function's return value is an Effect, told by its brand so that asking loads nothing.
- * Throws for an Effect of version 3, which would otherwise count as a result without having run.
+ * Whether a function's return value is an Effect. It checks the brand, so Effect need not be
+ * loaded. Throws for an Effect of version 3, which would otherwise count as a result without having
+ * run.
  */
 export function isEffect(value: unknown): value is Effect<unknown, unknown> {
   if (!isObject(value)) return false;
@@ -37,7 +38,10 @@ export function refuseEffect3(value: unknown): void {
   if (tag !== "Success" && tag !== "Failure") throw effect3Error();
 }
 
-/** What a user's function comes to: the success of the Effect that it returned, or else its awaited value. */
+/**
+ * Gets the result of a user's function: runs the Effect that it returned, or awaits any other
+ * value.
+ */
 export async function resolveReturned(returned: unknown, signal: AbortSignal): Promise<unknown> {
   if (isEffect(returned)) return runEffect(returned, signal);
   const value = await returned;

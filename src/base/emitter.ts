@@ -11,10 +11,13 @@ interface Subscription<Event> {
   readonly listener: (event: Event) => unknown;
 }
 
-/** Marks a listener that only counts events, so that it is not taken for someone who deals with them. */
+/**
+ * A passive listener only counts events, as the metrics do. It does not count as handling a
+ * failure.
+ */
 const PASSIVE = Symbol.for("jobwarden.passive");
 
-/** Marks a listener as one that only counts events. */
+/** Marks a listener as passive. */
 export function passive<Listener extends object>(listener: Listener): Listener {
   return Object.assign(listener, { [PASSIVE]: true });
 }
@@ -32,12 +35,15 @@ export class Emitter<Event extends { type: string }> {
     this.#report = report;
   }
 
-  /** Whether an event would reach anyone. Ask before building one on a hot path. */
+  /**
+   * Whether there is any listener or channel subscriber. Check this before building an event on a
+   * hot path.
+   */
   get hasListeners(): boolean {
     return this.#listeners.size > 0 || this.#channel.hasSubscribers;
   }
 
-  /** Whether someone has asked for events of this type, and does more than count them. */
+  /** Whether this type of event has a listener that is not passive. */
   hasActiveListener(type: Event["type"]): boolean {
     for (const listening of this.#listeners) {
       if (listening.type === type && !(PASSIVE in listening.listener)) return true;
@@ -59,7 +65,7 @@ export class Emitter<Event extends { type: string }> {
 
   emit(event: Event): void {
     if (this.#channel.hasSubscribers) this.#channel.publish(event);
-    // A listener that subscribes again would be met for ever in the live set.
+    // Iterate over a copy: a listener that subscribes again would otherwise be called without end.
     for (const listening of [...this.#listeners]) {
       if (listening.type !== event.type || !this.#listeners.has(listening)) continue;
       guarded(() => listening.listener(event), this.#report);

@@ -76,7 +76,7 @@ export function show(value: unknown): string {
   });
 }
 
-/** The words of anything that was thrown or given as a reason. */
+/** The message of anything that was thrown or given as a reason. */
 export function errorMessage(reason: unknown): string {
   if (isError(reason)) return String(readField(reason, "message") || readField(reason, "name"));
   return typeof reason === "string" ? reason : show(reason);
@@ -92,7 +92,10 @@ export function exited(who: string, reason: unknown): JobwardenError {
   return new JobwardenError("EXITED", `${who} exited: ${errorMessage(reason)}`, { cause: reason });
 }
 
-/** The error for a cancelled job. The reason is its `cause`, unless it already says it all. */
+/**
+ * The error for a cancelled job, with the reason as its `cause`. A reason that is already such an
+ * error is returned as it is.
+ */
 export function cancelled(reason: unknown): JobwardenError {
   if (isCancellation(reason)) return reason;
   if (reason === undefined) return new JobwardenError("CANCELLED", "The job was cancelled");

@@ -1,8 +1,11 @@
+// What every other folder builds on: errors, option checks, the codec for stored values, timers and
+// collections. Nothing here knows about jobs. Start at errors.ts and options/checks.ts.
 export * from "./async/abort.js";
 export { currentClock, now, realNow } from "./async/clock.js";
 export * from "./async/context.js";
 export * from "./async/event-loop.js";
 export { afterRealTime, MAX_TIMEOUT, nextTurn } from "./async/fake-timers.js";
+export * from "./async/serial-queue.js";
 export * from "./async/timer-queue.js";
 export * from "./async/timers.js";
 export * from "./async/trampoline.js";

@@ -1,10 +1,10 @@
 import { detached } from "./async/context.js";
 import { isThenable } from "./type-guards.js";
 
-/** Where a failure goes that has nobody else to go to. It must not throw. */
+/** Receives an error that has no caller to be thrown to. It must not throw. */
 export type Report = (error: unknown) => void;
 
-/** The last resort for a failure: stderr. */
+/** Prints an error to stderr. Used when the user has given no `onError`. */
 export function printError(what: string, error: unknown): void {
   console.error(`jobwarden: ${what}:`, error);
 }

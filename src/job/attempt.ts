@@ -18,23 +18,32 @@ import type { Remote } from "./context/remote.js";
 /** The input of a job that has none: its handler gets the context alone. */
 export const NO_INPUT = Symbol("no input");
 
+/** Why an attempt's slot became free: its handler returned, was given up on, or was never called. */
+export type ReleaseCause = "returned" | "abandoned" | "unstarted";
+
 /** Whoever runs an attempt: a pool's worker or the queue's. */
 export interface AttemptHost {
   /** How long an aborted handler may run on before it is given up on. */
   readonly abandonAfter: number;
   /** How long the steps of a handler that has thrown may run on. Default: `abandonAfter`. */
   readonly abandonStepsAfter?: number;
-  /** Counts its aborted handlers that have not returned, if a supervisor may have to wait for them. */
+  /**
+   * Counts this host's aborted handlers that have not returned, if a supervisor may have to wait
+   * for them.
+   */
   readonly cleanup?: CleanupTracker;
   /** The attempt's outcome is decided. Called once, and before `attemptReleased`. */
   attemptEnded(failed: boolean, result: unknown): void;
-  /** Its slot is free: the handler returned, was given up on, or was never called. Called once. */
-  attemptReleased(how: "returned" | "abandoned" | "unstarted"): void;
-  /** After an abort, its handler threw an error of its own, such as that of a failed rollback. */
+  /** The attempt's slot is free. Called once. */
+  attemptReleased(cause: ReleaseCause): void;
+  /** After an abort, the handler threw an error of its own, such as that of a failed rollback. */
   attemptThrewLate(error: unknown, attempt: Attempt): void;
-  /** It has nothing to do until a job that it waits for ends, so its slot could be lent. */
+  /** The attempt has begun to wait for other jobs, so its slot can be lent. */
   attemptWaits(): void;
-  /** It needs its slot again. Call `resume` when it has it, or at once if that is `urgent`. */
+  /**
+   * The wait is over. Call `resume` when the attempt has a slot again, or at once if that is
+   * `urgent`.
+   */
   attemptResumes(resume: () => void, urgent: boolean): void;
 }
 
@@ -54,7 +63,7 @@ export class Attempt extends Caller {
   private stopTimer: Undo | undefined = undefined;
   private waits = 0;
   private steps = 0;
-  /** Where it is counted as aborted and still running. */
+  /** Set after an abort: the trackers that count its handler as still running. */
   private cleanupEntries: Array<{ cleanup: CleanupTracker; undo: Undo }> | undefined = undefined;
 
   constructor(host: AttemptHost, number: number, parent?: Attempt, cleanup?: CleanupTracker) {
@@ -65,7 +74,7 @@ export class Attempt extends Caller {
     this.ancestor = parent;
   }
 
-  /** The nearest attempt, still going, that this one descends from. */
+  /** The nearest running attempt that this one descends from. */
   get parent(): Attempt | undefined {
     this.skipEndedParents();
     return this.ancestor;
@@ -142,7 +151,8 @@ export class Attempt extends Caller {
   /** Stops waiting for an aborted handler to return. */
   abandon(): void {
     if (!this.hasEnded) return;
-    // A restart that is already waiting for it goes on waiting. A later one need not.
+    // A restart that is already waiting for this handler keeps waiting. A later restart need not
+    // wait.
     for (const { cleanup, undo } of this.cleanupEntries ?? []) if (!cleanup.isExiting) undo();
     this.release("abandoned");
   }
@@ -194,13 +204,16 @@ export class Attempt extends Caller {
   private awaitSteps(): void {
     const { abandonAfter, abandonStepsAfter = abandonAfter } = this.host;
     this.phase = "awaitingSteps";
-    // After an abort, the time until it is abandoned is running already.
+    // After an abort, the timer that abandons it has been started already.
     if (this.cleanupEntries) return;
     this.stopTimer?.();
     this.stopTimer = startTimer(abandonStepsAfter, () => this.abandon(), false);
   }
 
-  /** What an aborted handler asks of jobwarden is cancelled or refused, which says nothing new. */
+  /**
+   * Whether an aborted handler's error is worth reporting. Its calls to jobwarden are cancelled or
+   * refused, so those errors are expected.
+   */
   private isLateError(error: unknown): boolean {
     if (isCancellation(error) || hasCode(error, "WORKER_LOST")) return false;
     return this.isRealError(error, this.failure?.reason);
@@ -208,18 +221,18 @@ export class Attempt extends Caller {
 
   private settle(failed: boolean, result: unknown): void {
     const controller = this.controller;
-    // This keeps a job that resubmits itself from retaining all its forebears.
+    // This keeps a job that resubmits itself from retaining the whole chain of its ancestors.
     this.skipEndedParents();
     this.end(failed ? { reason: result } : undefined);
     this.host.attemptEnded(failed, result);
     if (failed && controller) detached(() => controller.abort(result));
   }
 
-  private release(how: "returned" | "abandoned" | "unstarted"): void {
+  private release(cause: ReleaseCause): void {
     if (this.phase === "released") return;
     this.phase = "released";
     this.stopTimer?.();
     this.stopTimer = undefined;
-    this.host.attemptReleased(how);
+    this.host.attemptReleased(cause);
   }
 }

@@ -3,12 +3,12 @@ import {
   type Caller,
   type FailedJob,
   Failure,
-  isNormalExit,
+  needsRestart,
   Process,
   type Ref,
   type WaitOptions,
 } from "../actor/index.js";
-import { callback, cancelled, guarded, nextMicrotask, type Undo } from "../base/index.js";
+import { callback, cancelled, nextMicrotask, type Undo } from "../base/index.js";
 import { mayBeAwait } from "./await/chained-promise.js";
 import { followJob, waitForJob } from "./await/job-wait.js";
 import { mergeNotes } from "./context/notes.js";
@@ -23,20 +23,24 @@ import {
   toEndEvent,
 } from "./job.js";
 import { RegisteredWorkers } from "./registered-workers.js";
+import { Subscribers } from "./subscribers.js";
 
 /** Someone waiting for a job. One watcher can serve many jobs. */
 export interface Watcher {
   readonly caller: Caller | undefined;
-  /** Set while its caller only follows the job, as with `job.catch(log)`, and does not await it. */
+  /**
+   * True while the caller has only attached a callback, as with `job.catch(log)`, and does not
+   * await the job.
+   */
   readonly isPassive?: boolean;
   jobEnded(job: JobActor): void;
 }
 
-/** What most jobs never use, kept apart so that they do not pay for it. */
+/** Fields that most jobs never use. They are allocated on first use. */
 interface Extras<T> {
   progress: number;
   notes: Readonly<Notes>;
-  subscribers?: Set<{ listener: (event: JobEvent<T>) => unknown }>;
+  subscribers?: Subscribers<T>;
   workers?: RegisteredWorkers;
   cancellation?: Error;
   failure?: Failure | undefined;
@@ -47,11 +51,12 @@ const AWAITED = 1;
 const SEEN = 2;
 
 /**
- * The job actor: a state, and everyone who is to be told when it changes. It is passive, with no
- * mailbox or fiber. A subclass says who runs the job.
+ * The job actor: a job's state, and the lists of those who are told when it changes (watchers,
+ * subscribers, links and monitors). It has no mailbox or fiber: its methods are its messages. A
+ * subclass decides who runs the job.
  *
- * Like every class that each job passes through, it has `private` members, not `#private` ones,
- * which are slow until V8 has optimized their callers and cost a seventh of a no-op job.
+ * Like every class on a job's path, it uses `private` members and not `#private` ones. Those are
+ * slow until V8 has optimized their callers, which cost a seventh of a no-op job.
  */
 export abstract class JobActor<T = unknown, Payload = unknown>
   extends Process
@@ -70,11 +75,11 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     this.payload = payload;
   }
 
-  /** It has just ended, and nobody has been told yet. */
+  /** Called when the job has ended, before anyone is told. */
   protected abstract ended(wasRunning: boolean): void;
-  /** It was sent an abnormal exit before it ended. */
+  /** Called when the job gets an abnormal exit signal before it has ended. */
   protected abstract crashed(reason: unknown): void;
-  /** Takes a failure that nobody looked at, or the error of a subscriber. */
+  /** Reports a failure that nobody awaited, or the error of a subscriber. */
   abstract report(what: string, error: unknown): void;
 
   protected get kind(): string {
@@ -148,7 +153,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     return (this.flags & SEEN) !== 0;
   }
 
-  /** Whether an event would reach anyone. Ask before building one. */
+  /** Whether the job has subscribers. Check this before building an event. */
   get hasListeners(): boolean {
     return this.extras?.subscribers !== undefined;
   }
@@ -182,14 +187,12 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   subscribe(listener: (event: JobEvent<T>) => unknown): Undo {
-    const subscriber = { listener: callback<typeof listener>(listener, "subscribe: listener") };
-    this.extra.subscribers ??= new Set();
-    const { subscribers } = this.extra;
-    subscribers.add(subscriber);
-    if (this.isDown) {
-      nextMicrotask(() => this.notifySubscribers(toEndEvent(this.toOutcome())));
-    }
-    return () => void subscribers.delete(subscriber);
+    callback(listener, "subscribe: listener");
+    this.extra.subscribers ??= new Subscribers((error) =>
+      this.report(`A subscriber of ${this.label} threw`, error),
+    );
+    if (this.isDown) nextMicrotask(() => this.notifySubscribers(toEndEvent(this.toOutcome())));
+    return this.extra.subscribers.add(listener);
   }
 
   finish(reply: T): boolean {
@@ -209,7 +212,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   exit(reason: unknown = "normal"): void {
-    if (isNormalExit(reason)) this.shutdown();
+    if (!needsRestart("transient", reason)) this.shutdown();
     else if (!this.isDown) this.crashed(reason);
   }
 
@@ -268,7 +271,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     this.exitFailure?.markSeen();
   }
 
-  /** The running handlers that it cannot end without. */
+  /** For deadlock checks: the running handlers that must return before the job can end. */
   blockers(): Blocker[] {
     return [];
   }
@@ -297,12 +300,12 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     else if (this.watchers instanceof Set) this.watchers.delete(watcher);
   }
 
-  /** Someone who is waiting for it and whose own life has not been cut short. */
+  /** A watcher whose caller has not failed. */
   get liveWatcher(): Watcher | undefined {
     return this.liveWatchers[0];
   }
 
-  /** A living watcher that is held up by it. */
+  /** A live watcher that is really awaiting the job. */
   get awaiter(): Watcher | undefined {
     return this.liveWatchers.find(({ isPassive }) => !isPassive);
   }
@@ -334,7 +337,8 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     else if (watchers) this.notifyWatcher(watchers);
     this.extras?.workers?.stopAll();
     if (this.hasListeners) this.emit(toEndEvent(this.toOutcome()));
-    // A failure is seen only once it has reached someone at the far end of the links.
+    // Links and monitors count as having seen the job's end. Its `Failure` is tracked separately,
+    // and is seen only when it reaches a user.
     if (this.signalDown()) this.flags |= SEEN;
     this.exitFailure?.reportUnlessSeen();
     return true;
@@ -349,19 +353,9 @@ export abstract class JobActor<T = unknown, Payload = unknown>
 
   private notifySubscribers(event: JobEvent<T>): void {
     const subscribers = this.extras?.subscribers;
-    if (!subscribers) return;
+    if (!subscribers || subscribers.isEmpty) return;
     const isEnd = event.type === this.state;
-    for (const subscriber of [...subscribers]) {
-      // An earlier subscriber may have unsubscribed this one, or ended the job.
-      if (!subscribers.has(subscriber)) continue;
-      if (isEnd) {
-        subscribers.delete(subscriber);
-        this.markSeen();
-      }
-      guarded(
-        () => subscriber.listener(event),
-        (error) => this.report(`A subscriber of ${this.label} threw`, error),
-      );
-    }
+    if (isEnd) this.markSeen();
+    subscribers.notify(event, isEnd);
   }
 }

@@ -37,7 +37,7 @@ export type JobEvent<T = unknown> =
   | { type: "failed"; error: unknown }
   | { type: "cancelled"; reason: unknown };
 
-/** The event that announces an outcome. */
+/** The last event of a job that has this outcome. */
 export function toEndEvent<T>({ status, ...detail }: Outcome<T>): JobEvent<T> {
   return { type: status, ...detail } as JobEvent<T>;
 }

@@ -1,12 +1,13 @@
 import { randomUUID } from "node:crypto";
 import {
+  decideRestart,
   RestartIntensity,
   type RestartOptions,
   register,
   restartChecks,
   unregister,
 } from "../actor/index.js";
-import { callback, readOptions, reportTo, text } from "../base/index.js";
+import { callback, ignore, readOptions, reportTo, text } from "../base/index.js";
 import type { Job } from "./job.js";
 import { JobActor } from "./job-actor.js";
 
@@ -41,7 +42,10 @@ class NamedJob<T, Payload> extends JobActor<T, Payload> {
     if (read.name !== undefined) register(read.name, this);
   }
 
-  /** Made up on first use. A job whose name nobody knows cannot be looked up, so the registry need not retain it. */
+  /**
+   * A default name is generated on first use. Until then nobody can look the job up, so the
+   * registry need not retain it.
+   */
   override get name(): string {
     if (this.#name === undefined) {
       this.#name = `job-${randomUUID()}`;
@@ -67,11 +71,13 @@ class NamedJob<T, Payload> extends JobActor<T, Payload> {
 
   /** The payload and the waiters are all the state there is, so a restart has nothing to rebuild. */
   protected crashed(reason: unknown): void {
-    const spent = this.#intensity.spend(this.label, reason);
-    if (spent) {
+    const attempt = ++this.#crashes;
+    const crash = { label: this.label, reason, attempt, onBackoffError: ignore };
+    const decision = decideRestart({ intensity: this.#intensity }, crash);
+    if ("error" in decision) {
       this.#unregister();
-      this.fail(spent);
-    } else this.emit({ type: "retrying", attempt: ++this.#crashes, error: reason, delay: 0 });
+      this.fail(decision.error);
+    } else this.emit({ type: "retrying", attempt, error: reason, delay: decision.delay });
   }
 
   report(what: string, error: unknown): void {
@@ -87,6 +93,15 @@ class NamedJob<T, Payload> extends JobActor<T, Payload> {
 /**
  * Creates a job that some other code will `finish` or `fail`. It stays registered, also after it
  * ends, until `shutdown`, `awaitAndShutdown` or the end of an `await using` block.
+ *
+ * @example
+ * ```ts
+ * import { createJob } from "jobwarden";
+ *
+ * const approval = createJob<string>({ order: 7 });
+ * setTimeout(() => approval.finish("approved"), 10);
+ * console.log(await approval.awaitAndShutdown({ timeout: "5s" }));
+ * ```
  */
 export function createJob<T = unknown, Payload = unknown>(
   payload?: Payload,

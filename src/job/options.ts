@@ -1,17 +1,14 @@
 import {
   type Backoff,
   backoff,
-  backoffDelay,
   type Check,
   type Duration,
   duration,
   finite,
-  hasCode,
   invalid,
   isDate,
   JobwardenError,
   limit,
-  type Report,
   timestamp,
 } from "../base/index.js";
 
@@ -74,29 +71,4 @@ export const keyFinder: Check<(input: unknown) => string | undefined> = (value, 
 export function refuseDelayWithAt(where: string, options: { delay?: number; at?: number }): void {
   if (options.delay === undefined || options.at === undefined) return;
   throw new JobwardenError("INVALID", `${where}: give delay or at, not both`);
-}
-
-/** What decides whether and when a failed attempt is followed by another. */
-export interface RetryPolicy {
-  readonly attempts: number;
-  readonly backoff: Backoff;
-}
-
-/**
- * The wait before the next attempt, or undefined if the job has failed for good. A backoff function
- * that throws ends the retries: the job keeps its own error and the other is reported.
- */
-export function retryDelay(
-  policy: RetryPolicy,
-  attempt: number,
-  error: unknown,
-  report: Report,
-): number | undefined {
-  if (attempt >= policy.attempts || hasCode(error, "FATAL")) return undefined;
-  try {
-    return backoffDelay(policy.backoff, attempt, error);
-  } catch (backoffError) {
-    report(backoffError);
-    return undefined;
-  }
 }

@@ -1,26 +1,44 @@
 import { type Caller, type CallerFailure, CallerLink } from "../actor/index.js";
-import type { Attempt, JobActor } from "./index.js";
+import { exited } from "../base/index.js";
+import type { Attempt } from "./attempt.js";
+import type { JobActor } from "./job-actor.js";
 
-/** A job that can be told how an attempt at it went. */
+/** A job whose attempts are run by workers. */
 export interface ProxiedJob extends JobActor {
+  /** Restarts the job or fails it. */
   attemptFailed(error: unknown): void;
 }
 
-/** Whoever has taken a job. */
+/** The worker that has taken a job. */
 export interface ProxiedWorker {
+  readonly label: string;
   readonly attempt: Attempt | undefined;
-  abort(reason: unknown): void;
 }
 
 /**
- * Stands between a caller and a worker that is not known yet. The caller links to the proxy when it
- * submits, a worker attaches for each attempt, and results, exits and downs cross in both directions.
+ * Stands between a caller and a worker. When a job is submitted nobody knows which worker will take it,
+ * so the caller links to the proxy, and a worker attaches to the proxy for each attempt. Everything
+ * that one side learns of the other crosses here:
+ *
+ * | From   | To     | What                          | Method                             |
+ * | ------ | ------ | ----------------------------- | ---------------------------------- |
+ * | worker | job    | the handler's result or error | `attemptFinished`, `attemptFailed` |
+ * | worker | job    | the worker is down            | `workerDown`                       |
+ * | caller | job    | the caller has exited         | `callerEnded`                      |
+ * | job    | worker | an exit signal                | `abortAttempt`                     |
+ * | job    | both   | the job is down               | `jobEnded`                         |
  */
 export class JobProxy extends CallerLink<ProxiedJob> {
-  /** The caller that submitted the job, while it is alive. Only that one hears of the job's failure. */
+  /** The caller that submitted the job, while it is alive. Only it is told of the job's failure. */
   private submitter: Caller | undefined = undefined;
-  private isStrict = false;
+  /** The job's `link: true`: its failure exits the submitter at once. */
+  private isLinked = false;
   private worker: ProxiedWorker | undefined = undefined;
+
+  /** The attempt in progress. */
+  get attempt(): Attempt | undefined {
+    return this.worker?.attempt;
+  }
 
   /** Ties the job to its caller and its signal. If either has already given up, it is cancelled. */
   linkTo(
@@ -30,47 +48,50 @@ export class JobProxy extends CallerLink<ProxiedJob> {
   ): void {
     if (this.work.isDown) return;
     this.submitter = link === false ? undefined : caller;
-    this.isStrict = link === true;
+    this.isLinked = link === true;
     this.connect(this.submitter, signal);
-  }
-
-  /** Caller to job: a crash takes the job along, unless someone else waits for it and so inherits it. */
-  override callerEnded(failure: CallerFailure | undefined): void {
-    this.submitter = undefined;
-    const heir = failure && this.work.liveWatcher;
-    if (!heir) super.callerEnded(failure);
-    else if (heir.caller?.hasEnded === false) this.follow(heir.caller);
-  }
-
-  /** The attempt in progress. */
-  get attempt(): Attempt | undefined {
-    return this.worker?.attempt;
   }
 
   attach(worker: ProxiedWorker): void {
     this.worker = worker;
   }
 
-  /** Worker to job: the attempt's value, its error, or the worker's own exit. */
-  forward(failed: boolean, result: unknown): void {
+  attemptFinished(value: unknown): void {
     this.worker = undefined;
-    if (failed) this.work.attemptFailed(result);
-    else this.work.finish(result);
+    this.work.finish(value);
   }
 
-  /** Job to worker: ends the attempt in progress. Returns false if no worker is attached. */
+  attemptFailed(error: unknown): void {
+    this.worker = undefined;
+    this.work.attemptFailed(error);
+  }
+
+  /** A worker that exits during an attempt fails that attempt with `EXITED`. */
+  workerDown(worker: ProxiedWorker, reason: unknown): void {
+    if (worker === this.worker) this.abortAttempt(exited(worker.label, reason));
+  }
+
+  /** A caller's crash cancels the job, unless someone else awaits it. That one becomes its caller. */
+  override callerEnded(failure: CallerFailure | undefined): void {
+    this.submitter = undefined;
+    const watcher = failure && this.work.liveWatcher;
+    if (!watcher) super.callerEnded(failure);
+    else if (watcher.caller?.hasEnded === false) this.follow(watcher.caller);
+  }
+
+  /** Fails the attempt in progress and aborts its signal. Returns false if no worker is attached. */
   abortAttempt(reason: unknown): boolean {
-    const worker = this.worker;
-    worker?.abort(reason);
+    const { worker } = this;
+    worker?.attempt?.abort(reason);
     return worker !== undefined;
   }
 
-  /** Job to both: a worker still on it is stopped, and the caller learns of a failure. */
+  /** Stops a worker that is still running the job, and tells the submitter if the job failed. */
   jobEnded(): void {
     const { work: job, submitter } = this;
     this.submitter = undefined;
     this.disconnect();
-    this.worker?.abort(job.isFinished ? undefined : job.error);
-    if (job.state === "failed") submitter?.jobFailed(job, job.result, this.isStrict);
+    if (this.worker) this.abortAttempt(job.isFinished ? undefined : job.error);
+    if (job.state === "failed") submitter?.jobFailed(job, job.result, this.isLinked);
   }
 }

@@ -1,13 +1,16 @@
 import { deferCheck } from "../actor/index.js";
 import { JobwardenError, plural } from "../base/index.js";
 
-/** The error that tells of an aborted handler which did not return within `abandonAfter`. */
+/** The error for an aborted handler that did not return within `abandonAfter`. */
 export function abandonedError(job: string, cause: unknown): JobwardenError {
   const message = `${job} was aborted, and its handler is still running. Pass ctx.signal to whatever it awaits`;
   return new JobwardenError("ABANDONED", message, { cause });
 }
 
-/** Gathers the work that one stop cuts off and that nobody else learns of, into one report. */
+/**
+ * Collects the work that one stop cuts off and that nobody awaits, and reports it as a single
+ * error.
+ */
 export class StopReport {
   readonly #label: string;
   readonly #report: (what: string, error: unknown) => void;
@@ -19,12 +22,15 @@ export class StopReport {
     this.#report = report;
   }
 
-  /** The stop has cancelled a job. It counts unless it has an awaiter, subscriber or monitor by the end. */
+  /**
+   * Records a cancelled job. It is left out if it has an awaiter, subscriber or monitor by the time
+   * of the report.
+   */
   addCancelled(job: { readonly wasSeen: boolean }): void {
     if (!job.wasSeen) this.#cancelled.push(job);
   }
 
-  /** The stop has given up on a handler. */
+  /** Records an abandoned handler. */
   addAbandoned(): void {
     this.#abandoned++;
   }

@@ -241,7 +241,7 @@ class PipelineProcess extends ServiceProcess implements Plan {
       reportTo(this.onError, what, error, undefined),
     );
     for (const { pool } of this.#stages) {
-      pool.scheduler.stopReport = this.stopReport;
+      pool.scheduler.reporter.stopReport = this.stopReport;
       pool.scheduler.cleanup.isExiting = true;
     }
   }

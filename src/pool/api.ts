@@ -1,8 +1,7 @@
-import type { Service, StopOptions, WaitOptions } from "../actor/index.js";
+import type { Ref, Service, StopOptions, WaitOptions } from "../actor/index.js";
 import type { EventOf, Resolved, Undo } from "../base/index.js";
 import type { Context, Handler, Job, JobEvent, Source } from "../job/index.js";
 import type { BatchOptions, JobOptions, LinkOptions, StreamOptions } from "./options.js";
-import type { PoolWorker } from "./worker.js";
 
 /** Something that happened to one of a pool's jobs. `abandoned`: an aborted handler never returned. */
 export type PoolEvent = (JobEvent | { type: "enqueued" } | { type: "abandoned" }) & {
@@ -23,6 +22,12 @@ export const POOL_EVENTS: readonly PoolEvent["type"][] = [
   "cancelled",
   "abandoned",
 ];
+
+/** One of a pool's workers. If it exits, its attempt fails with `EXITED` and it is replaced. */
+export interface PoolWorker extends Ref {
+  /** The job that it is running. */
+  readonly job: Job | undefined;
+}
 
 /** A pool's jobs now, and its totals since it was created. */
 export interface PoolStats {

@@ -15,7 +15,17 @@ export const perform: Pool["perform"] = (...args) => defaultPool().perform(...ar
 /** Runs a job for each item on the default pool, with no handles. */
 export const performMany: Pool["performMany"] = (...args) => defaultPool().performMany(...args);
 
-/** Runs a job on the default pool and returns its handle. */
+/**
+ * Runs a job on the default pool and returns its handle.
+ *
+ * @example
+ * ```ts
+ * import { asyncPerform } from "jobwarden";
+ *
+ * const job = asyncPerform(() => 6 * 7, { timeout: "5s" });
+ * console.log(await job);
+ * ```
+ */
 export const asyncPerform: Pool["asyncPerform"] = (...args) => defaultPool().asyncPerform(...args);
 
 /** Runs a job for each item on the default pool and returns their handles. */

@@ -1,32 +1,27 @@
 import type { Caller } from "../actor/index.js";
 import type { Checked } from "../base/index.js";
 import type { Handler } from "../job/index.js";
-import type { PoolStats } from "./api.js";
+import type { PoolStats, PoolWorker } from "./api.js";
 import type { BatchOptions, poolChecks } from "./options.js";
 import type { PoolJob } from "./pool-job.js";
 import { Scheduler } from "./scheduler.js";
 import { type BatchObserver, type ResolvedOptions, Submission } from "./submission.js";
-import type { PoolWorker } from "./worker.js";
 
-export { refuseKeyDeadlock } from "./limits/key-deadlock.js";
-export { RoomQueue } from "./limits/room-queue.js";
-export { PoolJob } from "./pool-job.js";
-export type { BatchObserver, Submission };
-
-/** A submission on terms that were checked once, however many contexts submit on them. */
+/** A submission that reuses options which were checked once, in a new async context. */
 class Resubmission extends Submission {
   override readonly options: ResolvedOptions;
 
-  constructor({ method: verb, handler, options: terms }: Submission, observer: BatchObserver) {
-    super(verb, handler, undefined);
-    this.options = terms;
+  constructor({ method, handler, options }: Submission, observer: BatchObserver) {
+    super(method, handler, undefined);
+    this.options = options;
     this.observer = observer;
   }
 }
 
 /**
- * A pool with one handler that is part of another service. Its owner decides what it takes in and
- * when it stops, and follows its jobs through an observer, with no promises.
+ * A pool with one handler that is part of another service, such as a pipeline's stage. Its owner
+ * decides which jobs it accepts and when it stops, and follows the jobs through an observer instead
+ * of promises.
  */
 export class EmbeddedPool {
   readonly name: string;
@@ -47,14 +42,14 @@ export class EmbeddedPool {
     this.#template = new Submission("map", handler, options);
   }
 
-  /** What the jobs made in the current async context share. */
+  /** A submission for jobs that are created in the current async context. */
   submission(observer: BatchObserver): Submission {
     return new Resubmission(this.#template, observer);
   }
 
   add(job: PoolJob): void {
     this.scheduler.add(job);
-    this.scheduler.announceAdded(job);
+    this.scheduler.reporter.emitEnqueued(job);
     this.scheduler.dispatch();
   }
 
@@ -63,7 +58,7 @@ export class EmbeddedPool {
   }
 
   workers(): PoolWorker[] {
-    return this.scheduler.crew.all.filter((worker) => worker.isAlive);
+    return this.scheduler.supervisor.liveWorkers;
   }
 
   /** Whether `caller` is one of its attempts, or descends from one. */
@@ -73,7 +68,7 @@ export class EmbeddedPool {
 
   /** Gives up on aborted handlers and retires the workers. Its jobs must have ended. */
   close(): void {
-    this.scheduler.abandonHandlers();
+    this.scheduler.supervisor.abandonHandlers();
     this.scheduler.close();
   }
 }

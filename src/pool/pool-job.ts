@@ -1,50 +1,69 @@
 import type { Blocker, Caller } from "../actor/index.js";
-import { exited, now } from "../base/index.js";
-import { JobActor, type JobEvent, type Remote } from "../job/index.js";
-import { JobProxy, type ProxiedJob } from "../job/proxy.js";
-import type { QueuePosition } from "./backlog/backlog.js";
+import { exited, type ListHandle, now, type TimerHandle } from "../base/index.js";
+import { JobActor, type JobEvent, JobProxy, type ProxiedJob, type Remote } from "../job/index.js";
+import type { KeyQueue } from "./backlog/key-queue.js";
 import type { Queueable } from "./backlog/run-queue.js";
-import { refuseKeyDeadlock } from "./limits/key-deadlock.js";
-import type { Scheduler } from "./scheduler.js";
+import type { PoolReporter } from "./reporter.js";
 import type { Submission } from "./submission.js";
 
-/** The job actor as a pool runs it: transient, with one restart for each attempt that it has left. */
+/** What a job needs of its pool. The scheduler provides it. */
+export interface JobOwner {
+  readonly reporter: PoolReporter;
+  readonly supervisor: { restartOrFail(job: PoolJob, error: unknown): void };
+  readonly backlog: { findKeyQueue(job: PoolJob): KeyQueue<PoolJob> | undefined };
+  /** Throws `DEADLOCK` if `job` can never get its key while `waiter` waits for it. */
+  refuseDeadlock(job: PoolJob, waiter: Caller): void;
+  jobEnded(job: PoolJob, wasRunning: boolean): void;
+}
+
+/** A job's entries in the backlog, other than in the run queue. Only a job with a key, a time or a maker has any. */
+export interface QueuePosition {
+  key?: string;
+  keyQueue?: KeyQueue<PoolJob>;
+  /** Set while it waits for its key. */
+  inKeyQueue?: ListHandle | undefined;
+  inChildIndex?: ListHandle | undefined;
+  delay?: TimerHandle | undefined;
+  expiry?: TimerHandle | undefined;
+  /** For deadlock checks: the jobs that needed a key when this one, or a descendant, began to wait for them. */
+  awaitedKeyedJobs?: Set<PoolJob> | undefined;
+}
+
+/** The job actor as a pool runs it. It is transient: the supervisor restarts it while it has attempts left. */
 export class PoolJob extends JobActor implements ProxiedJob, Queueable {
-  readonly scheduler: Scheduler;
-  /** Dropped at the end, so that a handle retains neither the handler nor its async context. */
+  readonly owner: JobOwner;
+  /** Dropped when the job ends, so that its handle retains neither the handler nor its async context. */
   submission: Submission | undefined;
   /** How many attempts it has spent or begun. */
   attempts = 0;
-  /** Its place in the run queue, while it is ready to start. */
+  /** Its index in the run queue, or -1 unless it is ready to start. */
   queueIndex = -1;
-  /** Its key, deadlines and other places, if it has any. */
   position: QueuePosition | undefined = undefined;
-
-  private madeProxy: JobProxy | undefined = undefined;
+  private lazyProxy: JobProxy | undefined = undefined;
 
   /** Throws what the submission's key function throws. */
-  constructor(scheduler: Scheduler, submission: Submission, payload: unknown) {
+  constructor(owner: JobOwner, submission: Submission, payload: unknown) {
     super(payload);
-    this.scheduler = scheduler;
+    this.owner = owner;
     this.submission = submission;
     const key = submission.options.key?.(payload);
     if (key !== undefined) this.position = { key };
   }
 
-  /** Made when the first caller, signal or worker is tied to the job. */
+  /** Created when the first caller, signal or worker is tied to the job. */
   get proxy(): JobProxy {
-    this.madeProxy ??= new JobProxy(this);
-    return this.madeProxy;
+    this.lazyProxy ??= new JobProxy(this);
+    return this.lazyProxy;
   }
 
   get priority(): number {
     return this.submission?.options.priority ?? 0;
   }
 
-  /** Whether it has a key and is yet to get its turn at it. */
+  /** Whether it has a key and does not hold it yet. */
   get needsKey(): boolean {
-    const { position: ticket } = this;
-    return ticket?.key !== undefined && !this.isDown && !ticket.lane?.holds(this);
+    const { position } = this;
+    return position?.key !== undefined && !this.isDown && !position.keyQueue?.holds(this);
   }
 
   /** Whether anyone is waiting for it now, directly or through `map` or `stream`. */
@@ -53,53 +72,54 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   }
 
   override get startsIn(): number {
-    const due = this.position?.delayed?.due;
+    const due = this.position?.delay?.due;
     return due === undefined ? 0 : Math.max(0, due - now());
   }
 
   override get remote(): Remote | undefined {
-    return this.madeProxy?.attempt?.remote;
+    return this.lazyProxy?.attempt?.remote;
   }
 
   override get hasListeners(): boolean {
-    return super.hasListeners || this.scheduler.events.hasListeners;
+    return super.hasListeners || this.owner.reporter.events.hasListeners;
   }
 
   override emit(event: JobEvent): void {
-    this.scheduler.emit(this, event);
+    this.owner.reporter.emit(this, event);
     super.emit(event);
   }
 
   override refuseDeadlock(waiter: Caller): void {
-    refuseKeyDeadlock(this, waiter);
+    this.owner.refuseDeadlock(this, waiter);
   }
 
   override blockers(): Blocker[] {
-    const attempt = this.madeProxy?.attempt;
+    const attempt = this.lazyProxy?.attempt;
     return attempt ? [attempt] : [];
   }
 
   attemptFailed(error: unknown): void {
-    if (!this.isDown) this.scheduler.retryOrFail(this, error);
+    if (!this.isDown) this.owner.supervisor.restartOrFail(this, error);
   }
 
   report(what: string, error: unknown): void {
-    this.scheduler.report(what, error, this);
+    this.owner.reporter.reportError(what, error, this);
   }
 
   protected crashed(reason: unknown): void {
     const error = exited(this.label, reason);
     if (this.proxy.abortAttempt(error)) return;
+    // A crash costs an attempt even while the job is waiting.
     this.attempts++;
     this.attemptFailed(error);
   }
 
   protected ended(wasRunning: boolean): void {
     const observer = this.submission?.observer;
-    this.scheduler.jobEnded(this, wasRunning);
+    this.owner.jobEnded(this, wasRunning);
     this.submission = undefined;
-    this.madeProxy?.jobEnded();
-    this.madeProxy = undefined;
+    this.lazyProxy?.jobEnded();
+    this.lazyProxy = undefined;
     observer?.jobEnded(this);
   }
 }

@@ -9,18 +9,20 @@ import {
 } from "../actor/index.js";
 import { holdProcess, readOptions, releaseProcess, toItemArray } from "../base/index.js";
 import { checkSource, type Source, StopReport } from "../job/index.js";
-import type { Pool, PoolStats } from "./api.js";
-import { runMap, runStream } from "./fan-out/map.js";
+import type { Pool, PoolStats, PoolWorker } from "./api.js";
+import { runMap } from "./fan-out/map.js";
+import { runStream } from "./fan-out/stream.js";
 import { type PoolOptions, poolChecks, type SubmitMethod } from "./options.js";
 import type { PoolJob } from "./pool-job.js";
 import { Scheduler } from "./scheduler.js";
 import { Submission } from "./submission.js";
 import { submit } from "./submit.js";
-import type { PoolWorker } from "./worker.js";
 
 const ONE_JOB = [undefined];
 
-/** A pool's face. Values are untyped inside: the `Pool` interface ties each result to its handler. */
+/**
+ * Implements `Pool`. Values are untyped here: the `Pool` interface ties each result to its handler.
+ */
 class PoolProcess extends ServiceProcess {
   protected readonly kind = "Pool";
   readonly #scheduler: Scheduler;
@@ -48,11 +50,15 @@ class PoolProcess extends ServiceProcess {
   }
 
   async map(source: Source<unknown>, handler: unknown, options?: unknown): Promise<unknown[]> {
-    return runMap(this.#scheduler, this.#fanOut("map", source, handler, options), source);
+    return runMap(this.#scheduler, this.#prepareFanOut("map", source, handler, options), source);
   }
 
   stream(source: Source<unknown>, handler: unknown, options?: unknown): unknown {
-    return runStream(this.#scheduler, this.#fanOut("stream", source, handler, options), source);
+    return runStream(
+      this.#scheduler,
+      this.#prepareFanOut("stream", source, handler, options),
+      source,
+    );
   }
 
   pause(): void {
@@ -65,9 +71,9 @@ class PoolProcess extends ServiceProcess {
   }
 
   resize(size: number): void {
-    const { slots, crew } = this.#scheduler;
+    const { slots, supervisor } = this.#scheduler;
     slots.size = poolChecks.size(size, "resize: size");
-    crew.shrink(size, "normal");
+    supervisor.shrink(size, "normal");
     this.#scheduler.dispatch();
   }
 
@@ -82,7 +88,7 @@ class PoolProcess extends ServiceProcess {
   }
 
   workers(): PoolWorker[] {
-    return this.#scheduler.crew.all.filter((worker) => worker.isAlive);
+    return this.#scheduler.supervisor.liveWorkers;
   }
 
   room(options?: WaitOptions): Promise<void> {
@@ -94,18 +100,18 @@ class PoolProcess extends ServiceProcess {
     const scheduler = this.#scheduler;
     return waitFor<void>("idle", options, (wait) => {
       // A report may lead to new jobs, so the pool must still be idle after it.
-      const look = () => {
+      const check = () => {
         if (!wait.isPending) return;
-        if (scheduler.isIdle) afterReports(() => (scheduler.isIdle ? wait.resolve() : look()));
-        else scheduler.onIdle.add(look);
+        if (scheduler.isIdle) afterReports(() => (scheduler.isIdle ? wait.resolve() : check()));
+        else scheduler.onIdle.add(check);
       };
       wait.dependsOn(() => this.blockers());
-      look();
-      return () => void scheduler.onIdle.delete(look);
+      check();
+      return () => void scheduler.onIdle.delete(check);
     });
   }
 
-  readonly on: Pool["on"] = (type, listener) => this.#scheduler.events.on(type, listener);
+  readonly on: Pool["on"] = (type, listener) => this.#scheduler.reporter.events.on(type, listener);
 
   override blockers(): Blocker[] {
     return this.#scheduler.blockers();
@@ -115,14 +121,14 @@ class PoolProcess extends ServiceProcess {
     const scheduler = this.#scheduler;
     const { backlog, isPaused } = scheduler;
     const report = new StopReport(this.label, (what, error) =>
-      scheduler.report(what, error, undefined),
+      scheduler.reporter.reportError(what, error),
     );
-    scheduler.stopReport = report;
+    scheduler.reporter.stopReport = report;
     scheduler.cleanup.isExiting = true;
     scheduler.isDraining = !isPaused;
     const notDue = backlog.delayed.filter((job) => job.attempts === 0);
     scheduler.cancelForStop(isPaused ? backlog.toArray() : notDue);
-    this.#turnAwayProducers();
+    this.#stopProducers();
     // Waiting for the last handler must keep the process open, or `stop` might never resolve.
     holdProcess();
     scheduler.onIdle.add(() => {
@@ -139,19 +145,19 @@ class PoolProcess extends ServiceProcess {
     const scheduler = this.#scheduler;
     scheduler.isDraining = false;
     scheduler.cancelForStop(scheduler.backlog.toArray());
-    scheduler.cancelForStop(scheduler.crew.all.flatMap(({ job }) => job ?? []));
-    this.#turnAwayProducers();
+    scheduler.cancelForStop(scheduler.supervisor.allWorkers.flatMap(({ job }) => job ?? []));
+    this.#stopProducers();
     this.cleanup.include(scheduler.cleanup);
-    // A deadline is firm: handlers get one turn to heed their signals, and no more.
+    // The deadline has passed: handlers get one turn of the event loop to react to their signals.
     deferCheck(() => {
-      scheduler.abandonHandlers();
-      scheduler.stopReport?.send();
+      scheduler.supervisor.abandonHandlers();
+      scheduler.reporter.stopReport?.send();
     });
   }
 
   protected describe() {
     const { size, paused, running, waiting } = this.stats();
-    const { restarts } = this.#scheduler.crew;
+    const { restarts } = this.#scheduler.supervisor;
     return {
       state: paused ? "paused" : "running",
       counts: { size, running, waiting, ...(restarts > 0 && { restarts }) },
@@ -161,33 +167,51 @@ class PoolProcess extends ServiceProcess {
     };
   }
 
-  #turnAwayProducers(): void {
+  /** Stops the fan-outs that will not be finished, and rejects outside waits for room. */
+  #stopProducers(): void {
     const scheduler = this.#scheduler;
     for (const fanOut of [...scheduler.fanOuts]) fanOut.poolIsStopping();
     for (const { caller, wake } of scheduler.room.waiters) {
-      if (!scheduler.isWithin(caller)) wake(scheduler.stopped());
+      if (!scheduler.isWithin(caller)) wake(scheduler.reporter.stoppedError());
     }
   }
 
   #submitMany(
-    verb: SubmitMethod,
+    method: SubmitMethod,
     items: Iterable<unknown>,
     handler: unknown,
     options: unknown,
   ): PoolJob[] {
-    const submission = new Submission(verb, handler, options);
-    return submit(this.#scheduler, submission, toItemArray(items, `${verb}: items`));
+    const submission = new Submission(method, handler, options);
+    return submit(this.#scheduler, submission, toItemArray(items, `${method}: items`));
   }
 
-  #fanOut(verb: SubmitMethod, source: unknown, handler: unknown, options: unknown): Submission {
-    checkSource(source, `${verb}: source`);
-    const submission = new Submission(verb, handler, options);
+  #prepareFanOut(
+    method: SubmitMethod,
+    source: unknown,
+    handler: unknown,
+    options: unknown,
+  ): Submission {
+    checkSource(source, `${method}: source`);
+    const submission = new Submission(method, handler, options);
     this.#scheduler.refuseIfStopping(submission.caller);
     return submission;
   }
 }
 
-/** Creates a pool. Its workers start on demand, and while idle it does not hold the process open. */
+/**
+ * Creates a pool. Its workers start on demand, and while idle it does not hold the process open.
+ *
+ * @example
+ * ```ts
+ * import { createPool } from "jobwarden";
+ *
+ * const pool = createPool({ size: 4 });
+ * console.log(await pool.asyncPerform(() => 6 * 7, { attempts: 3 }));
+ * console.log(await pool.map([1, 2, 3], (n) => n * 2));
+ * await pool.stop();
+ * ```
+ */
 export function createPool(options?: PoolOptions): Pool {
   return new PoolProcess(options) as Pool;
 }

@@ -1,70 +1,132 @@
-import { type Blocker, type Caller, CleanupTracker, type ServiceProcess } from "../actor/index.js";
+import { type Blocker, type Caller, CleanupTracker } from "../actor/index.js";
 import {
   type Checked,
-  detached,
-  Emitter,
   holdProcess,
   JobwardenError,
   nextMicrotask,
   releaseProcess,
-  reportTo,
 } from "../base/index.js";
-import { abandonedError, type JobEvent, retryDelay, type StopReport } from "../job/index.js";
-import { POOL_EVENTS, type PoolEvent, type PoolStats } from "./api.js";
+import type { ReleaseCause } from "../job/index.js";
+import type { PoolStats } from "./api.js";
 import { Backlog } from "./backlog/backlog.js";
-import { Slots, seatsAbove } from "./limits/pool-slots.js";
+import { refuseKeyDeadlock } from "./limits/key-deadlock.js";
+import { findHolders, PoolSlots } from "./limits/pool-slots.js";
 import { RateWindow } from "./limits/rate-window.js";
 import { RoomQueue } from "./limits/room-queue.js";
-import type { PoolOptions, poolChecks } from "./options.js";
-import type { PoolJob } from "./pool-job.js";
+import type { poolChecks } from "./options.js";
+import type { JobOwner, PoolJob } from "./pool-job.js";
+import { type PoolIdentity, PoolReporter } from "./reporter.js";
 import type { BatchObserver } from "./submission.js";
-import { Crew } from "./supervisor.js";
+import { PoolSupervisor, type SupervisorOwner } from "./supervisor.js";
 import type { Worker } from "./worker.js";
 
-/** Moves a pool's jobs between the backlog and the workers, within the pool's limits. */
-export class Scheduler {
+/** Moves a pool's jobs from the backlog to the supervisor's workers, within the pool's limits. */
+export class Scheduler implements JobOwner, SupervisorOwner {
+  readonly reporter: PoolReporter;
   readonly backlog: Backlog;
-  readonly slots: Slots;
-  readonly crew: Crew = new Crew(this);
+  readonly supervisor: PoolSupervisor = new PoolSupervisor(this);
+  readonly slots: PoolSlots;
   readonly rate: RateWindow | undefined;
   readonly room = new RoomQueue(() => this.vacancies());
-  readonly events: Emitter<PoolEvent>;
   readonly abandonAfter: number;
-  /** Called, and then forgotten, when no job is left and no handler runs. */
-  readonly onIdle = new Set<() => void>();
-  readonly pool: PoolEvent["pool"] & Pick<ServiceProcess, "label" | "isStopping">;
-  /** Its aborted handlers that have not returned. */
+  /** Counts the aborted handlers that have not returned. */
   readonly cleanup = new CleanupTracker();
+  /** Each is called once, when no job is left and no handler runs. */
+  readonly onIdle = new Set<() => void>();
   /** The `map` and `stream` calls that are under way. */
   readonly fanOuts = new Set<{ poolIsStopping(): void }>();
-  /** Set once its pool or pipeline is stopping. */
-  stopReport: StopReport | undefined = undefined;
   isPaused = false;
   /** True while a stopping pool is still finishing the work that it has accepted. */
   isDraining = false;
   private readonly maxWaiting: number;
-  private readonly onError: PoolOptions["onError"];
-  private readonly totals = { finished: 0, failed: 0, cancelled: 0, retried: 0, abandoned: 0 };
-  private unsettled = 0;
+  /** Jobs that have not ended. */
+  private unfinished = 0;
   private running = 0;
-  private willDispatch = false;
+  private isDispatchScheduled = false;
 
-  constructor(pool: Scheduler["pool"], options: Checked<typeof poolChecks>) {
+  constructor(pool: PoolIdentity, options: Checked<typeof poolChecks>) {
     const dispatch = () => this.dispatch();
-    this.pool = pool;
+    this.reporter = new PoolReporter(pool, options.onError);
     this.backlog = new Backlog(options.keyConcurrency ?? 1, dispatch);
-    this.slots = new Slots(options.size ?? 10, this.backlog.families, () => this.dispatchSoon());
+    this.slots = new PoolSlots(options.size ?? 10, this.backlog.children, () =>
+      this.dispatchSoon(),
+    );
     this.rate = options.rate && new RateWindow(options.rate, dispatch);
     this.abandonAfter = options.abandonAfter ?? 5000;
     this.maxWaiting = options.maxWaiting ?? Number.POSITIVE_INFINITY;
-    this.onError = options.onError;
-    this.events = new Emitter("jobwarden:pool", POOL_EVENTS, (error) =>
-      this.report(`A listener of ${pool.label} threw`, error, undefined),
-    );
+  }
+
+  /** Adds a job to the backlog. It starts with the next `dispatch`. */
+  add(job: PoolJob): void {
+    const options = job.submission?.options;
+    if (this.unfinished++ === 0) holdProcess();
+    this.backlog.add(job, options?.due, options?.expires);
+  }
+
+  /** Starts every job that can start, and wakes those who wait for room or for the pool to be idle. */
+  dispatch(): void {
+    const { backlog, slots, rate } = this;
+    slots.resumeWaiting();
+    while (!this.isPaused) {
+      const loan = slots.free > 0 ? undefined : slots.findLoan();
+      const job = slots.free > 0 ? backlog.first : loan?.job;
+      if (!job || rate?.isOpen() === false) break;
+      if (!backlog.take(job)) continue;
+      rate?.reserve();
+      job.state = "running";
+      this.running++;
+      slots.take(this.supervisor.assign(job), loan?.lender);
+    }
+    if (this.room.hasWaiters) this.wakeRoomWaiters();
+    if (this.onIdle.size > 0 && this.isIdle) this.wakeIdleWaiters();
+  }
+
+  /** Dispatches after the current synchronous code, which may be ending many more jobs. */
+  dispatchSoon(): void {
+    if (this.isDispatchScheduled) return;
+    this.isDispatchScheduled = true;
+    nextMicrotask(() => {
+      this.isDispatchScheduled = false;
+      this.dispatch();
+    });
+  }
+
+  requeue(job: PoolJob, delay: number): void {
+    if (job.state === "running") this.running--;
+    job.state = "waiting";
+    this.reporter.totals.retried++;
+    this.backlog.requeue(job, delay);
+    this.dispatchSoon();
+  }
+
+  jobEnded(job: PoolJob, wasRunning: boolean): void {
+    const { totals } = this.reporter;
+    if (job.isFinished) totals.finished++;
+    else totals[job.state === "failed" ? "failed" : "cancelled"]++;
+    if (--this.unfinished === 0) releaseProcess();
+    // A running job keeps its slot and key until `workerReleased`.
+    if (wasRunning) this.running--;
+    else {
+      this.backlog.remove(job);
+      this.dispatchSoon();
+    }
+  }
+
+  /** Frees the slot, key and worker of a job whose handler has returned or been abandoned. */
+  workerReleased(worker: Worker, job: PoolJob, cause: ReleaseCause): void {
+    this.slots.release(worker);
+    this.backlog.handlerReleased(job);
+    this.supervisor.markIdle(worker);
+    if (cause === "returned") return this.supervisor.dispatchAndBegin();
+    if (cause === "abandoned") {
+      this.reporter.totals.abandoned++;
+      this.reporter.emit(job, { type: "abandoned" });
+    }
+    this.dispatchSoon();
   }
 
   get isIdle(): boolean {
-    return this.unsettled === 0 && this.slots.seated === 0;
+    return this.unfinished === 0 && this.slots.taken === 0;
   }
 
   stats(): PoolStats {
@@ -74,183 +136,89 @@ export class Scheduler {
       waiting: this.waiting,
       delayed: this.backlog.delayedCount,
       running: this.running,
-      ...this.totals,
+      ...this.reporter.totals,
     };
+  }
+
+  /** The running handlers: all, or those of one fan-out. */
+  blockers(batch?: BatchObserver): Blocker[] {
+    const workers = this.supervisor.allWorkers.filter(
+      ({ observer }) => !batch || observer === batch,
+    );
+    return workers.flatMap(({ attempt }) => attempt ?? []);
   }
 
   /** Whether `caller` is an attempt of this pool, or descends from one. */
   isWithin(caller: Caller | undefined): boolean {
-    for (const { slots } of seatsAbove(caller)) if (slots === this.slots) return true;
+    for (const { slots } of findHolders(caller)) if (slots === this.slots) return true;
     return false;
   }
 
-  /** Throws `STOPPED` unless the pool takes work from this caller: its own jobs may finish theirs. */
+  /** Throws `STOPPED` if the pool is stopping. Its own jobs may still submit, so that they can finish. */
   refuseIfStopping(caller: Caller | undefined): void {
-    if (this.pool.isStopping && !this.isWithin(caller)) throw this.stopped();
+    const { reporter } = this;
+    if (reporter.pool.isStopping && !this.isWithin(caller)) throw reporter.stoppedError();
   }
 
-  /** Throws `FULL` if taking all these jobs would leave too many waiting. */
+  /** Throws `FULL` if taking all these jobs would leave more than `maxWaiting` waiting. */
   refuseIfFull(jobs: readonly PoolJob[]): void {
     const excess = this.waiting + jobs.length - this.maxWaiting;
     if (excess <= 0) return;
     const isDelayed = jobs[0]?.submission?.options.due !== undefined;
-    const startable = isDelayed ? 0 : Math.min(this.openings, this.backlog.countUnblocked(jobs));
+    const startable = isDelayed ? 0 : Math.min(this.startable, this.backlog.countUnblocked(jobs));
     if (Math.min(excess, jobs.length) <= startable) return;
     const state = `${this.waiting} jobs are waiting and maxWaiting is ${this.maxWaiting}`;
-    throw new JobwardenError(
-      "FULL",
-      `${this.pool.label} cannot take ${jobs.length} more: ${state}`,
-    );
+    const { label } = this.reporter.pool;
+    throw new JobwardenError("FULL", `${label} cannot take ${jobs.length} more: ${state}`);
   }
 
-  stopped(): JobwardenError {
-    return new JobwardenError("STOPPED", `${this.pool.label} has stopped`);
+  refuseDeadlock(job: PoolJob, waiter: Caller): void {
+    refuseKeyDeadlock(job, waiter);
   }
 
-  /** Its running handlers: all, or those of one fan-out. */
-  blockers(of?: BatchObserver): Blocker[] {
-    const workers = this.crew.all.filter(({ observer }) => !of || observer === of);
-    return workers.flatMap(({ attempt }) => attempt ?? []);
-  }
-
-  /** Cancels jobs with `STOPPED`, and counts those that nobody learns of for the stop's report. */
+  /** Cancels jobs with `STOPPED`. Those that nobody awaits are counted in the stop's report. */
   cancelForStop(jobs: readonly PoolJob[]): void {
-    const stopped = this.stopped();
-    for (const job of jobs) if (job.cancel(stopped)) this.stopReport?.addCancelled(job);
-  }
-
-  /** Stops waiting for the aborted handlers that are still running. */
-  abandonHandlers(): void {
-    for (const { attempt } of this.crew.all) attempt?.abandon();
+    const stopped = this.reporter.stoppedError();
+    for (const job of jobs) if (job.cancel(stopped)) this.reporter.stopReport?.addCancelled(job);
   }
 
   /** Retires the workers and timers of a pool that has no work left. */
   close(): void {
     this.isDraining = false;
-    this.crew.shrink(0, "shutdown");
+    this.supervisor.shrink(0, "shutdown");
     this.rate?.close();
   }
 
-  /** The handler of a job has ignored its abort for too long. */
-  abandoned(job: PoolJob, reason: unknown): void {
-    if (this.stopReport) this.stopReport.addAbandoned();
-    else job.report("A handler was abandoned", abandonedError(job.label, reason));
-  }
-
-  /** Takes a job in. It starts with the next `dispatch`. */
-  add(job: PoolJob): void {
-    const terms = job.submission?.options;
-    if (this.unsettled++ === 0) holdProcess();
-    this.backlog.add(job, terms?.due, terms?.expires);
-  }
-
-  /** Follows `add`, once the whole batch is in, since a listener may submit or cancel. */
-  announceAdded(job: PoolJob): void {
-    if (this.events.hasListeners && !job.isDown) this.emit(job, { type: "enqueued" });
-  }
-
-  /** Starts whatever can start, and tells those who wait for room or for idleness. */
-  dispatch(): void {
-    const { backlog, slots, rate } = this;
-    slots.resumeDue();
-    while (!this.isPaused) {
-      const loan = slots.free > 0 ? undefined : slots.findLoan();
-      const job = slots.free > 0 ? backlog.first : loan?.job;
-      if (!job || rate?.isOpen() === false) break;
-      if (!backlog.take(job)) continue;
-      rate?.reserve();
-      job.state = "running";
-      this.running++;
-      slots.take(this.crew.assign(job), loan?.lender);
-    }
-    if (this.room.hasWaiters) this.serveRoom();
-    if (this.onIdle.size > 0 && this.isIdle) this.announceIdle();
-  }
-
-  retryOrFail(job: PoolJob, error: unknown): void {
-    const report = (thrown: unknown) => job.report(`The backoff of ${job.label} threw`, thrown);
-    const terms = job.submission?.options;
-    const delay = terms && detached(() => retryDelay(terms, job.attempts, error, report));
-    if (delay === undefined || job.isDown) return void job.fail(error);
-    if (job.state === "running") this.running--;
-    job.state = "waiting";
-    this.totals.retried++;
-    this.backlog.putBack(job, delay);
-    if (job.hasListeners) job.emit({ type: "retrying", attempt: job.attempts, error, delay });
-    this.dispatchSoon();
-  }
-
-  jobEnded(job: PoolJob, wasRunning: boolean): void {
-    if (job.isFinished) this.totals.finished++;
-    else this.totals[job.state === "failed" ? "failed" : "cancelled"]++;
-    if (--this.unsettled === 0) releaseProcess();
-    // A running job's slot and key are dealt with when its handler is released.
-    if (wasRunning) this.running--;
-    else {
-      this.backlog.remove(job);
-      this.dispatchSoon();
-    }
-  }
-
-  released(worker: Worker, job: PoolJob, how: "returned" | "abandoned" | "unstarted"): void {
-    this.slots.release(worker);
-    this.backlog.released(job);
-    this.crew.rest(worker);
-    if (how === "returned") return this.crew.dispatchAndBegin();
-    if (how === "abandoned") {
-      this.totals.abandoned++;
-      this.emit(job, { type: "abandoned" });
-    }
-    this.dispatchSoon();
-  }
-
-  /** Dispatches after the current synchronous code, which may be ending many more jobs. */
-  dispatchSoon(): void {
-    if (this.willDispatch) return;
-    this.willDispatch = true;
-    nextMicrotask(() => {
-      this.willDispatch = false;
-      this.dispatch();
-    });
-  }
-
-  emit(job: PoolJob, event: JobEvent | { type: "enqueued" | "abandoned" }): void {
-    if (this.events.hasListeners) this.events.emit({ job, pool: this.pool, ...event });
-  }
-
-  report(what: string, error: unknown, job: PoolJob | undefined): void {
-    reportTo(this.onError, what, error, job);
-  }
-
   private get waiting(): number {
-    return this.unsettled - this.running;
+    return this.unfinished - this.running;
   }
 
   /** How many new jobs would start at once. */
-  private get openings(): number {
+  private get startable(): number {
     if (this.isPaused || this.backlog.first) return 0;
     return Math.max(0, Math.min(this.slots.free, this.rate?.allowance ?? Number.POSITIVE_INFINITY));
   }
 
+  /** How many more jobs `maxWaiting` allows. */
   private vacancies(): number {
     if (this.maxWaiting > 0) return this.maxWaiting - this.waiting;
-    return this.rate?.isOpen() === false ? 0 : this.openings;
+    return this.rate?.isOpen() === false ? 0 : this.startable;
   }
 
-  private serveRoom(): void {
+  private wakeRoomWaiters(): void {
     const { room, slots } = this;
     room.wakeWaiters();
     if (!slots.isStalled || room.hasRoom || slots.findLoan()) return;
-    // Only the backlog could make room, and it cannot start while these hold every slot.
+    // Room appears only when a waiting job starts. None can if every running job is waiting for room.
     const stuck = room.waiters.filter(({ caller }) => this.isWithin(caller));
-    const seats = stuck.flatMap(({ caller }) => [...seatsAbove(caller)]);
-    if (new Set(seats.filter((seat) => seat.slots === slots)).size < slots.seated) return;
+    const holders = stuck.flatMap(({ caller }) => [...findHolders(caller)]);
+    if (new Set(holders.filter((holder) => holder.slots === slots)).size < slots.taken) return;
     if (this.backlog.delayed.some((job) => this.isWithin(job.submission?.caller))) return;
-    const message = `Every job running in ${this.pool.label} is waiting for room in it`;
+    const message = `Every job running in ${this.reporter.pool.label} is waiting for room in it`;
     stuck.at(-1)?.wake(new JobwardenError("DEADLOCK", message));
   }
 
-  private announceIdle(): void {
+  private wakeIdleWaiters(): void {
     const waiters = [...this.onIdle];
     this.onIdle.clear();
     for (const waiter of waiters) waiter();

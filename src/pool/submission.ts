@@ -1,14 +1,23 @@
 import { AsyncResource } from "node:async_hooks";
 import { type Caller, type CleanupTracker, currentCaller } from "../actor/index.js";
-import { type Checked, callback, exponential, isDate, now, readOptions } from "../base/index.js";
-import { Attempt, type Handler, type RetryPolicy, refuseDelayWithAt } from "../job/index.js";
+import {
+  type Backoff,
+  type Checked,
+  callback,
+  exponential,
+  isDate,
+  now,
+  readOptions,
+} from "../base/index.js";
+import { Attempt, type Handler, type JobActor, refuseDelayWithAt } from "../job/index.js";
 import { type SubmitMethod, submitChecks } from "./options.js";
-import type { PoolJob } from "./pool-job.js";
 
 type AllChecks = typeof submitChecks.stream & typeof submitChecks.asyncPerformMany;
 
 /** A call's options, checked and with their defaults. Times are on the clock of `now()`. */
-export interface ResolvedOptions extends RetryPolicy, Omit<Checked<AllChecks>, keyof RetryPolicy> {
+export interface ResolvedOptions extends Checked<AllChecks> {
+  readonly attempts: number;
+  readonly backoff: Backoff;
   readonly priority: number;
   readonly timeout: number;
   readonly due?: number;
@@ -22,22 +31,22 @@ const DEFAULT_OPTIONS: ResolvedOptions = {
   backoff: exponential(100, 30_000),
 };
 
-function resolveOptions(verb: SubmitMethod, options: unknown): ResolvedOptions {
-  const read = readOptions(verb, options, submitChecks[verb] as AllChecks);
-  refuseDelayWithAt(verb, read);
-  const terms = Object.assign({ ...DEFAULT_OPTIONS }, read);
+function resolveOptions(method: SubmitMethod, options: unknown): ResolvedOptions {
+  const read = readOptions(method, options, submitChecks[method] as AllChecks);
+  refuseDelayWithAt(method, read);
+  const resolved = Object.assign({ ...DEFAULT_OPTIONS }, read);
   const delay = read.at === undefined ? read.delay : read.at - Date.now();
   const expire = isDate(read.expire) ? read.expire.getTime() - Date.now() : read.expire;
-  if (delay !== undefined && delay > 0) terms.due = now() + delay;
-  if (expire !== undefined) terms.expires = now() + expire;
-  return terms;
+  if (delay !== undefined && delay > 0) resolved.due = now() + delay;
+  if (expire !== undefined) resolved.expires = now() + expire;
+  return resolved;
 }
 
-/** Follows all the jobs of one call. */
+/** Is told about every job of one call. */
 export interface BatchObserver {
-  attemptStarted?(job: PoolJob): void;
+  attemptStarted?(job: JobActor): void;
   attemptReleased?(): void;
-  jobEnded(job: PoolJob): void;
+  jobEnded(job: JobActor): void;
 }
 
 /** What the jobs of one call share, including the async context that they run in. */
@@ -48,11 +57,11 @@ export class Submission extends AsyncResource {
   readonly caller: Caller | undefined = currentCaller();
   observer: BatchObserver | undefined = undefined;
 
-  constructor(verb: SubmitMethod, handler: unknown, options: unknown) {
+  constructor(method: SubmitMethod, handler: unknown, options: unknown) {
     super("jobwarden.job");
-    this.method = verb;
+    this.method = method;
     this.handler = callback(handler, "The handler");
-    this.options = options === undefined ? DEFAULT_OPTIONS : resolveOptions(verb, options);
+    this.options = options === undefined ? DEFAULT_OPTIONS : resolveOptions(method, options);
   }
 
   /** Whether the handler takes an item before its context. */
@@ -70,7 +79,7 @@ export class Submission extends AsyncResource {
     return this.method === "map" || this.method === "stream";
   }
 
-  /** Where the actor that owns these jobs counts their aborted handlers. */
+  /** The cleanup tracker of the actor that owns these jobs, which counts their aborted handlers. */
   get cleanup(): CleanupTracker | undefined {
     const { caller } = this;
     return !caller || this.isFireAndForget || this.options.link === false
@@ -78,7 +87,7 @@ export class Submission extends AsyncResource {
       : caller.cleanup;
   }
 
-  /** The nearest attempt, still going, that these jobs descend from. */
+  /** The nearest running attempt that these jobs descend from. */
   get maker(): Attempt | undefined {
     const { caller } = this;
     if (!(caller instanceof Attempt)) return undefined;

@@ -1,92 +1,134 @@
-import { List, nextMicrotask, nextTurn, shouldYield } from "../base/index.js";
+import { decideRestart, publishRestart } from "../actor/index.js";
+import { detached, List, nextMicrotask, nextTurn, shouldYield } from "../base/index.js";
 import type { Attempt } from "../job/index.js";
 import type { PoolJob } from "./pool-job.js";
-import type { Scheduler } from "./scheduler.js";
-import { Worker } from "./worker.js";
+import { Worker, type WorkerOwner } from "./worker.js";
+
+/** What the supervisor needs of its pool. The scheduler provides it. */
+export interface SupervisorOwner extends WorkerOwner {
+  /** Puts a job back in the backlog, to start again after `delay`. */
+  requeue(job: PoolJob, delay: number): void;
+}
 
 /**
- * The supervisor of a pool's workers: it starts them on demand, replaces any that exits, and has
- * them begin their jobs in order. It needs no restart budget, since an attempt contains whatever a
- * handler does and a worker can only be ended from outside.
+ * The supervisor of a pool. It starts workers on demand, replaces a worker that exits, and restarts a
+ * job whose attempt failed.
+ *
+ * Jobs are transient: they are restarted under the policy of their `attempts` and `backoff`. Workers are
+ * permanent, and need no limit on restarts: a handler's error ends only its attempt, so a worker exits
+ * only when someone tells it to.
  */
-export class Crew {
-  private readonly scheduler: Scheduler;
+export class PoolSupervisor {
+  /** How many workers it has replaced. */
+  restarts = 0;
+  private readonly owner: SupervisorOwner;
   /** Includes dead workers whose aborted handlers still hold a slot. */
   private readonly workers = new Set<Worker>();
-  private readonly beginning = new List<Attempt>();
   private idle: Worker[] = [];
-  private willBegin = false;
-  private living = 0;
-  restarts = 0;
+  private liveCount = 0;
+  /** Attempts that have a worker and whose handlers have not been called, in order. */
+  private readonly assigned = new List<Attempt>();
+  private isBeginScheduled = false;
 
-  constructor(scheduler: Scheduler) {
-    this.scheduler = scheduler;
+  constructor(owner: SupervisorOwner) {
+    this.owner = owner;
   }
 
-  get all(): Worker[] {
+  get allWorkers(): Worker[] {
     return [...this.workers];
   }
 
-  /** Gives a job to a worker. No handler is ever called inside the call that submitted it. */
+  get liveWorkers(): Worker[] {
+    return this.allWorkers.filter((worker) => worker.isAlive);
+  }
+
+  /** Gives a job to an idle or a new worker. The handler is never called inside the call that submitted it. */
   assign(job: PoolJob): Worker {
-    const worker = this.idle.pop() ?? this.hire();
-    this.beginning.push(worker.assign(job));
-    if (!this.willBegin) {
-      this.willBegin = true;
-      nextMicrotask(this.begin);
+    const worker = this.idle.pop() ?? this.startWorker();
+    this.assigned.push(worker.assign(job));
+    if (!this.isBeginScheduled) {
+      this.isBeginScheduled = true;
+      nextMicrotask(this.beginAssigned);
     }
     return worker;
   }
 
-  /** Dispatches and begins at once. Only for a stack on which no user's code is under way. */
+  /** Dispatches, and calls the handlers without waiting for a microtask. No user code may be on the stack. */
   dispatchAndBegin(): void {
-    const wasDue = this.willBegin;
-    this.willBegin = true;
-    this.scheduler.dispatch();
-    if (!wasDue) this.begin();
+    const wasScheduled = this.isBeginScheduled;
+    this.isBeginScheduled = true;
+    this.owner.dispatch();
+    if (!wasScheduled) this.beginAssigned();
   }
 
-  /** Takes back a worker whose attempt is over. */
-  rest(worker: Worker): void {
-    if (worker.isDown) this.workers.delete(worker);
-    else if (this.living > this.scheduler.slots.size) this.retire(worker, "normal");
-    else this.idle.push(worker);
+  /** Restarts a job whose attempt failed, or fails it if its restart policy says to give up. */
+  restartOrFail(job: PoolJob, error: unknown): void {
+    const policy = job.submission?.options;
+    if (!policy) return;
+    const { label, attempts: attempt } = job;
+    const onBackoffError = (thrown: unknown) => job.report(`The backoff of ${label} threw`, thrown);
+    const crash = { label, reason: error, attempt, onBackoffError };
+    const decision = detached(() => decideRestart(policy, crash));
+    if ("error" in decision) return void job.fail(decision.error);
+    // A backoff function is user code, and may have ended the job.
+    if (job.isDown) return;
+    const { delay } = decision;
+    this.owner.requeue(job, delay);
+    if (job.hasListeners) job.emit({ type: "retrying", attempt, error, delay });
   }
 
-  replace(worker: Worker): void {
-    this.living--;
+  /**
+   * Replaces a worker, and then lets it `exit`. In the other order, an actor that is linked to the worker
+   * could submit a job as it exits, and that job could be given to the dead worker.
+   */
+  replaceWorker(worker: Worker, reason: unknown, exit: () => void): void {
+    this.liveCount--;
     this.restarts++;
     if (!worker.attempt) this.workers.delete(worker);
     this.idle = this.idle.filter((other) => other !== worker);
-    if (this.living < this.scheduler.slots.size) this.idle.push(this.hire());
+    if (this.liveCount < this.owner.slots.size) this.idle.push(this.startWorker());
+    exit();
+    publishRestart(this.owner.reporter.pool, "worker", reason);
+  }
+
+  /** Takes back a worker whose handler has returned or been abandoned. */
+  markIdle(worker: Worker): void {
+    if (worker.isDown) this.workers.delete(worker);
+    else if (this.liveCount > this.owner.slots.size) this.retire(worker, "normal");
+    else this.idle.push(worker);
   }
 
   /** Retires idle workers until no more than `size` workers are left. */
   shrink(size: number, reason: unknown): void {
-    while (this.living > size && this.idle.length > 0) {
+    while (this.liveCount > size && this.idle.length > 0) {
       this.retire(this.idle.pop() as Worker, reason);
     }
   }
 
-  private hire(): Worker {
-    const worker = new Worker(this.scheduler);
+  /** Stops waiting for the aborted handlers that are still running. */
+  abandonHandlers(): void {
+    for (const { attempt } of this.allWorkers) attempt?.abandon();
+  }
+
+  private startWorker(): Worker {
+    const worker = new Worker(this.owner);
     this.workers.add(worker);
-    this.living++;
+    this.liveCount++;
     return worker;
   }
 
   private retire(worker: Worker, reason: unknown): void {
     this.workers.delete(worker);
-    this.living--;
+    this.liveCount--;
     worker.retire(reason);
   }
 
-  private readonly begin = (): void => {
-    while (this.beginning.size > 0) {
-      if (shouldYield()) return nextTurn(this.begin);
-      const attempt = this.beginning.shift() as Attempt;
+  private readonly beginAssigned = (): void => {
+    while (this.assigned.size > 0) {
+      if (shouldYield()) return nextTurn(this.beginAssigned);
+      const attempt = this.assigned.shift() as Attempt;
       if (!attempt.hasEnded) (attempt.host as Worker).begin();
     }
-    this.willBegin = false;
+    this.isBeginScheduled = false;
   };
 }

@@ -1,49 +1,66 @@
-import { type CleanupTracker, NamedProcess, publishRestart, type Ref } from "../actor/index.js";
-import { copyScope, exited } from "../base/index.js";
-import { Attempt, AttemptContext, type AttemptHost, type Job, NO_INPUT } from "../job/index.js";
-import type { ProxiedWorker } from "../job/proxy.js";
-import type { Seat, Slots } from "./limits/pool-slots.js";
+import { type CleanupTracker, NamedProcess } from "../actor/index.js";
+import { copyScope } from "../base/index.js";
+import {
+  Attempt,
+  AttemptContext,
+  type AttemptHost,
+  NO_INPUT,
+  type ProxiedWorker,
+  type ReleaseCause,
+} from "../job/index.js";
+import type { PoolWorker } from "./api.js";
+import type { PoolSlotHolder, PoolSlots } from "./limits/pool-slots.js";
+import type { RateWindow } from "./limits/rate-window.js";
 import type { PoolJob } from "./pool-job.js";
-import type { Scheduler } from "./scheduler.js";
+import type { PoolReporter } from "./reporter.js";
 import type { BatchObserver } from "./submission.js";
 
-/** One of a pool's workers. If it exits, its attempt fails with `EXITED` and it is replaced. */
-export interface PoolWorker extends Ref {
-  /** The job that it is running. */
-  readonly job: Job | undefined;
+/** What a worker needs of its pool. The scheduler provides it. */
+export interface WorkerOwner {
+  readonly reporter: PoolReporter;
+  readonly supervisor: { replaceWorker(worker: Worker, reason: unknown, exit: () => void): void };
+  readonly slots: PoolSlots;
+  readonly rate: RateWindow | undefined;
+  readonly abandonAfter: number;
+  readonly cleanup: CleanupTracker;
+  dispatch(): void;
+  workerReleased(worker: Worker, job: PoolJob, cause: ReleaseCause): void;
 }
 
-/** An abandoned handler can still throw, when its worker has moved on to other jobs. */
+/** An abandoned handler can still throw after its worker has moved on to other jobs. */
 const jobsOfFailedAttempts = new WeakMap<Attempt, PoolJob>();
 
-/** A long-lived actor that runs one attempt at a time. */
-export class Worker extends NamedProcess implements PoolWorker, AttemptHost, ProxiedWorker, Seat {
+/** A long-lived process that runs one attempt at a time, and reports it to the job's proxy. */
+export class Worker
+  extends NamedProcess
+  implements PoolWorker, AttemptHost, ProxiedWorker, PoolSlotHolder
+{
   protected readonly kind = "Worker";
-  readonly slots: Slots;
-  private readonly scheduler: Scheduler;
+  readonly slots: PoolSlots;
+  private readonly owner: WorkerOwner;
   job: PoolJob | undefined = undefined;
   attempt: Attempt | undefined = undefined;
-  blocked: Seat["blocked"] = undefined;
-  lender: Seat | undefined = undefined;
-  borrower: Seat | undefined = undefined;
+  lender: PoolSlotHolder | undefined = undefined;
+  borrower: PoolSlotHolder | undefined = undefined;
+  /** The observer of its job's batch. It is kept here because the job drops it when it ends. */
   observer: BatchObserver | undefined = undefined;
   private hasBegun = false;
 
-  constructor(scheduler: Scheduler) {
+  constructor(owner: WorkerOwner) {
     super(undefined);
-    this.scheduler = scheduler;
-    this.slots = scheduler.slots;
+    this.owner = owner;
+    this.slots = owner.slots;
   }
 
   get abandonAfter(): number {
-    return this.scheduler.abandonAfter;
+    return this.owner.abandonAfter;
   }
 
   get cleanup(): CleanupTracker {
-    return this.scheduler.cleanup;
+    return this.owner.cleanup;
   }
 
-  /** Takes a job. Its handler is not called until `begin`. */
+  /** Takes a job and attaches to its proxy. The handler is not called until `begin`. */
   assign(job: PoolJob): Attempt {
     this.job = job;
     const { submission } = job;
@@ -59,11 +76,13 @@ export class Worker extends NamedProcess implements PoolWorker, AttemptHost, Pro
     const submission = job?.submission;
     if (!job || !attempt || !submission) return;
     this.hasBegun = true;
-    this.scheduler.rate?.settle(true);
+    this.owner.rate?.settle(true);
     this.observer = submission.observer;
     this.observer?.attemptStarted?.(job);
-    if (job.hasListeners && !attempt.hasEnded)
+    if (job.hasListeners && !attempt.hasEnded) {
       job.emit({ type: "started", attempt: attempt.number });
+    }
+    // Attempts that share a submission each get a copy of its context, which a handler can change.
     const isShared = submission.hasInput || submission.options.attempts > 1;
     (isShared ? copyScope(submission) : submission).runInAsyncScope(
       attempt.run,
@@ -75,44 +94,42 @@ export class Worker extends NamedProcess implements PoolWorker, AttemptHost, Pro
     );
   }
 
-  abort(reason: unknown): void {
-    this.attempt?.abort(reason);
-  }
-
   exit(reason: unknown = "normal"): void {
     if (this.isDown) return;
-    const { attempt } = this;
-    // Its links may submit jobs as they exit, and those must not find it among the idle.
-    this.scheduler.crew.replace(this);
-    this.terminate(reason);
-    attempt?.abort(exited(this.label, reason));
-    publishRestart(this.scheduler.pool, "worker", reason);
+    const { job } = this;
+    this.owner.supervisor.replaceWorker(this, reason, () => {
+      this.terminate(reason);
+      if (job?.isDown === false) job.proxy.workerDown(this, reason);
+    });
   }
 
   kill(): void {
     this.exit("killed");
   }
 
-  /** Exits without a successor. */
+  /** Exits without being replaced. */
   retire(reason: unknown): void {
     this.terminate(reason);
   }
 
   attemptEnded(failed: boolean, result: unknown): void {
+    const job = this.job as PoolJob;
     this.slots.unblock(this);
-    if (failed) jobsOfFailedAttempts.set(this.attempt as Attempt, this.job as PoolJob);
-    if (this.job?.isDown === false) this.job.proxy.forward(failed, result);
+    if (failed) jobsOfFailedAttempts.set(this.attempt as Attempt, job);
+    if (job.isDown) return;
+    if (failed) job.proxy.attemptFailed(result);
+    else job.proxy.attemptFinished(result);
   }
 
-  attemptReleased(how: "returned" | "abandoned" | "unstarted"): void {
+  attemptReleased(cause: ReleaseCause): void {
     const job = this.job as PoolJob;
-    const { observer, attempt } = this;
-    // Before the observer hears of it, since that may end a stop.
-    if (how === "abandoned") this.scheduler.abandoned(job, attempt?.failure?.reason);
+    const { observer, attempt, owner } = this;
+    // The report comes first, because telling the observer may complete a stop.
+    if (cause === "abandoned") owner.reporter.reportAbandoned(job, attempt?.failure?.reason);
     this.job = this.attempt = this.observer = undefined;
-    if (!this.hasBegun) this.scheduler.rate?.settle(false);
+    if (!this.hasBegun) owner.rate?.settle(false);
     observer?.attemptReleased?.();
-    this.scheduler.released(this, job, how);
+    owner.workerReleased(this, job, cause);
   }
 
   attemptThrewLate(error: unknown, attempt: Attempt): void {
@@ -122,12 +139,10 @@ export class Worker extends NamedProcess implements PoolWorker, AttemptHost, Pro
 
   attemptWaits(): void {
     this.slots.block(this);
-    this.scheduler.dispatch();
+    this.owner.dispatch();
   }
 
   attemptResumes(resume: () => void, urgent: boolean): void {
-    this.slots.resumeWhenRoom(this, resume);
-    if (urgent) this.slots.unblock(this);
-    else this.slots.resumeDue();
+    this.slots.resume(this, resume, urgent);
   }
 }

@@ -1,5 +1,4 @@
 import { type Backoff, decode, encode, exponential } from "../base/index.js";
-import type { RetryPolicy } from "../job/index.js";
 
 /** The part of a job's options that only workers read. What it lacks comes from the worker's task. */
 export interface Policy {
@@ -24,10 +23,7 @@ export function readPolicy(stored: string | null): Policy {
 }
 
 /** The policy that a job runs under. */
-export function policyOf(
-  stored: string | null,
-  task: Policy | undefined,
-): RetryPolicy & { timeout: number } {
+export function policyOf(stored: string | null, task: Policy | undefined): Required<Policy> {
   const own = readPolicy(stored);
   return {
     attempts: own.attempts ?? task?.attempts ?? 1,

@@ -13,12 +13,15 @@ interface CallingActor extends Process {
   crash(error: unknown, failure?: Failure): void;
 }
 
-/** An actor that never returns to its mailbox remembers no more failed jobs than this. All are reported. */
+/**
+ * An actor that never calls `receive` again would collect failed jobs without end. Those past this
+ * limit are only reported.
+ */
 const MAX_FAILED_JOBS = 256;
 
 /**
- * An actor in its role as a caller. After an orderly exit it stays a caller until its body returns, so
- * that the work which it has handed over goes on, and a `finally` can hand over more.
+ * An actor in its role as a caller. After a normal exit it stays a caller until its body returns,
+ * so that the jobs which it has submitted go on, and a `finally` block can submit more.
  */
 export class ActorCaller extends Caller {
   readonly actor: CallingActor;
@@ -44,7 +47,7 @@ export class ActorCaller extends Caller {
     return true;
   }
 
-  /** Whether it has jobs or fan-outs that a kill would cancel, or waits that a kill would reject. */
+  /** Whether a kill would cancel any job or fan-out of this actor, or reject any of its waits. */
   get hasWork(): boolean {
     return this.listDependents().some(
       (dependent) =>

@@ -10,7 +10,7 @@ import type { Caller, CallerFailure, Dependent } from "./caller.js";
 /** A job, a fan-out or other work that belongs to a caller. */
 export interface OwnedWork {
   cancel(reason: unknown): unknown;
-  /** Takes the news that it was cancelled at birth. Without this, that is not reported. */
+  /** Reports that the work was cancelled before it started. If absent, that is not reported. */
   report?(what: string, error: unknown): void;
 }
 
@@ -22,7 +22,10 @@ function lateWorkError(cause: unknown): JobwardenError {
   return new JobwardenError("CANCELLED", message, { cause });
 }
 
-/** The one rule of ownership: work is cancelled when its caller fails or its signal aborts. */
+/**
+ * Cancels work when its caller fails or its signal aborts. Jobs, fan-outs, pipeline runs and
+ * isolate calls all use this.
+ */
 export class CallerLink<Work extends OwnedWork = OwnedWork> implements Dependent {
   protected readonly work: Work;
   private dependentHandle: ListHandle | undefined = undefined;
@@ -52,7 +55,7 @@ export class CallerLink<Work extends OwnedWork = OwnedWork> implements Dependent
     if (failure) this.work.cancel(failure.reason);
   }
 
-  /** The work has ended. */
+  /** Stops following the caller and the signal. Call it when the work has ended. */
   disconnect(): void {
     this.dependentHandle?.remove();
     this.stopListening?.();

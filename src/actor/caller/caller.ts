@@ -22,13 +22,14 @@ export interface FailedJob extends Process {
 }
 
 /**
- * What a failed caller submits is cancelled for this long after its code has returned, which catches the
- * other branches of a `Promise.all`. It cannot be for ever: a shared connection that the caller happened
- * to open runs its listeners in the same async context.
+ * For this many milliseconds after a failed caller's code has returned, jobs submitted in its async
+ * context are still cancelled. That catches the other branches of a `Promise.all`. The period must
+ * end, because a shared connection that the caller happened to open runs its listeners in the same
+ * async context.
  */
 const OWNERSHIP_AFTER_FAILURE = 100;
 
-/** What only a caller that has failed needs. */
+/** State that is kept only after a failure. */
 interface AfterFailure {
   returnedAt?: number;
   hasReportedLateWork?: boolean;
@@ -38,9 +39,15 @@ interface AfterFailure {
 
 /** Whoever submits a job: an actor, or one attempt of a job. */
 export abstract class Caller {
-  /** Of the actor that it works for, if there is one. Its aborted handlers are counted there. */
+  /**
+   * The cleanup tracker of the actor that this caller is or descends from, if any. Aborted handlers
+   * are counted there.
+   */
   abstract readonly cleanup: CleanupTracker | undefined;
-  /** Settles when its body or handler returns. Nothing else may follow it: see await-chain.ts. */
+  /**
+   * Settles when the caller's body or handler returns. Attach nothing else to it: see
+   * wait/await-chain.ts.
+   */
   returned: Promise<unknown> | undefined = undefined;
   private dependents: List<Dependent> | undefined = undefined;
   private isOver = false;
@@ -75,7 +82,7 @@ export abstract class Caller {
     return false;
   }
 
-  /** Tells `dependent` when this caller ends, unless it has left its place by then. */
+  /** Tells `dependent` when this caller ends, unless the handle has been removed by then. */
   addDependent(dependent: Dependent): ListHandle {
     this.dependents ??= new List();
     return this.dependents.push(dependent);
@@ -84,15 +91,21 @@ export abstract class Caller {
   /** One of its jobs has failed. `linked` is the job's `link: true`. */
   abstract jobFailed(job: FailedJob, error: unknown, linked: boolean): void;
 
-  /** It has begun to wait for a job. */
+  /** Called when this caller begins to wait for a job. */
   beginWait(): void {}
 
-  /** That wait is over. `resume` continues it, which an `urgent` end must not put off. */
+  /**
+   * Called when that wait is over. `resume` continues the caller's code, and must be called at once
+   * if `urgent`.
+   */
   endWait(resume: () => void, _urgent: boolean): void {
     resume();
   }
 
-  /** True the first time that it is asked after the caller's failure. */
+  /**
+   * Whether to report work that was submitted after this caller failed. True only once, to avoid a
+   * flood.
+   */
   shouldReportLateWork(): boolean {
     const failure = this.endedWith;
     if (!failure || failure.hasReportedLateWork) return false;
@@ -100,7 +113,10 @@ export abstract class Caller {
     return true;
   }
 
-  /** Having failed, it is being given an error that is reported elsewhere. Throwing that on is no news. */
+  /**
+   * Notes that a wait of this failed caller rejects with an error that is reported elsewhere. If
+   * the caller's code rethrows it, it is not reported again.
+   */
   expectError(error: unknown): void {
     if (!this.endedWith) return;
     this.endedWith.reportedErrors ??= [];
@@ -116,7 +132,7 @@ export abstract class Caller {
     return this.dependents?.toArray() ?? [];
   }
 
-  /** Its body or handler has returned, after `end`. */
+  /** Call it when the body or handler has returned, after `end`. */
   protected markReturned(): void {
     // A promise retains the async context that it was made in, and so the caller before this one.
     this.returned = undefined;

@@ -70,7 +70,10 @@ const copies: Array<typeof shareCaller> = Reflect.get(globalThis, COPIES) ?? [];
 Reflect.defineProperty(globalThis, COPIES, { value: copies, configurable: true });
 copies.push(shareCaller);
 
-/** The caller of the running code. One that ended well is no longer anybody's caller. */
+/**
+ * The actor or attempt that the running code belongs to. Undefined outside any, or once that has
+ * ended normally.
+ */
 export function currentCaller(): Caller | undefined {
   const caller = ownCaller();
   if (caller || copies.length === 1) return caller;

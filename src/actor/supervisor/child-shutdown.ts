@@ -11,20 +11,20 @@ import { Actor } from "../actor.js";
 import { deferCheck } from "../failure.js";
 import type { ServiceProcess } from "../service.js";
 
-/** What fills a child's place. */
+/** The process that a child runs as. */
 export type ChildProcess = Actor | ServiceProcess;
 
 /** How long an actor has to stop unless its child spec says otherwise. */
 const ACTOR_SHUTDOWN = 5000;
 
 /**
- * The end of one life of a child, however that came about. It is over when everything that the child
- * held has ended, or its shutdown time is up. What an actor loses on the way is reported once; a service
- * reports its own losses.
+ * The shutdown of one process of a child, whether it crashed or was asked to stop. It is done when
+ * all code of that process has ended, or its shutdown time is up. Work that an actor loses is
+ * reported here, once. A service reports its own losses.
  */
 export class ChildShutdown {
   readonly process: ChildProcess;
-  /** Resolves when a new life may start. Its timer does not hold the process open. */
+  /** Resolves when a replacement may start. Its timer does not hold the process open. */
   readonly done: Promise<void>;
   readonly #id: string;
   readonly #report: (what: string, error: unknown) => void;
@@ -53,7 +53,7 @@ export class ChildShutdown {
     return this.#shutdown ?? (process instanceof Actor ? ACTOR_SHUTDOWN : process.defaultShutdown);
   }
 
-  /** Kills the child, and waits for nothing any more. */
+  /** Kills the process and stops waiting for its cleanup. */
   kill(): void {
     const { process } = this;
     if (this.#isDone || this.#isKilled) return;

@@ -9,12 +9,13 @@ import {
 } from "../../base/index.js";
 import { type Self, type SpawnOptions, spawnChecks } from "../actor.js";
 import type { Service } from "../service.js";
+import type { RestartType } from "./restart-policy.js";
 
 interface CommonSpec {
   /** Names the child within its supervisor. */
   id: string;
   /** When to restart it: always (`"permanent"`, the default), after a crash (`"transient"`), or never. */
-  restart?: "permanent" | "transient" | "temporary" | undefined;
+  restart?: RestartType | undefined;
   /** How long it may take to stop, or to clean up after a crash, before it is killed. Default: 5 seconds; no limit for a supervisor. */
   shutdown?: Duration | undefined;
 }

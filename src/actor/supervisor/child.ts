@@ -15,46 +15,29 @@ import {
   type Undo,
 } from "../../base/index.js";
 import { Actor, type ActorHooks, type Self } from "../actor.js";
-import { Caller, type CallerFailure } from "../caller/caller.js";
 import { runAs } from "../caller/current-caller.js";
 import type { Failure } from "../failure.js";
 import { isService, toServiceProcess } from "../foreign.js";
-import { isNormalExit } from "../process.js";
 import { ServiceProcess } from "../service.js";
 import type { TreeNode } from "../tree.js";
 import type { Blocker } from "../wait/deadlock.js";
 import { type ChildProcess, ChildShutdown } from "./child-shutdown.js";
 import { type CheckedSpec, type ChildSpec, readSpec } from "./child-spec.js";
+import { needsRestart } from "./restart-policy.js";
+import { StartCaller } from "./start-caller.js";
 
 /** The supervisor, as a child sees it. */
 export interface ChildOwner {
-  /** A running child has exited by itself, over `failure` if it crashed. */
+  /** Called when a running child exits by itself. `failure` is set if it crashed. */
   childExited(child: Child, reason: unknown, failure: Failure | undefined): void;
   /** `what` completes a sentence that begins with the child's name. */
   report(child: Child, what: string, error: unknown): void;
 }
 
-/** The caller of a service's `start`, through which what that has begun learns of being given up on. */
-export class StartCaller extends Caller {
-  readonly cleanup = undefined;
-  /** The supervisor that the `start` is booting, whose first children may be running already. */
-  booting: ServiceProcess | undefined = undefined;
-  /** The crash that made that boot fail. It may have been reported at the far end of a link. */
-  bootCrash: { error: unknown; failure: Failure | undefined } | undefined = undefined;
-
-  jobFailed(): void {}
-
-  override end(failure: CallerFailure | undefined): void {
-    if (!this.hasEnded) super.end(failure);
-  }
-
-  startReturned(): void {
-    this.end(undefined);
-    this.markReturned();
-  }
-}
-
-/** One place in a supervisor: starts and stops whichever process fills it. */
+/**
+ * One child of a supervisor: its spec, and the process that runs it now. It starts and stops that
+ * process.
+ */
 export class Child {
   readonly #spec: CheckedSpec;
   readonly #owner: ChildOwner;
@@ -62,7 +45,7 @@ export class Child {
   #abandonStart: () => void = ignore;
   #onReady: () => void = ignore;
   #starter: StartCaller | undefined;
-  /** The end of its last life, until that is over. */
+  /** The shutdown of its previous process, until that is done. */
   #shutdown: ChildShutdown | undefined;
   #isKilled = false;
   process: ChildProcess | undefined;
@@ -73,7 +56,10 @@ export class Child {
   /** Restarts since it last stayed up for a whole window: the `attempt` for a backoff. */
   consecutiveRestarts = 0;
   startedAt = 0;
-  /** The latest group restart that it is part of. An earlier one must leave it alone. */
+  /**
+   * The latest group restart that includes this child. An earlier one, still in its backoff, must
+   * not start it.
+   */
   group: readonly Child[] | undefined;
 
   constructor(spec: ChildSpec, owner: ChildOwner) {
@@ -89,13 +75,13 @@ export class Child {
     return this.#spec.restart === "temporary";
   }
 
-  /** Set while its last life has exited or been asked to, and may still hold something. */
+  /** Set while its previous process is shutting down. Resolves when that is done. */
   get shutdownDone(): Promise<void> | undefined {
     return this.#shutdown?.done;
   }
 
-  restartsAfter(reason: unknown): boolean {
-    return this.#spec.restart === "transient" ? !isNormalExit(reason) : !this.isTemporary;
+  needsRestart(reason: unknown): boolean {
+    return needsRestart(this.#spec.restart ?? "permanent", reason);
   }
 
   /** The user's functions that its start or stop has to wait for. */
@@ -104,7 +90,7 @@ export class Child {
     return (this.process ?? this.#shutdown?.process)?.blockers() ?? [];
   }
 
-  /** Resolves once the child has started. If it rejects, `stop` clears away what there is. */
+  /** Resolves once the child has started. If it rejects, call `stop` to clean up. */
   async start(): Promise<void> {
     this.state = "starting";
     this.startedAt = now();
@@ -140,7 +126,7 @@ export class Child {
     this.#abandonStart();
   }
 
-  /** Asks the child to end, and waits for all that it held, or for its shutdown time. */
+  /** Asks the child to exit, and waits until its code has ended or its shutdown time is up. */
   async stop(): Promise<void> {
     this.#unwatch();
     this.state = "stopped";
@@ -149,7 +135,10 @@ export class Child {
     this.process = undefined;
   }
 
-  /** Ends it for good, so that no `stop` waits for it any longer. Returns the life that it ended, if any. */
+  /**
+   * Kills the child, so that no `stop` waits for it any longer. Returns the shutdown of its
+   * process, if it had one.
+   */
   kill(): ChildShutdown | undefined {
     this.#isKilled = true;
     this.#unwatch();
@@ -270,7 +259,7 @@ export class Child {
     }
     const service = toServiceProcess(started);
     service.markOwned();
-    // A start that was given up on can still deliver, and nobody else would stop what it made.
+    // An abandoned start can still return a service, and nobody else would stop it.
     if (this.#isKilled) service.kill();
     else if (starter.failure) this.#beginShutdown(service);
     else this.process = service;

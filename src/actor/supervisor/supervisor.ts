@@ -1,11 +1,8 @@
 import {
-  type Backoff,
   backoff,
-  backoffDelay,
   callback,
   detached,
   holdProcess,
-  ignore,
   invalid,
   isCancellation,
   JobwardenError,
@@ -16,6 +13,7 @@ import {
   readOptions,
   releaseProcess,
   reportTo,
+  SerialQueue,
   startTimer,
   suggest,
   text,
@@ -25,13 +23,20 @@ import { CallerLink } from "../caller/caller-link.js";
 import { currentCaller } from "../caller/current-caller.js";
 import type { Failure } from "../failure.js";
 import { isNormalExit, type Ref } from "../process.js";
-import { type Service, ServiceProcess } from "../service.js";
+import { ServiceProcess } from "../service.js";
 import { type Blocker, checkForDeadlock } from "../wait/deadlock.js";
 import { waitForService } from "../wait/wait.js";
-import { Child, type ChildOwner, StartCaller } from "./child.js";
+import type { Supervisor, SupervisorOptions } from "./api.js";
+import { Child, type ChildOwner } from "./child.js";
 import type { ChildSpec } from "./child-spec.js";
 import { publishRestart } from "./restart-event.js";
-import { RestartIntensity, type RestartOptions, restartChecks } from "./restart-policy.js";
+import {
+  decideRestart,
+  type RestartDecision,
+  RestartIntensity,
+  restartChecks,
+} from "./restart-policy.js";
+import { StartCaller } from "./start-caller.js";
 
 /** For each strategy, the children that restart with `child`. */
 const GROUPS = {
@@ -43,32 +48,6 @@ const GROUPS = {
   },
 };
 
-/** Options of `supervise`. */
-export interface SupervisorOptions extends RestartOptions {
-  /** Registers the supervisor for `whereis`. Default: none. */
-  name?: string | undefined;
-  /** Who restarts with a child: nobody (`"one_for_one"`, the default), all, or those after it. */
-  strategy?: "one_for_one" | "one_for_all" | "rest_for_one" | undefined;
-  /** The wait before a restart. The restart window keeps running through it. Default: none. */
-  backoff?: Backoff | undefined;
-  /** Told of each crash, and of work that a stopped actor left undone, with the child's id. Default: printed to stderr. */
-  onError?: ((error: unknown, childId: string) => unknown) | undefined;
-}
-
-/** Starts children in order, restarts those that exit, and stops them in reverse. */
-export interface Supervisor extends Service {
-  /** The process that now fills a child's place, if it is running. */
-  child<Found extends Ref = Ref>(id: string): Found | undefined;
-  /** Adds a child after the others and starts it. If it fails to start, it is not added. */
-  addChild(spec: ChildSpec): Promise<void>;
-  /** Stops a child and keeps its place, unless it is temporary. */
-  stopChild(id: string): Promise<void>;
-  /** Stops a child if it runs, and starts it again. This spends no restart. */
-  restartChild(id: string): Promise<void>;
-  /** Stops a child and forgets it. */
-  removeChild(id: string): Promise<void>;
-}
-
 const supervisorChecks = {
   ...restartChecks,
   name: text,
@@ -79,20 +58,20 @@ const supervisorChecks = {
 
 class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner {
   protected readonly kind = "Supervisor";
-  /** No limit, since each child has its own. Once it is cut short, the longest of those. */
+  /** No limit, since each child has its own. After an abort, the longest of the children's. */
   override defaultShutdown = Number.POSITIVE_INFINITY;
   readonly #options: SupervisorOptions;
   readonly #intensity: RestartIntensity;
   readonly #backoffs = new Set<Undo>();
   /** By id, in the order of starting. */
   readonly #children = new Map<string, Child>();
-  /** Temporary children that have exited and may still hold something. */
+  /** Children that have been removed and whose cleanup is still running. */
   readonly #exiting = new Map<string, Child>();
   /** The child whose start or stop the change in progress is waiting for. */
   #awaited: Child | undefined;
   #lastAwaited: Child | undefined;
-  /** Its mailbox: each change to the children waits for the one before. */
-  #lastChange: Promise<unknown> = NativePromise.resolve();
+  /** Changes to the children take turns, as the messages in an OTP supervisor's mailbox do. */
+  readonly #changes = new SerialQueue();
 
   constructor(options: SupervisorOptions | undefined) {
     const read = readOptions("supervise", options, supervisorChecks);
@@ -162,10 +141,11 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
       this.report(child, "crashed", reason);
     if (this.isStopping) return;
     if (child.isTemporary) this.#forget(child);
-    if (!child.restartsAfter(reason)) return;
+    if (!child.needsRestart(reason)) return;
     child.state = "exited";
     const restart = () => void this.#enqueue(() => this.#stopGroup(child, reason));
-    // A group is taken down at once, so that children which crash because of this one are part of it.
+    // A group is stopped at once, so that children which crash because of this one join the same
+    // restart.
     if (this.#strategy !== GROUPS.one_for_one) return restart();
     // Other changes need not wait while a lone child cleans up.
     holdProcess();
@@ -200,7 +180,9 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     );
   }
 
-  /** Whatever the reason, children get their shutdown time; only `kill` and a deadline deny it. */
+  /**
+   * Whatever the reason, children get their shutdown time. Only `kill` and a deadline cut it short.
+   */
   override exit(reason: unknown = "normal"): void {
     if (reason === "killed") super.exit(reason);
     else this.beginStop(reason);
@@ -274,10 +256,10 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   async #stopGroup(child: Child, reason: unknown): Promise<void> {
     // Children that exit together, as linked ones do, are one group restart and count once.
     if (this.isStopping || child.state !== "exited") return;
-    const spent = this.#intensity.spend(`Child "${child.id}" of ${this.label}`, reason);
-    if (spent) {
-      this.setExitFailure(spent);
-      return this.beginStop(spent);
+    const decision = this.#decideRestart(child, reason);
+    if ("error" in decision) {
+      this.setExitFailure(decision.error);
+      return this.beginStop(decision.error);
     }
     const group = this.#strategy(child, this.#children.values()).filter(
       ({ state }) => state !== "stopped",
@@ -287,8 +269,7 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
       member.group = group;
       if (!member.isTemporary) member.state = "restarting";
     }
-    if (!this.isStopping)
-      this.#enqueueAfter(this.#delayFor(child, reason), () => this.#startGroup(group, reason));
+    if (!this.isStopping) this.#enqueueAfter(decision.delay, () => this.#startGroup(group, reason));
   }
 
   async #startGroup(group: Child[], reason: unknown): Promise<void> {
@@ -306,15 +287,18 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     }
   }
 
-  #delayFor(child: Child, reason: unknown): number {
+  #decideRestart(child: Child, reason: unknown): RestartDecision {
     const stayedUp = now() - child.startedAt >= this.#intensity.within;
     child.consecutiveRestarts = stayedUp ? 1 : child.consecutiveRestarts + 1;
-    try {
-      return backoffDelay(this.#options.backoff ?? 0, child.consecutiveRestarts, reason);
-    } catch (error) {
-      this.report(child, "has a backoff that threw", error);
-      return 0;
-    }
+    return decideRestart(
+      { intensity: this.#intensity, backoff: this.#options.backoff },
+      {
+        label: `Child "${child.id}" of ${this.label}`,
+        reason,
+        attempt: child.consecutiveRestarts,
+        onBackoffError: (error) => this.report(child, "has a backoff that threw", error),
+      },
+    );
   }
 
   /** Even without a backoff the event loop gets a turn, so a crash loop cannot starve it. */
@@ -333,7 +317,10 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     if (this.isStopping) throw new JobwardenError("STOPPED", `${this.label} has stopped`);
   }
 
-  /** A change that a user has asked for. If the wait for it is a deadlock before its turn, it is not made. */
+  /**
+   * Queues a change that a user has asked for. If the wait for it rejects with `DEADLOCK` before
+   * its turn, the change is skipped.
+   */
   #request(where: string, change: () => Promise<void>): Promise<void> {
     return waitForService(
       where,
@@ -354,16 +341,23 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
 
   #enqueue(change: () => Promise<void>): Promise<void> {
     holdProcess();
-    const done = detached(() => this.#lastChange.then(change).finally(releaseProcess));
-    this.#lastChange = done.catch(ignore);
-    return done;
+    return detached(() => this.#changes.add(change).finally(releaseProcess));
   }
 }
 
 /**
  * Starts a supervisor and resolves once its children have started. If one fails to start, those
- * before it are stopped in reverse and the promise rejects with its error. So it is, with
+ * before it are stopped in reverse and the promise rejects with its error. The same happens, with
  * `STOPPED`, if the actor, job or supervisor that called this crashes or gives up during the boot.
+ *
+ * @example
+ * ```ts
+ * import { createPool, supervise } from "jobwarden";
+ *
+ * const app = await supervise([{ id: "mail", start: () => createPool({ size: 4 }) }]);
+ * console.log(app.tree());
+ * await app.stop();
+ * ```
  */
 export async function supervise(
   children: readonly ChildSpec[],

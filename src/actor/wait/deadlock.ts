@@ -1,5 +1,5 @@
-// Finds waits that can never end because each is, in the end, waiting for its own caller. Jobs that
-// wait for a key are checked when they begin to, in pool/deadlock.ts.
+// Finds cycles of waits, such as an actor that awaits its own supervisor's stop. A job that waits
+// for a key is checked separately, in pool/limits/key-deadlock.ts.
 import {
   afterRealTime,
   JobwardenError,
@@ -19,7 +19,10 @@ export interface Blocker {
    * other code, which has to return, and so is held up by a wait in any branch.
    */
   readonly receivesWhileWaiting?: boolean;
-  /** Set for a callback, which is nobody's caller: any wait that it holds up may be its own. */
+  /**
+   * True for a callback. A callback is not a caller, so its waits cannot be identified: any wait
+   * that it blocks may be its own.
+   */
   readonly isCallback?: boolean;
 }
 
@@ -28,21 +31,29 @@ export interface CheckedWait {
   /** The call that waits, for the error's message. */
   readonly where: string;
   readonly caller: Blocker | undefined;
-  /** The `resolve` of its promise, until it has its answer. */
+  /** The `resolve` function of the wait's promise. Undefined once the wait has ended. */
   readonly onValue: ((value: never) => void) | undefined;
-  /** The functions that must all go on before it can end. */
+  /** The running functions that must all continue before this wait can end. */
   blockers(): Iterable<Blocker>;
   reject(error: unknown, urgent: boolean): void;
 }
 
-/** A check rests for this many times as long as it took, which bounds its share of the CPU. */
+/**
+ * After a check, the next one waits this many times as long as it took. That bounds the share of
+ * the CPU.
+ */
 const PAUSE_FACTOR = 50;
-/** A cycle whose waits are not all awaited yet is looked at again this often. */
+/** A cycle whose waits are not all awaited yet is checked again after this many milliseconds. */
 const RECHECK_AFTER = 100;
-/** Where another branch of the code may still break a cycle, it is given this long to. */
+/**
+ * If another branch of the code could still break a cycle, it gets this many milliseconds to do so.
+ */
 const BRANCH_GRACE = 500;
 
-/** A pause of the process during a small check must not put off the next one for long. */
+/**
+ * Caps the pause, so that a check which was slow only because the process was suspended does not
+ * delay the next for long.
+ */
 const maxPause = (count: number) => 20 + count / 20;
 
 const waits = new List<CheckedWait>();
@@ -51,13 +62,13 @@ let isScheduled = false;
 let willRecheck = false;
 let pausedUntil = 0;
 
-/** Checks a wait until it leaves its place. */
+/** Includes a wait in deadlock checks until the handle is removed. */
 export function checkWait(wait: CheckedWait): ListHandle {
   checkForDeadlock();
   return waits.push(wait);
 }
 
-/** Has the waits checked soon. Call it when an existing wait has got a new blocker. */
+/** Schedules a check. Call it when an existing wait has a new blocker. */
 export function checkForDeadlock(): void {
   if (isScheduled) return;
   isScheduled = true;

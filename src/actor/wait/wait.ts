@@ -56,9 +56,10 @@ export const WAIT_FOR = {
 const NO_BLOCKERS: readonly Blocker[] = [];
 
 /**
- * One wait in progress; its first answer stands. Every wait that jobwarden offers is one of these:
- * it gets the timeout and the signal, it keeps the process open, it is checked for deadlock, and its
- * caller learns that it is waiting, which is what lets a job lend its slot.
+ * One wait in progress. Only its first `resolve` or `reject` counts. Every wait that jobwarden
+ * offers uses this class, which applies the timeout and the signal, keeps the process open,
+ * registers for deadlock checks, and tells the caller that it is waiting so that a job can lend its
+ * slot.
  */
 export class Wait<T> implements CheckedWait, Dependent {
   readonly where: string;
@@ -67,13 +68,13 @@ export class Wait<T> implements CheckedWait, Dependent {
   onValue: ((value: T) => void) | undefined;
   private readonly onError: (error: unknown) => void;
   private findBlockers: (() => Iterable<Blocker>) | undefined = undefined;
-  /** Set if the answer did not come at once. */
+  /** Set unless the wait ended inside `begin`. */
   private undo: Undo | undefined = undefined;
   private dependentHandle: ListHandle | undefined = undefined;
   private deadlockHandle: ListHandle | undefined = undefined;
   private isHolding = false;
   private isLending = false;
-  /** Set before `begin` if its caller goes on meanwhile. */
+  /** Set it before `begin` if the caller keeps running meanwhile, and so must not lend its slot. */
   isPassive = false;
 
   constructor(
@@ -92,7 +93,10 @@ export class Wait<T> implements CheckedWait, Dependent {
     return this.onValue !== undefined;
   }
 
-  /** `watch` arranges for the answer, or gives it, and returns the undo of that. */
+  /**
+   * Starts the wait. `watch` subscribes to whatever will end it, or ends it at once, and returns a
+   * function that unsubscribes.
+   */
   begin(options: unknown, watch: (wait: this) => Undo): void {
     const { caller, kind } = this;
     const limits = options === undefined ? undefined : readOptions(this.where, options, waitChecks);
@@ -115,7 +119,10 @@ export class Wait<T> implements CheckedWait, Dependent {
     if (this.isLending) this.caller?.beginWait();
   }
 
-  /** Says how to find the functions that must go on before this wait can end. */
+  /**
+   * For deadlock checks: sets how to find the running functions that must continue before this wait
+   * can end.
+   */
   dependsOn(findBlockers: () => Iterable<Blocker>): void {
     this.findBlockers = findBlockers;
   }
@@ -124,7 +131,10 @@ export class Wait<T> implements CheckedWait, Dependent {
     return this.findBlockers?.() ?? NO_BLOCKERS;
   }
 
-  /** Whether its caller is held up by it, and has not merely begun it or raced it. An Effect is taken to be. */
+  /**
+   * Whether the caller is really awaiting it, and has not merely started it or raced it. Always
+   * true for an Effect, where this cannot be seen.
+   */
   async isAwaited(): Promise<boolean> {
     const returned = this.caller?.returned;
     if (!this.onValue || !returned) return this.isPending;
@@ -155,7 +165,7 @@ export class Wait<T> implements CheckedWait, Dependent {
     this.isHolding = false;
   }
 
-  /** Undoes what a subclass arranged in `watch`, where a closure for each wait would cost too much. */
+  /** Lets a subclass unsubscribe without allocating a closure for each wait. */
   protected unwatch(): void {}
 
   private end<Answer>(settle: (answer: Answer) => void, answer: Answer, urgent: boolean): void {
@@ -203,7 +213,10 @@ export function waitFor<T>(
   );
 }
 
-/** Waits for a stop or a change that `start` begins, and that goes on even if the wait is a deadlock. */
+/**
+ * Waits for the stop or change that `start` begins. That work goes on even if the wait rejects with
+ * `DEADLOCK`.
+ */
 export function waitForService(
   where: string,
   start: (wait: Wait<void>) => Promise<unknown>,

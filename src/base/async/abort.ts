@@ -15,8 +15,8 @@ function dispatchAbort(this: AbortSignal): void {
 }
 
 /**
- * Calls `reaction` when a signal that is not yet aborted aborts. However many jobs share a signal
- * it carries one listener of ours, and none once they have all been undone.
+ * Calls `listener` when `signal`, which must not be aborted yet, aborts. However many jobs share a
+ * signal, it gets one event listener from us, which is removed when the last of them unsubscribes.
  */
 export function onAbort(signal: AbortSignal, listener: AbortListener): Undo {
   const all = listeners.get(signal) ?? new Set();

@@ -5,8 +5,9 @@ import { findClearTimeout, findFakeTime } from "./fake-timers.js";
 export const realNow: () => number = performance.now.bind(performance);
 
 /**
- * The global `setTimeout`, with the time that it goes by. A test that installs or removes fake timers
- * changes the clock. Each clock starts at the time where the last one ended, so time never goes back.
+ * The global `setTimeout` together with the time source that it follows. A test that installs or
+ * removes fake timers changes the clock. Each clock starts at the time where the last one ended, so
+ * time never goes back.
  */
 export class Clock {
   readonly setTimeout = globalThis.setTimeout;
@@ -52,7 +53,7 @@ export class Clock {
 let clock = new Clock(realNow());
 let onChange: (() => void) | undefined;
 
-/** The clock that is in force. */
+/** The clock in use now: real, or a test's fake one. */
 export function currentClock(): Clock {
   if (clock.setTimeout !== globalThis.setTimeout) {
     clock = new Clock(clock.end);

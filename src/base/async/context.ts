@@ -3,8 +3,8 @@ import { AsyncResource } from "node:async_hooks";
 const atLoad = new AsyncResource("jobwarden");
 
 /**
- * Runs our own work outside the async context of whoever happened to set it off, so that it has no
- * caller and neither sees nor retains a request's `AsyncLocalStorage` values.
+ * Runs internal work outside the async context of the code that triggered it. The work then has no
+ * caller, and neither sees nor retains a request's `AsyncLocalStorage` values.
  */
 export function detached<T>(work: () => T): T {
   return copyScope(atLoad).runInAsyncScope(work);

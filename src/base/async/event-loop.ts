@@ -10,10 +10,15 @@ export function nextMicrotask(work: () => void): void {
 }
 
 const SLICE_MS = 10;
-/** Reading the clock costs as much as a tenth of a no-op job, so a run of quick ones skips some. */
+/**
+ * Reading the clock costs a tenth of a no-op job, so while jobs are quick this many checks skip it.
+ */
 const UNTIMED_IN_A_QUICK_RUN = 7;
 const QUICK_MS = 0.05;
-/** Under fake timers a slice is so many steps, which makes a test's result the same on any machine. */
+/**
+ * Under fake timers a time slice is a fixed number of steps, so that a test gives the same result
+ * on any machine.
+ */
 const STEPS_IN_A_FAKE_SLICE = 100_000;
 
 let sliceEnds = 0;
@@ -37,6 +42,14 @@ export function shouldYield(): boolean {
   sliceEnds = time + SLICE_MS;
   nextTurn(endSlice);
   return false;
+}
+
+/** Calls `work` after the promise callbacks that are pending now, so that their requests can be batched. */
+export function afterThisTick(work: () => void): void {
+  // Fake timers can replace `nextTick`.
+  if (shouldYield() || currentClock().isFake) nextTurn(work);
+  // From a microtask, `nextTick` comes after all other microtasks; from other code, before them.
+  else nextMicrotask(() => process.nextTick(work));
 }
 
 let holds = 0;

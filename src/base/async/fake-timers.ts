@@ -59,8 +59,8 @@ export function hasDroppedTimers(expected: number): boolean {
 }
 
 /**
- * The function that takes back a timeout. With node:test's mock that does nothing: clearing a timer that
- * its `reset` has dropped would remove another one, and the two cannot be told apart.
+ * The function that cancels a timeout. With node:test's mock it does nothing: clearing a timer that
+ * the mock's `reset` has dropped would remove another one, and the two cannot be told apart.
  */
 export function findClearTimeout(): (timeout: NodeJS.Timeout) => void {
   return isNodeTestMock(globalThis.setTimeout) ? () => {} : globalThis.clearTimeout;

@@ -3,7 +3,7 @@ import type { ListHandle } from "../collections/list.js";
 import { now } from "./clock.js";
 import { Timer } from "./timers.js";
 
-/** A value's place in a timetable. */
+/** A value's entry in a `TimerQueue`. */
 export interface TimerHandle extends ListHandle {
   /** When it falls due, on the clock of `now()`. */
   readonly due: number;

@@ -3,10 +3,10 @@ import { type Clock, currentClock, now, onClockChange } from "./clock.js";
 import { detached } from "./context.js";
 import { afterRealTime, hasDroppedTimers, MAX_TIMEOUT } from "./fake-timers.js";
 
-/** Takes back a subscription, a timer or a wait. Calling it again does nothing. */
+/** Cancels a subscription, a timer or a wait. Calling it again does nothing. */
 export type Undo = () => void;
 
-/** Does nothing: the undo of what needs none, and the handler of what is handled elsewhere. */
+/** Does nothing. Use it as an empty `Undo`, or to handle a rejection that is reported elsewhere. */
 export function ignore(): void {}
 
 /** Node's timers fire up to 1 ms early. One that is earlier than this is a fake of an unknown kind. */
@@ -49,7 +49,9 @@ export class Timer {
     this.#holdsProcess = holdsProcess;
   }
 
-  /** Makes it fire at `due`, on the clock of `now()`, and no longer when it was set for. */
+  /**
+   * Sets the time at which it fires, on the clock of `now()`. This replaces any earlier setting.
+   */
   fireAt(due: number): void {
     this.#due = due;
     if (due === Number.POSITIVE_INFINITY) return this.stop();
@@ -64,7 +66,7 @@ export class Timer {
   /** Makes it fire at `due`, unless it is set for an earlier time. */
   fireBy(due: number): void {
     const clock = currentClock();
-    // A test can clear fake timers behind our back, so one of those is always set again.
+    // A test can clear fake timers without our knowing, so a fake timer is always set again.
     const isReliable = clock === this.#armed?.clock && !clock.isFake;
     if (due < this.#due || !isReliable) this.fireAt(Math.min(due, this.#due));
   }
@@ -75,7 +77,7 @@ export class Timer {
     this.#disarm();
   }
 
-  /** Sets the timeout that it waits for. */
+  /** Starts the underlying `setTimeout` on this clock. */
   arm(clock: Clock): void {
     const { setTimeout } = clock;
     const start = clock.now();

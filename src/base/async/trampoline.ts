@@ -14,8 +14,8 @@ function runSteps(): void {
 }
 
 /**
- * Runs `step` now or, when it is set off by another step, after that one. An exit can so travel
- * down a chain of any length without a deep stack.
+ * Runs `step` now or, if another step is running, after that one. This lets an exit signal travel
+ * down a chain of any length without overflowing the stack.
  */
 export function trampoline(step: () => void): void {
   steps.push(step);

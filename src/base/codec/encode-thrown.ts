@@ -104,7 +104,7 @@ class ThrownEncoder extends Encoder {
   }
 }
 
-/** The least that says what happened. */
+/** An error with only the name, message, stack and code of `thrown`. */
 function summarize(thrown: unknown): Error {
   const { name, message, stack, code } = thrown as Error & { code?: unknown };
   return Object.assign(new Error(message ?? errorMessage(thrown)), { name, stack, code });

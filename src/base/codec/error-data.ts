@@ -1,7 +1,10 @@
 import { FatalError, JobwardenError } from "../errors.js";
 import { inheritsFromError, readField } from "../type-guards.js";
 
-/** An error taken apart. `fields` holds its own properties, including `code`, `cause` and `errors`. */
+/**
+ * An error as plain data. `fields` holds its own properties, including `code`, `cause` and
+ * `errors`.
+ */
 export interface ErrorData {
   name: string;
   message: string;
@@ -29,7 +32,7 @@ export const UNREADABLE = "[could not be read]";
 
 const HIDDEN_FIELDS = ["cause", "errors"];
 
-/** Takes an error apart, so that it can cross to a thread or into a store. */
+/** Converts an error to plain data, so that it can be sent to a thread or stored. */
 export function errorToData(error: Error): ErrorData {
   const own = [...Object.keys(error), ...[...HIDDEN_FIELDS, "code"].filter((key) => key in error)];
   const keys = own.filter((key) => key !== "name" && key !== "message" && key !== "stack");
@@ -43,7 +46,7 @@ export function errorToData(error: Error): ErrorData {
   };
 }
 
-/** A field's value or, if its getter throws, words that say so. */
+/** A field's value, or `UNREADABLE` if its getter throws. */
 export function describeField(object: object, key: string): unknown {
   try {
     return Reflect.get(object, key);
@@ -52,7 +55,7 @@ export function describeField(object: object, key: string): unknown {
   }
 }
 
-/** Puts an error together again. A user's subclass comes back as its base, with its name and fields. */
+/** Rebuilds an error. A user's subclass comes back as its base class, with its name and fields. */
 export function errorFromData({ name, message, stack, base, fields }: ErrorData): Error {
   const error = new Error(message);
   if (Object.hasOwn(BASES, base)) Object.setPrototypeOf(error, BASES[base]?.prototype ?? null);

@@ -1,4 +1,4 @@
-/** An item that knows its place in a heap, so that it can be removed without a search. */
+/** An item that stores its index in a heap, so that it can be removed without a search. */
 export interface HeapItem {
   /** -1 while it is in no heap. */
   heapIndex: number;
@@ -51,7 +51,7 @@ export class Heap<T extends HeapItem> {
     this.#move(item, index);
   }
 
-  /** Puts an item in a place and returns the place that it left. */
+  /** Moves an item to `index` and returns its previous index. */
   #move(item: T, index: number): number {
     const left = item.heapIndex;
     this.#items[index] = item;

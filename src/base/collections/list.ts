@@ -1,4 +1,4 @@
-/** A value's place in a line of some kind, which it can leave in constant or logarithmic time. */
+/** A value's entry in a list or heap. `remove` takes it out without a search. */
 export interface ListHandle {
   remove(): void;
 }
@@ -20,7 +20,7 @@ class Node<T> implements ListHandle {
   }
 }
 
-/** A first-in, first-out line that a value can also leave from the middle. */
+/** A first-in, first-out linked list that can also remove a value from the middle. */
 export class List<T> {
   private head: Node<T> | undefined = undefined;
   private tail: Node<T> | undefined = undefined;
@@ -49,7 +49,7 @@ export class List<T> {
     return head?.value;
   }
 
-  /** For a node of this list only: others use `leave`. */
+  /** Only for a node of this list. Other code calls the handle's `remove`. */
   unlink(node: Node<T>): void {
     const { previous, next } = node;
     if (previous) previous.next = next;
@@ -60,7 +60,7 @@ export class List<T> {
     this.length--;
   }
 
-  /** A copy, so that values may leave while it is walked. */
+  /** A copy, so that values may be removed during the iteration. */
   toArray(): T[] {
     const values: T[] = [];
     for (let node = this.head; node; node = node.next) values.push(node.value);

@@ -8,7 +8,10 @@ export type Backoff = Duration | ((attempt: number, error: unknown) => Duration)
 export const backoff: Check<Backoff> = (value, name) =>
   typeof value === "function" ? (value as Backoff) : duration(value, name);
 
-/** Doubles from `first` up to `longest`, less up to half at random so that retries spread out. */
+/**
+ * A wait that doubles from `first` up to `longest`. A random part of up to half is taken off, so
+ * that retries spread out.
+ */
 export function exponential(first: number, longest: number): (attempt: number) => number {
   return (attempt) => Math.min(first * 2 ** (attempt - 1), longest) * (1 - Math.random() / 2);
 }

@@ -49,7 +49,7 @@ export function readOptions<Checks extends Record<string, Check<unknown>>>(
   return read as Checked<Checks>;
 }
 
-/** A check made of a test and the words for what it wants. */
+/** Builds a check from a predicate and a description of what it accepts. */
 export function checkThat<T>(expected: string, test: (value: unknown) => boolean): Check<T> {
   return (value, name) => {
     if (test(value)) return value as T;
@@ -66,7 +66,7 @@ export const record = checkThat<Record<string, unknown>>(
 /** `true` or `false`. */
 export const flag = checkThat<boolean>("true or false", (value) => typeof value === "boolean");
 
-/** A string with something in it. */
+/** A non-empty string. */
 export const text = checkThat<string>(
   "a non-empty string",
   (value) => typeof value === "string" && value !== "",
@@ -78,7 +78,7 @@ export const finite = checkThat<number>("a finite number", Number.isFinite);
 /** An `AbortSignal`. */
 export const abortSignal = checkThat<AbortSignal>("an AbortSignal", isAbortSignal);
 
-/** Takes whatever is given. */
+/** Accepts any value. */
 export const anything: Check<unknown> = (value) => value;
 
 /** A function. Its signature cannot be checked, so the caller states it. */

@@ -32,6 +32,14 @@ function toJobActor(job: Job): JobActor {
 /**
  * The values of all jobs, in the order given. One `timeout` covers the whole wait. The first job to
  * fail or be cancelled rejects it, and the others go on.
+ *
+ * @example
+ * ```ts
+ * import { asyncPerformMany, awaitMany } from "jobwarden";
+ *
+ * const jobs = asyncPerformMany([1, 2, 3], (n) => n * 2);
+ * console.log(await awaitMany(jobs, { timeout: "5s" }));
+ * ```
  */
 export function awaitMany<const Jobs extends readonly Job[]>(
   jobs: Jobs,

@@ -9,8 +9,9 @@ export function mayBeAwait(onValue: unknown, onError: unknown): boolean {
 }
 
 /**
- * What `job.catch(log)` returns inside a handler: a real promise that tells when it, or one chained to it,
- * is awaited. Until then the handler is not waiting for the job, and must not lend its slot.
+ * What `job.catch(log)` returns inside a handler: a real promise that calls `onAwait` when it, or a
+ * promise chained to it, is awaited. Until then the handler is not waiting for the job, and must
+ * not lend its slot.
  */
 export class ChainedPromise<T> extends NativePromise<T> {
   readonly #onAwait: () => void;

@@ -29,7 +29,7 @@ class JobWait extends Wait<unknown> implements Watcher {
     else this.reject(job.error);
   }
 
-  /** Its caller has begun to await it after all. */
+  /** Turns a passive wait into a real one, because the caller has begun to await it. */
   activate(): void {
     if (!this.isPassive || !this.isPending || !this.caller) return;
     this.isPassive = false;

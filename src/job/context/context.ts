@@ -32,7 +32,7 @@ export interface ContextJob {
   setProgress(percent: number): void;
 }
 
-/** The key under which a context, or a copy made with `{ ...ctx }`, has the object behind it. */
+/** The key under which a context, or a copy made with `{ ...ctx }`, holds its `AttemptContext`. */
 const TARGET = Symbol.for("jobwarden.context");
 
 /** Whether a value is a handler's context, of any copy of jobwarden, or was spread from one. */
@@ -81,13 +81,16 @@ export class AttemptContext implements Context {
     this.#job = job;
   }
 
-  /** The attempt behind a context, for our own handlers: adopting is far cheaper than a signal. */
+  /**
+   * The attempt of a context. Our own handlers depend on it directly, which is far cheaper than
+   * listening to `ctx.signal`.
+   */
   static findAttempt(ctx: unknown): Attempt | undefined {
     const target = isObject(ctx) && Reflect.get(ctx, TARGET);
     return target instanceof AttemptContext ? target.#attempt : undefined;
   }
 
-  /** The job behind a context. */
+  /** The job of a context. */
   static findJob(ctx: unknown): ContextJob | undefined {
     const target = isObject(ctx) && Reflect.get(ctx, TARGET);
     return target instanceof AttemptContext ? target.#job : undefined;
@@ -98,7 +101,7 @@ export class AttemptContext implements Context {
     return ctx instanceof AttemptContext;
   }
 
-  /** What a handler is given. */
+  /** The proxy that a handler gets as `ctx`. */
   expose(): this {
     return new Proxy<this>(this, GETTERS_AS_FIELDS);
   }

@@ -15,7 +15,10 @@ export interface Remote {
   sendSignal(signal: NodeJS.Signals): boolean;
 }
 
-/** Asks the owner of a job for something by name. Arguments and results are plain, cloneable data. */
+/**
+ * Calls a method of a stored job's worker by name, also from a thread or process. Arguments and
+ * results are plain, cloneable data.
+ */
 export type Bridge = (method: string, args: unknown[], isRemote?: true) => Promise<unknown>;
 
 /** A thread or process was started, or has ended. */
@@ -29,7 +32,10 @@ export type RunnerEvent =
       signal: NodeJS.Signals | null;
     };
 
-/** What stands behind a handler that runs elsewhere, as a queue worker needs to know it. */
+/**
+ * The isolate behind a handler that runs in a thread or process, as far as a queue's worker needs
+ * it.
+ */
 export interface HandlerHost {
   /** Whether its module has loaded, and has not failed to load since. */
   readonly isReady: boolean;
@@ -38,5 +44,5 @@ export interface HandlerHost {
   on(type: RunnerEvent["type"], listener: (event: RunnerEvent) => unknown): Undo;
 }
 
-/** The hosts of the handlers that have one. */
+/** The host of each handler that `isolate` has made. */
 export const handlerHosts = new WeakMap<object, HandlerHost>();

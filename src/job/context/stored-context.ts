@@ -37,7 +37,10 @@ export interface ChildJob<T = unknown> {
   outcome(options?: { timeout?: Duration | undefined }): Promise<Outcome<T>>;
 }
 
-/** What a stored job's context asks of its worker. Values cross encoded, so that errors keep their fields. */
+/**
+ * The calls that a stored job's context makes to its worker. Values are encoded, so that errors
+ * keep their fields across a thread boundary.
+ */
 export interface TaskBridge {
   parents(): Promise<Array<{ id: string; state: JobState; detail: Encoded }>>;
   readStep(name: string): Promise<{ json: Encoded } | undefined>;
@@ -99,7 +102,10 @@ class ChildJobHandle implements ChildJob {
   }
 }
 
-/** The context of a stored job, wherever its handler runs: all that it adds goes over the bridge. */
+/**
+ * The `ctx` of a stored job. It does everything through the bridge, so it works the same in a
+ * thread or process.
+ */
 export class StoredContext extends AttemptContext {
   readonly #attempt: Attempt;
   readonly #app: unknown;
@@ -194,7 +200,10 @@ export class StoredContext extends AttemptContext {
     return json;
   }
 
-  /** A name used twice, as in a loop, would silently get the first one's result. */
+  /**
+   * Runs `work` under a step name. Refuses a name that this attempt has used, as in a loop: it
+   * would silently get the first result.
+   */
   async #withUniqueName<T>(where: string, name: string, work: () => Promise<T>): Promise<T> {
     this.#names ??= new Set();
     if (this.#names.has(text(name, `${where}: name`))) {

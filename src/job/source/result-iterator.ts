@@ -18,11 +18,11 @@ export interface ResultProducer {
   /** Stops the work and drops its results: nobody wants them any more. */
   cancel(reason: unknown): void;
   report(what: string, error: unknown): void;
-  /** Its running handlers. */
+  /** For deadlock checks: the running handlers. */
   blockers(): Iterable<Blocker>;
 }
 
-/** Reports the failure that a loop will not get. One that only says the work was stopped is no loss. */
+/** Reports a failure that no loop will receive. A cancellation is not reported. */
 export function reportMissedFailure(producer: Pick<ResultProducer, "failure" | "report">): void {
   const { failure } = producer;
   producer.failure = undefined;
@@ -30,7 +30,10 @@ export function reportMissedFailure(producer: Pick<ResultProducer, "failure" | "
   producer.report("Work failed, and whoever waited for it had stopped waiting", failure.error);
 }
 
-/** The loop's end of a `stream` or a `run`. It is no generator, whose `return` would queue behind a pending `next`. */
+/**
+ * The iterator that `stream` and `run` return. It is not a generator, because a generator's
+ * `return` would wait for a pending `next`.
+ */
 export class ResultIterator implements AsyncGenerator<unknown, unknown, undefined> {
   readonly #where: string;
   readonly #producer: ResultProducer;

@@ -25,9 +25,9 @@ export function checkSource(source: unknown, name: string): asserts source is So
   throw invalid(name, "an iterable, an async iterable or a stream", source);
 }
 
-/** Whoever takes the items of a `SourceReader`. */
+/** Receives the items of a `SourceReader`. */
 export interface SourceConsumer {
-  /** Whether it takes another item. A read that was begun while it did may still arrive. */
+  /** Whether to read another item. A read that began while this was true may still deliver one. */
   readonly wantsMore: boolean;
   accept(item: unknown): void;
   /** The reader had to wait, and can go on: call `read` again. */
@@ -81,8 +81,8 @@ function open(source: Source<unknown>): Opened {
  */
 export class SourceReader {
   /**
-   * An array, set, map or typed array. It is copied at once, so its owner may reuse it, and it has an
-   * end, so a stop finishes it. Any other source may be endless.
+   * True for an array, set, map or typed array. A collection is copied at once, so its owner may
+   * reuse it. It is also finite, so a stopping pool finishes it. Any other source may be endless.
    */
   readonly isCollection: boolean;
   readonly #source: Opened;

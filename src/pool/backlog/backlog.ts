@@ -1,32 +1,15 @@
-import {
-  JobwardenError,
-  type ListHandle,
-  now,
-  type TimerHandle,
-  TimerQueue,
-} from "../../base/index.js";
+import { JobwardenError, now, TimerQueue } from "../../base/index.js";
+import { retryStalledPools } from "../limits/pool-slots.js";
 import type { PoolJob } from "../pool-job.js";
 import { ChildJobIndex } from "./child-job-index.js";
 import { KeyQueue } from "./key-queue.js";
 import { RunQueue } from "./run-queue.js";
 
-/** Where a job stands besides the run queue. A job with no key, time or maker has none. */
-export interface QueuePosition {
-  key?: string;
-  lane?: KeyQueue;
-  inLane?: ListHandle | undefined;
-  inFamily?: ListHandle | undefined;
-  delayed?: TimerHandle | undefined;
-  expiry?: TimerHandle | undefined;
-  /** The jobs behind keys that this one, or a descendant, has waited for. */
-  stuckOn?: Set<PoolJob> | undefined;
-}
-
-/** A pool's waiting jobs. Each passes its delay, then its key's lane, then the run queue. */
+/** A pool's waiting jobs. Each job waits for its delay, then for its key, and then in the run queue. */
 export class Backlog {
-  readonly families = new ChildJobIndex();
+  readonly children = new ChildJobIndex(retryStalledPools);
   private readonly ready = new RunQueue<PoolJob>();
-  private readonly lanes = new Map<string, KeyQueue>();
+  private readonly keyQueues = new Map<string, KeyQueue<PoolJob>>();
   private readonly keyConcurrency: number;
   private readonly delays: TimerQueue<PoolJob>;
   private readonly expiries = new TimerQueue<PoolJob>(expire);
@@ -35,8 +18,8 @@ export class Backlog {
   constructor(keyConcurrency: number, onDue: () => void) {
     this.keyConcurrency = keyConcurrency;
     this.delays = new TimerQueue((job) => {
-      if (job.position) job.position.delayed = undefined;
-      this.due(job);
+      if (job.position) job.position.delay = undefined;
+      this.markDue(job);
       onDue();
     });
   }
@@ -55,118 +38,124 @@ export class Backlog {
     return this.delays.size;
   }
 
-  /** Every waiting job, those furthest from starting first, so that removing them frees none. */
+  /** Every waiting job, those furthest from starting first. Removing them in this order starts none. */
   toArray(): PoolJob[] {
-    const keyed = [...this.lanes.values()].flatMap((lane) => lane.waiting);
+    const keyed = [...this.keyQueues.values()].flatMap((keyQueue) => keyQueue.waiting);
     return [...new Set([...keyed, ...this.delayed, ...this.ready.toArray()])];
   }
 
-  /** The lane of a job's key, if that key is in use, even while the job itself is delayed. */
-  laneOf({ position: ticket }: PoolJob): KeyQueue | undefined {
-    return ticket?.key === undefined ? undefined : this.lanes.get(ticket.key);
+  /** The queue of a job's key, if that key is in use, even while the job itself is delayed. */
+  findKeyQueue({ position }: PoolJob): KeyQueue<PoolJob> | undefined {
+    return position?.key === undefined ? undefined : this.keyQueues.get(position.key);
   }
 
-  /** How many of these new jobs no key would hold back. */
+  /** How many of these new jobs would not have to wait for a key. */
   countUnblocked(jobs: readonly PoolJob[]): number {
     const left = new Map<string, number>();
-    return jobs.filter(({ position: ticket }) => {
-      const key = ticket?.key;
+    return jobs.filter(({ position }) => {
+      const key = position?.key;
       if (key === undefined) return true;
-      const vacancies = left.get(key) ?? this.lanes.get(key)?.vacancies ?? this.keyConcurrency;
+      const vacancies = left.get(key) ?? this.keyQueues.get(key)?.vacancies ?? this.keyConcurrency;
       left.set(key, vacancies - 1);
       return vacancies > 0;
     }).length;
   }
 
   add(job: PoolJob, due: number | undefined, expires: number | undefined): void {
-    if (due === undefined && expires === undefined) return this.due(job);
+    if (due === undefined && expires === undefined) return this.markDue(job);
     job.position ??= {};
     if (expires !== undefined) job.position.expiry = this.expiries.add(job, expires);
-    if (due === undefined) this.due(job);
-    else job.position.delayed = this.delays.add(job, due);
+    if (due === undefined) this.markDue(job);
+    else job.position.delay = this.delays.add(job, due);
   }
 
-  /** Puts a job back for another attempt. It keeps its key, or its place in line for it. */
-  putBack(job: PoolJob, delay: number): void {
-    if (job.position?.inLane) return;
+  /** Puts a job back for another attempt. It keeps its key, or its place in the key's queue. */
+  requeue(job: PoolJob, delay: number): void {
+    if (job.position?.inKeyQueue) return;
     const wait = Math.max(delay, job.startsIn);
-    this.leaveQueues(job);
+    this.unschedule(job);
     this.add(job, wait > 0 ? now() + wait : undefined, undefined);
   }
 
-  /** Takes a job out to start it. If it is too late for that, fails it and returns false. */
+  /** Takes a job out to start it. If it has expired, fails it and returns false. */
   take(job: PoolJob): boolean {
-    const { position: ticket } = job;
-    if (ticket?.expiry && ticket.expiry.due < now()) {
+    const { position } = job;
+    if (position?.expiry && position.expiry.due < now()) {
       expire(job);
       return false;
     }
-    this.withdraw(job, 1);
+    this.dequeue(job, 1);
     return true;
   }
 
-  /** Forgets a job that has ended. */
+  /** Removes a job that has ended. */
   remove(job: PoolJob): void {
-    this.withdraw(job, 0);
+    this.dequeue(job, 0);
   }
 
-  /** A handler of this job has returned or been given up on. */
-  released(job: PoolJob): void {
-    const { position: ticket } = job;
-    if (!ticket?.lane) return;
-    ticket.stuckOn = undefined;
-    ticket.lane.update(job, -1);
-    if (job.state === "waiting" && !ticket.delayed) this.due(job);
-    else this.advance(ticket.lane);
+  /** A handler of this job has returned or been abandoned, so its key may pass to the next job. */
+  handlerReleased(job: PoolJob): void {
+    const { position } = job;
+    if (!position?.keyQueue) return;
+    position.awaitedKeyedJobs = undefined;
+    position.keyQueue.countHandlers(job, -1);
+    if (job.state === "waiting" && !position.delay) this.markDue(job);
+    else this.admitNext(position.keyQueue);
   }
 
-  private due(job: PoolJob): void {
-    const { position: ticket } = job;
-    if (ticket?.key === undefined) return this.enqueue(job);
-    if (ticket.lane?.holds(job)) {
-      if (!ticket.lane.isRunning(job)) this.enqueue(job);
+  /** Moves a job that has no delay left to its key's queue, or to the run queue. */
+  private markDue(job: PoolJob): void {
+    const { position } = job;
+    if (position?.key === undefined) return this.markReady(job);
+    if (position.keyQueue?.holds(job)) {
+      // A retry must not start beside the aborted handler of the same job.
+      if (!position.keyQueue.isRunning(job)) this.markReady(job);
       return;
     }
-    ticket.lane = this.lanes.get(ticket.key) ?? new KeyQueue(ticket.key, this.keyConcurrency);
-    this.lanes.set(ticket.key, ticket.lane);
-    ticket.inLane = ticket.lane.join(job);
-    this.advance(ticket.lane);
-    if (ticket.inLane) this.families.add(job);
+    const { key } = position;
+    const keyQueue = this.keyQueues.get(key) ?? new KeyQueue(key, this.keyConcurrency);
+    this.keyQueues.set(key, keyQueue);
+    position.keyQueue = keyQueue;
+    position.inKeyQueue = keyQueue.push(job);
+    this.admitNext(keyQueue);
+    if (position.inKeyQueue) this.children.add(job);
   }
 
-  private advance(lane: KeyQueue): void {
-    const job = lane.admit();
+  private admitNext(keyQueue: KeyQueue<PoolJob>): void {
+    const job = keyQueue.admit();
     if (job?.position) {
-      job.position.inFamily?.remove();
-      job.position.inLane = job.position.inFamily = undefined;
-      this.enqueue(job);
-    } else if (lane.isEmpty) this.lanes.delete(lane.key);
+      job.position.inChildIndex?.remove();
+      job.position.inKeyQueue = job.position.inChildIndex = undefined;
+      this.markReady(job);
+    } else if (keyQueue.isEmpty) this.keyQueues.delete(keyQueue.key);
   }
 
-  private enqueue(job: PoolJob): void {
+  private markReady(job: PoolJob): void {
     this.ready.add(job);
-    if (job.submission?.caller) this.families.add(job);
+    if (job.submission?.caller) this.children.add(job);
   }
 
-  private withdraw(job: PoolJob, handlers: 1 | 0): void {
-    this.leaveQueues(job);
-    const { position: ticket } = job;
-    if (!ticket) return;
-    ticket.expiry?.remove();
-    ticket.inLane?.remove();
-    ticket.expiry = ticket.inLane = undefined;
-    if (!ticket.lane) return;
-    ticket.lane.update(job, handlers);
-    this.advance(ticket.lane);
+  /** Takes a job out of every queue. `newHandlers` is 1 if it is about to start. */
+  private dequeue(job: PoolJob, newHandlers: 1 | 0): void {
+    this.unschedule(job);
+    const { position } = job;
+    if (!position) return;
+    position.expiry?.remove();
+    position.inKeyQueue?.remove();
+    position.expiry = position.inKeyQueue = undefined;
+    if (!position.keyQueue) return;
+    position.keyQueue.countHandlers(job, newHandlers);
+    this.admitNext(position.keyQueue);
   }
 
-  private leaveQueues(job: PoolJob): void {
+  /** Takes a job out of the run queue and ends its delay. Its key and its expiry stay. */
+  private unschedule(job: PoolJob): void {
     this.ready.remove(job);
-    const { position: ticket } = job;
-    if (!ticket) return;
-    ticket.inFamily?.remove();
-    ticket.delayed?.remove();
-    ticket.inFamily = ticket.delayed = undefined;
+    const { position } = job;
+    if (!position) return;
+    position.inChildIndex?.remove();
+    position.delay?.remove();
+    position.inChildIndex = position.delay = undefined;
   }
 }
 

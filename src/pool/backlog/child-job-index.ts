@@ -1,31 +1,30 @@
 import { List, type ListHandle } from "../../base/index.js";
 import type { Attempt } from "../../job/index.js";
-import { Slots } from "../limits/pool-slots.js";
 import type { PoolJob } from "../pool-job.js";
 import type { KeyQueue } from "./key-queue.js";
 import { type Queueable, RunQueue } from "./run-queue.js";
 
-/** The waiting jobs of one maker. */
-class Family {
+/** The waiting jobs that one attempt has submitted. */
+class ChildJobs {
   readonly #ready = new RunQueue<Queueable & { job: PoolJob }>();
-  readonly #behindKeys = new Map<KeyQueue, List<PoolJob>>();
+  readonly #waitingForKey = new Map<KeyQueue<PoolJob>, List<PoolJob>>();
 
-  get first(): PoolJob | undefined {
+  get firstReady(): PoolJob | undefined {
     return this.#ready.first?.job;
   }
 
-  /** A ready job, of any maker, that has a key which one of these jobs is in line for. */
-  get obstacle(): PoolJob | undefined {
-    for (const [{ ready }] of this.#behindKeys) if (ready) return ready;
+  /** A ready job, whoever submitted it, that holds a key which one of these jobs waits for. */
+  get readyKeyHolder(): PoolJob | undefined {
+    for (const [{ readyHolder }] of this.#waitingForKey) if (readyHolder) return readyHolder;
     return undefined;
   }
 
   get isEmpty(): boolean {
-    return this.#behindKeys.size === 0 && !this.first;
+    return this.#waitingForKey.size === 0 && !this.firstReady;
   }
 
-  isBehind(lane: KeyQueue): boolean {
-    return this.#behindKeys.has(lane);
+  waitsFor(keyQueue: KeyQueue<PoolJob>): boolean {
+    return this.#waitingForKey.has(keyQueue);
   }
 
   addReady(job: PoolJob): ListHandle {
@@ -34,68 +33,80 @@ class Family {
     return { remove: () => this.#ready.remove(entry) };
   }
 
-  addBehind(lane: KeyQueue, job: PoolJob): ListHandle {
-    const line = this.#behindKeys.get(lane) ?? new List();
-    this.#behindKeys.set(lane, line);
-    const place = line.push(job);
+  addWaitingForKey(keyQueue: KeyQueue<PoolJob>, job: PoolJob): ListHandle {
+    const jobs = this.#waitingForKey.get(keyQueue) ?? new List();
+    this.#waitingForKey.set(keyQueue, jobs);
+    const handle = jobs.push(job);
     return {
       remove: () => {
-        place.remove();
-        if (line.size === 0) this.#behindKeys.delete(lane);
+        handle.remove();
+        if (jobs.size === 0) this.#waitingForKey.delete(keyQueue);
       },
     };
   }
 
   toArray(): PoolJob[] {
-    const behind = [...this.#behindKeys.values()].flatMap((line) => line.toArray());
-    return [...this.#ready.toArray().map(({ job }) => job), ...behind];
+    const keyed = [...this.#waitingForKey.values()].flatMap((jobs) => jobs.toArray());
+    return [...this.#ready.toArray().map(({ job }) => job), ...keyed];
   }
 }
 
-/** The jobs that were made by other jobs and are due, by maker: the ones that may borrow a slot. */
+/**
+ * The waiting jobs that other jobs have submitted, by maker: the attempt that submitted them. These are
+ * the jobs that may borrow a slot. Delayed jobs are left out until they are due.
+ */
 export class ChildJobIndex {
-  readonly #byMaker = new Map<Attempt, { family: Family; adoption: ListHandle }>();
+  readonly #byMaker = new Map<Attempt, { jobs: ChildJobs; makerWatch: ListHandle }>();
+  readonly #onKeyWait: () => void;
 
-  /** Files a job that is ready, or in line for its key. */
+  /** `onKeyWait` is called when one of these jobs begins to wait for its key. */
+  constructor(onKeyWait: () => void) {
+    this.#onKeyWait = onKeyWait;
+  }
+
+  /** Adds a job that is ready or waits for its key, if it has a maker. */
   add(job: PoolJob): void {
     const maker = job.submission?.maker;
     if (!maker) return;
-    let known = this.#byMaker.get(maker);
-    if (!known) {
-      const adoption = maker.addDependent({ callerEnded: () => this.#handUp(maker) });
-      known = { family: new Family(), adoption };
-      this.#byMaker.set(maker, known);
+    let entry = this.#byMaker.get(maker);
+    if (!entry) {
+      const makerWatch = maker.addDependent({ callerEnded: () => this.#reparent(maker) });
+      entry = { jobs: new ChildJobs(), makerWatch };
+      this.#byMaker.set(maker, entry);
     }
     job.position ??= {};
-    const { lane, inLane } = job.position;
-    if (lane && inLane) {
-      job.position.inFamily = known.family.addBehind(lane, job);
-      Slots.reviewStalled();
-    } else job.position.inFamily = known.family.addReady(job);
+    const { keyQueue, inKeyQueue } = job.position;
+    if (keyQueue && inKeyQueue) {
+      job.position.inChildIndex = entry.jobs.addWaitingForKey(keyQueue, job);
+      this.#onKeyWait();
+    } else job.position.inChildIndex = entry.jobs.addReady(job);
   }
 
-  /** Each maker with its first ready job or, failing that and `orObstacle`, one that is in its jobs' way. */
-  *firsts(orObstacle: boolean): Generator<[Attempt, PoolJob]> {
-    for (const [maker, { family, adoption }] of this.#byMaker) {
-      const job = family.first ?? (orObstacle ? family.obstacle : undefined);
+  /**
+   * Each maker with its first ready job. With `orKeyHolder`, a maker that has none comes with a ready job
+   * that holds a key which its jobs wait for.
+   */
+  *nextJobs(orKeyHolder: boolean): Generator<[Attempt, PoolJob]> {
+    for (const [maker, { jobs, makerWatch }] of this.#byMaker) {
+      const job = jobs.firstReady ?? (orKeyHolder ? jobs.readyKeyHolder : undefined);
       if (job) yield [maker, job];
-      else if (family.isEmpty) {
-        adoption.remove();
+      else if (jobs.isEmpty) {
+        makerWatch.remove();
         this.#byMaker.delete(maker);
       }
     }
   }
 
-  /** The makers that have a job waiting here or, given a lane, in line for its key. */
-  *makers(lane?: KeyQueue): Generator<Attempt> {
-    for (const [maker, { family }] of this.#byMaker) {
-      if (lane ? family.isBehind(lane) : !family.isEmpty) yield maker;
+  /** The makers that have a waiting job or, given a key's queue, a job in that queue. */
+  *makers(keyQueue?: KeyQueue<PoolJob>): Generator<Attempt> {
+    for (const [maker, { jobs }] of this.#byMaker) {
+      if (keyQueue ? jobs.waitsFor(keyQueue) : !jobs.isEmpty) yield maker;
     }
   }
 
-  /** The jobs of a maker that has ended are still the descendants of its own maker. */
-  #handUp(maker: Attempt): void {
-    const jobs = this.#byMaker.get(maker)?.family.toArray() ?? [];
+  /** When a maker ends, its jobs move to the nearest ancestor that is still running. */
+  #reparent(maker: Attempt): void {
+    const jobs = this.#byMaker.get(maker)?.jobs.toArray() ?? [];
     this.#byMaker.delete(maker);
     for (const job of jobs) this.add(job);
   }

@@ -1,17 +1,18 @@
 import { List, type ListHandle } from "../../base/index.js";
-import type { PoolJob } from "../pool-job.js";
+import type { JobActor } from "../../job/index.js";
+import type { Queueable } from "./run-queue.js";
 
 /**
- * The jobs of one key. A job holds the key from its turn until its end, through any backoff. Only
- * one at a time is let into the run queue, so that priority cannot reorder them there.
+ * The jobs of one key, in order. A job holds the key from its turn until its end, through any backoff.
+ * Only one at a time is let into the run queue, so that priority cannot reorder them there.
  */
-export class KeyQueue {
+export class KeyQueue<Job extends JobActor & Queueable> {
   readonly key: string;
   readonly #limit: number;
-  readonly #line = new List<PoolJob>();
-  /** With how many handlers each has running: an aborted one keeps the key after its job ends. */
-  readonly #holders = new Map<PoolJob, number>();
-  #aboutToStart: PoolJob | undefined;
+  readonly #queued = new List<Job>();
+  /** Each holder with its number of running handlers. An aborted handler keeps the key after its job ends. */
+  readonly #holders = new Map<Job, number>();
+  #aboutToStart: Job | undefined;
 
   constructor(key: string, limit: number) {
     this.key = key;
@@ -19,54 +20,53 @@ export class KeyQueue {
   }
 
   get isEmpty(): boolean {
-    return this.#holders.size === 0 && this.#line.size === 0;
+    return this.#holders.size === 0 && this.#queued.size === 0;
   }
 
-  /** How many more of its jobs could start right now. */
+  /** How many more jobs of this key could start right now. */
   get vacancies(): number {
-    return this.#line.size > 0 ? 0 : this.#limit - this.#holders.size;
+    return this.#queued.size > 0 ? 0 : this.#limit - this.#holders.size;
   }
 
-  /** Its jobs that are waiting for the key, or for an aborted attempt of their own to return. */
-  get waiting(): PoolJob[] {
+  /** The jobs that are waiting for the key, or for an aborted attempt of their own to return. */
+  get waiting(): Job[] {
     const holders = [...this.#holders.keys()].filter((job) => job.state === "waiting");
-    return [...this.#line.toArray(), ...holders];
+    return [...this.#queued.toArray(), ...holders];
   }
 
   /** A holder that needs only a slot to start. */
-  get ready(): PoolJob | undefined {
+  get readyHolder(): Job | undefined {
     return [...this.#holders.keys()].find((job) => job.queueIndex >= 0);
   }
 
-  /** The holders, if one of them must end before `job` can have the key. */
-  blockersOf(job: PoolJob): PoolJob[] | undefined {
-    if (!job.needsKey || this.#holders.size < this.#limit) return undefined;
-    return [...this.#holders.keys()];
+  /** The holders, if one of them must end before another job can have the key. */
+  get holdersIfFull(): Job[] | undefined {
+    return this.#holders.size < this.#limit ? undefined : [...this.#holders.keys()];
   }
 
-  holds(job: PoolJob): boolean {
+  holds(job: Job): boolean {
     return this.#holders.has(job);
   }
 
-  isRunning(job: PoolJob): boolean {
+  isRunning(job: Job): boolean {
     return (this.#holders.get(job) ?? 0) > 0;
   }
 
-  join(job: PoolJob): ListHandle {
-    return this.#line.push(job);
+  push(job: Job): ListHandle {
+    return this.#queued.push(job);
   }
 
-  /** Gives the key to the next job in line, if it can have it. */
-  admit(): PoolJob | undefined {
+  /** Gives the key to the next job, if the limit allows it. */
+  admit(): Job | undefined {
     if (this.#aboutToStart || this.#holders.size >= this.#limit) return undefined;
-    const job = this.#line.shift();
+    const job = this.#queued.shift();
     if (job) this.#holders.set(job, 0);
     this.#aboutToStart = job;
     return job;
   }
 
-  /** Counts a handler in (1) or out (-1), and takes the key back from a job that is done with it. */
-  update(job: PoolJob, change: 1 | 0 | -1): void {
+  /** Changes a holder's number of running handlers. An ended job with none left releases the key. */
+  countHandlers(job: Job, change: 1 | 0 | -1): void {
     const running = this.#holders.get(job);
     if (running === undefined) return;
     if (this.#aboutToStart === job) this.#aboutToStart = undefined;

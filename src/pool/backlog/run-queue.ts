@@ -1,6 +1,6 @@
 import { Heap, type HeapItem } from "../../base/index.js";
 
-/** An item that knows its place in a run queue, so that it can be removed without a search. */
+/** An item that stores its index in a run queue, so that it can be removed without a search. */
 export interface Queueable {
   /** Must not change while it is queued. */
   readonly priority: number;

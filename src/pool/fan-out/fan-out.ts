@@ -9,9 +9,9 @@ import {
 } from "../../job/index.js";
 import { refuseKeyDeadlock } from "../limits/key-deadlock.js";
 import { PoolJob } from "../pool-job.js";
+import { ProgressCounter } from "../progress-counter.js";
 import type { Scheduler } from "../scheduler.js";
 import type { BatchObserver, Submission } from "../submission.js";
-import { ProgressCounter } from "../submit.js";
 
 class FanOutJob extends PoolJob {
   index = 0;
@@ -20,14 +20,14 @@ class FanOutJob extends PoolJob {
 }
 
 /**
- * Feeds a source to a pool, keeping just one job ready ahead of the workers. It owns its jobs as a
- * whole: the first failure, its signal or the crash of its caller cancels them all. A subclass says
- * where the results go.
+ * Feeds a source to a pool, keeping just one job ready ahead of the workers. The first failure, an
+ * abort of its signal or a crash of its caller cancels all its jobs. A subclass decides where the
+ * results go.
  */
 export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork {
-  /** What its caller is to be given in place of the remaining results. */
+  /** The error that the caller gets in place of the remaining results. */
   failure: { error: unknown } | undefined = undefined;
-  /** No job is left, no handler runs and the source is closed. */
+  /** True once no job is left, no handler runs and the source is closed. */
   hasEnded = false;
   protected readonly scheduler: Scheduler;
   protected readonly submission: Submission;
@@ -38,8 +38,9 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
   private readonly link: CallerLink = new CallerLink(this);
   private readonly jobs = new List<FanOutJob>();
   private roomHandle: ListHandle | undefined = undefined;
-  /** What has been read and is not yet a job, for want of room. */
+  /** An item that has been read, and waits for room in the pool. */
   private pendingItem: { item: unknown } | undefined = undefined;
+  /** The one job that is ready and has no worker yet. No more is read until it starts. */
   private nextJob: FanOutJob | undefined = undefined;
   private runningHandlers = 0;
   /** Jobs that have had an attempt and have not ended. Those without a handler are in a backoff. */
@@ -70,7 +71,8 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
     // A collection is in memory anyway, so a long run of one key in it need not hold up the other keys.
     const heldBack = (isCollection ? this.startedJobs : this.jobs.size) - this.runningHandlers;
     if (heldBack >= MAX_HELD_BACK) return false;
-    // The loop over a stream may be the very one that waits for the stop.
+    // During a stop, ignore `readAhead`: the loop that would take the results may itself be waiting
+    // for the stop.
     return this.hasRoomForResult || (isCollection && this.scheduler.isDraining);
   }
 
@@ -90,14 +92,14 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
   }
 
   report(what: string, error: unknown): void {
-    this.scheduler.report(what, error, undefined);
+    this.scheduler.reporter.reportError(what, error);
   }
 
   blockers(): Blocker[] {
     return this.runningHandlers === 0 ? [] : this.scheduler.blockers(this);
   }
 
-  /** Its signal has aborted or its caller has failed. */
+  /** Called when the signal has aborted or the caller has failed. */
   cancel(reason: unknown): void {
     // A caller that has failed will do nothing about an earlier error.
     if (this.submission.caller?.failure) reportMissedFailure(this);
@@ -109,7 +111,8 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
     const { scheduler, reader } = this;
     const isAccepted = reader.isCollection || scheduler.isWithin(this.submission.caller);
     if (isAccepted && scheduler.isDraining) this.feed();
-    else if (!reader.isDone || this.pendingItem) this.closeSource(scheduler.stopped());
+    else if (!reader.isDone || this.pendingItem)
+      this.closeSource(scheduler.reporter.stoppedError());
   }
 
   attemptStarted(job: FanOutJob): void {
@@ -143,7 +146,7 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
     const { scheduler, submission } = this;
     scheduler.fanOuts.add(this);
     if (!this.isAborted) this.link.connect(submission.caller, submission.options.signal);
-    if (scheduler.pool.isStopping) this.poolIsStopping();
+    if (scheduler.reporter.pool.isStopping) this.poolIsStopping();
     this.feed();
   }
 
@@ -156,7 +159,7 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
     this.endIfDone();
   }
 
-  /** The items that the source has given still go through, and then its error follows. */
+  /** Finishes the items that the source has given, and then fails with its error. */
   protected sourceFailed(error: unknown): void {
     this.failure ??= { error };
   }
@@ -187,10 +190,10 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
       job.index = this.submitted++;
       job.listHandle = this.jobs.push(job);
       scheduler.add(job);
-      scheduler.announceAdded(job);
+      scheduler.reporter.emitEnqueued(job);
       scheduler.dispatch();
       if (job.state !== "waiting") return;
-      if (!job.position?.inLane) this.nextJob = job;
+      if (!job.position?.inKeyQueue) this.nextJob = job;
       if (submission.caller) refuseKeyDeadlock(job, submission.caller);
     } catch (error) {
       this.abort(error);
@@ -201,7 +204,8 @@ export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork
     const { room } = this.scheduler;
     this.roomHandle?.remove();
     this.roomHandle = undefined;
-    // Inside a job one item always goes in: the backlog may be waiting for that job's own slot.
+    // Inside a job, one item is always accepted: the backlog may be waiting for that job's own
+    // slot.
     if (room.hasRoom || (this.jobs.size === 0 && this.submission.maker)) return true;
     this.roomHandle = room.join({ caller: undefined, wake: () => this.feed() });
     return false;

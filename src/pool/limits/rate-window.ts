@@ -32,7 +32,7 @@ export class RateWindow {
     return false;
   }
 
-  /** Its pool has stopped. */
+  /** Stops the timer. Call it when the pool has stopped. */
   close(): void {
     this.#timer.stop();
   }
@@ -41,7 +41,10 @@ export class RateWindow {
     this.#reserved++;
   }
 
-  /** Settles a reservation: its handler is being called, or never will be. */
+  /**
+   * Ends a reservation. `started` is true if its handler is being called, and false if it never
+   * will be.
+   */
   settle(started: boolean): void {
     this.#reserved--;
     if (started) this.#starts.push(now());

@@ -7,8 +7,8 @@ export interface RoomWaiter {
 }
 
 /**
- * The line of producers waiting for a bounded pool to have room. Each that is let through has its
- * room set aside until it submits or the event loop turns, so that two are never promised the same.
+ * The producers that are waiting in `pool.room()`. When one is woken, its room is reserved until it
+ * submits or the event loop turns, so that two are never given the same room.
  */
 export class RoomQueue {
   readonly #vacancies: () => number;
@@ -49,7 +49,7 @@ export class RoomQueue {
     return this.#waiters.push(waiter);
   }
 
-  /** Jobs have been submitted, presumably by someone who was promised room. */
+  /** Uses up reservations for jobs that have just been submitted. */
   consume(count: number): void {
     this.#reserved = Math.max(0, this.#reserved - count);
   }

@@ -1,4 +1,4 @@
-import type { CleanupTracker } from "../../actor/index.js";
+import { type CleanupTracker, decideRestart } from "../../actor/index.js";
 import {
   decode,
   encodeResult,
@@ -18,7 +18,6 @@ import {
   type ContextJob,
   type Notes,
   type Outcome,
-  retryDelay,
   StoredContext,
   type TaskBridge,
 } from "../../job/index.js";
@@ -206,9 +205,16 @@ export class Run implements AttemptHost, ContextJob, Maker {
     const { id, claim, policy } = this.job;
     const complain = (error: unknown) =>
       this.#owner.complain(`The backoff of job ${id} threw`, error);
-    const delay = this.#isLastAttempt
-      ? undefined
-      : retryDelay(policyOf(policy, this.task), this.attempt.number, thrown, complain);
+    const crash = {
+      label: `Job ${id}`,
+      reason: thrown,
+      attempt: this.attempt.number,
+      onBackoffError: complain,
+    };
+    const decision = this.#isLastAttempt
+      ? { error: thrown }
+      : decideRestart(policyOf(policy, this.task), crash);
+    const delay = "delay" in decision ? decision.delay : undefined;
     const error = encodeThrown(thrown, delay === undefined ? ERROR_SIZE.final : ERROR_SIZE.retried);
     this.#decide(
       { status: "failed", error: thrown },
