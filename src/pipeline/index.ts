@@ -1,5 +1,5 @@
-export * from "./create-pipeline.js";
+export * from "./pipeline.js";
 export type { PipelineOptions, PushOptions, RunOptions, StageOptions } from "./options.js";
-export type { Pipeline, PipelineRun, PipelineStats, Reply, Shape } from "./pipeline.js";
-export type { StageStats } from "./stage.js";
+export type { Pipeline, PipelineRun, PipelineStats, Reply, Shape } from "./api.js";
+export type { StageStats } from "./steps/stage.js";
 export * from "./stage-error.js";

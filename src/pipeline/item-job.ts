@@ -2,8 +2,8 @@ import type { Blocker, Caller } from "../actor/index.js";
 import { exited, reportTo } from "../base/index.js";
 import { JobActor, type JobEvent, JobProxy, type ProxiedJob, type Remote } from "../job/index.js";
 import { type PoolJob, refuseKeyDeadlock } from "../pool/index.js";
-import type { Plan } from "./flow.js";
-import type { Parcel, Path } from "./parcel.js";
+import type { Plan } from "./execution/execution.js";
+import type { Parcel, Path } from "./element.js";
 
 interface Output {
   readonly path: Path;

@@ -1,9 +1,9 @@
-import { List } from "../base/index.js";
-import { RoomQueue } from "../pool/index.js";
-import { Flow, type Plan } from "./flow.js";
-import type { ItemJob } from "./item-job.js";
-import { Origin, Parcel } from "./parcel.js";
-import type { StageError } from "./stage-error.js";
+import { List } from "../../base/index.js";
+import { RoomQueue } from "../../pool/index.js";
+import { Flow, type Plan } from "./execution.js";
+import type { ItemJob } from "../item-job.js";
+import { Origin, Parcel } from "../element.js";
+import type { StageError } from "../stage-error.js";
 
 /** The flow of pushed items, whose outputs go back to their jobs. */
 export class PushFlow extends Flow {

@@ -1,12 +1,12 @@
-import { CallerLink, currentCaller, type OwnedWork } from "../actor/index.js";
-import { type Checked, cancelled, copyScope, isCancellation, List } from "../base/index.js";
-import { type ResultProducer, reportMissedFailure, type Source } from "../job/index.js";
-import { Flow, type Plan } from "./flow.js";
-import type { runChecks } from "./options.js";
-import { Parcel } from "./parcel.js";
-import { PartReader } from "./part-reader.js";
-import { DEFAULT_BUFFER } from "./stage.js";
-import type { StageError } from "./stage-error.js";
+import { CallerLink, currentCaller, type OwnedWork } from "../../actor/index.js";
+import { type Checked, cancelled, copyScope, isCancellation, List } from "../../base/index.js";
+import { type ResultProducer, reportMissedFailure, type Source } from "../../job/index.js";
+import { Flow, type Plan } from "./execution.js";
+import type { runChecks } from "../options.js";
+import { Parcel } from "../element.js";
+import { PartReader } from "../steps/split-buffer.js";
+import { DEFAULT_BUFFER } from "../steps/stage.js";
+import type { StageError } from "../stage-error.js";
 
 /** The flow of one `run`: from its source to the outputs that its loop has yet to take. */
 export class RunFlow extends Flow implements ResultProducer, OwnedWork {

@@ -1,6 +1,6 @@
-import { List, startTimer, type Undo } from "../base/index.js";
-import type { Flow, Receiver, Segment } from "./flow.js";
-import { Parcel } from "./parcel.js";
+import { List, startTimer, type Undo } from "../../base/index.js";
+import type { Flow, Receiver, Segment } from "../execution/execution.js";
+import { Parcel } from "../element.js";
 
 /** The arguments of `batch`. */
 export interface Batching {

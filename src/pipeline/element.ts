@@ -1,9 +1,9 @@
 import { AsyncResource } from "node:async_hooks";
 import type { ListHandle } from "../base/index.js";
 import type { PoolJob, Submission } from "../pool/index.js";
-import type { Flow } from "./flow.js";
+import type { Flow } from "./execution/execution.js";
 import type { ItemJob } from "./item-job.js";
-import type { PartReader } from "./part-reader.js";
+import type { PartReader } from "./steps/split-buffer.js";
 
 /** The async context of one `run` or `push`, in which its items are handled at every stage. */
 export class Origin extends AsyncResource {

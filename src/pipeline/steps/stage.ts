@@ -1,7 +1,7 @@
-import { callback, now, readOptions } from "../base/index.js";
-import { type Handler, MAX_HELD_BACK } from "../job/index.js";
-import { EmbeddedPool, type PoolStats } from "../pool/index.js";
-import { type PipelineOptions, stageChecks } from "./options.js";
+import { callback, now, readOptions } from "../../base/index.js";
+import { type Handler, MAX_HELD_BACK } from "../../job/index.js";
+import { EmbeddedPool, type PoolStats } from "../../pool/index.js";
+import { type PipelineOptions, stageChecks } from "../options.js";
 
 /** How many items a buffer holds unless it is told otherwise. */
 export const DEFAULT_BUFFER = 16;

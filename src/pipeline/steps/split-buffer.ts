@@ -1,6 +1,6 @@
-import { type Source, type SourceConsumer, SourceReader } from "../job/index.js";
-import type { Receiver } from "./flow.js";
-import type { Parcel } from "./parcel.js";
+import { type Source, type SourceConsumer, SourceReader } from "../../job/index.js";
+import type { Receiver } from "../execution/execution.js";
+import type { Parcel } from "../element.js";
 
 /** Turns what a source gives into the parts of one parcel: a run's items, or what a `split` made of an item. */
 export class PartReader implements SourceConsumer {

@@ -1,6 +1,6 @@
-import type { JobEvent, Notes } from "../job/index.js";
-import { PoolJob, refuseKeyDeadlock, type Submission } from "../pool/index.js";
-import type { Parcel } from "./parcel.js";
+import type { JobEvent, Notes } from "../../job/index.js";
+import { PoolJob, refuseKeyDeadlock, type Submission } from "../../pool/index.js";
+import type { Parcel } from "../element.js";
 import type { Stage } from "./stage.js";
 
 /** A parcel's job in one stage. What its handler reports shows on the jobs of the pushed items. */

@@ -1,12 +1,12 @@
-import type { Blocker } from "../actor/index.js";
-import { copyScope, List } from "../base/index.js";
-import { checkSource } from "../job/index.js";
-import type { BatchObserver } from "../pool/index.js";
-import type { Flow, Receiver, Segment } from "./flow.js";
-import type { Parcel } from "./parcel.js";
-import { PartReader } from "./part-reader.js";
+import type { Blocker } from "../../actor/index.js";
+import { copyScope, List } from "../../base/index.js";
+import { checkSource } from "../../job/index.js";
+import type { BatchObserver } from "../../pool/index.js";
+import type { Flow, Receiver, Segment } from "../execution/execution.js";
+import type { Parcel } from "../element.js";
+import { PartReader } from "./split-buffer.js";
 import type { Stage } from "./stage.js";
-import { StageError } from "./stage-error.js";
+import { StageError } from "../stage-error.js";
 import { StageJob } from "./stage-job.js";
 
 /**

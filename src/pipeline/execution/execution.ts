@@ -1,12 +1,12 @@
-import type { Blocker } from "../actor/index.js";
-import { nextMicrotask, nextTurn, reportTo, shouldYield } from "../base/index.js";
-import type { StopReport } from "../job/index.js";
-import { type Batching, BatchSegment } from "./batch-segment.js";
-import type { PipelineOptions } from "./options.js";
-import { Origin, type Parcel } from "./parcel.js";
-import type { Stage } from "./stage.js";
-import type { StageError } from "./stage-error.js";
-import { StageSegment } from "./stage-segment.js";
+import type { Blocker } from "../../actor/index.js";
+import { nextMicrotask, nextTurn, reportTo, shouldYield } from "../../base/index.js";
+import type { StopReport } from "../../job/index.js";
+import { type Batching, BatchSegment } from "../steps/batch-buffer.js";
+import type { PipelineOptions } from "../options.js";
+import { Origin, type Parcel } from "../element.js";
+import type { Stage } from "../steps/stage.js";
+import type { StageError } from "../stage-error.js";
+import { StageSegment } from "../steps/stage-buffer.js";
 
 /** A pipeline, as its flows see it. */
 export interface Plan {

@@ -1,0 +1,104 @@
+import type { Effect } from "effect/Effect";
+import type { Service, StopOptions, WaitOptions } from "../actor/index.js";
+import type { Duration, Resolved } from "../base/index.js";
+import type { Context, Handler, Job, Source } from "../job/index.js";
+import type { PoolWorker } from "../pool/index.js";
+import type { PushOptions, RunOptions, StageOptions } from "./options.js";
+import type { StageStats } from "./steps/stage.js";
+
+/** How many outputs one item can lead to: `"optional"` after a `filter`, `"many"` after a `split`. */
+export type Shape = "one" | "optional" | "many";
+
+/** What a pushed item's job finishes with. */
+export type Reply<Out, Of extends Shape> = {
+  one: Out;
+  optional: Out | undefined;
+  many: Out[];
+}[Of];
+
+type Filtered<Of extends Shape> = Of extends "many" ? "many" : "optional";
+
+/** A string is no source: it is more often a mistake than a list of letters. */
+type Parts = Source<unknown> & object;
+
+type PartOf<Whole> =
+  Whole extends AsyncIterable<infer Part>
+    ? Part
+    : Whole extends Iterable<infer Part>
+      ? Part
+      : never;
+
+/** The outputs of one run. It starts with the first `next`, and `return` stops it. */
+export interface PipelineRun<Out> extends AsyncIterable<Out>, AsyncDisposable {
+  next(): Promise<IteratorResult<Out, undefined>>;
+  /** Cancels what is under way, and resolves when the handlers have returned and the source is closed. */
+  return(): Promise<IteratorResult<Out, undefined>>;
+  [Symbol.asyncIterator](): PipelineRun<Out>;
+}
+
+/** A pipeline's stages now, and their totals since it was created. */
+export interface PipelineStats {
+  /** Pushed items that have not entered the first stage. */
+  waiting: number;
+  /** The stage with the greatest `backlogMs`, once any has had an item. */
+  bottleneck: string | undefined;
+  stages: StageStats[];
+}
+
+/**
+ * A chain of stages, each a supervised pool, with bounded buffers between them.
+ *
+ * `stage`, `filter`, `split` and `batch` return a longer pipeline that replaces this one: using this
+ * one afterwards throws `INVALID`, as does extending a pipeline that has had items.
+ */
+export interface Pipeline<In, Out = In, Of extends Shape = "one"> extends Service {
+  /** Adds a stage that passes on what its handler returns. */
+  stage<Returned>(
+    name: string,
+    handler: Handler<Out, Returned>,
+    options?: StageOptions<Out>,
+  ): Pipeline<In, Resolved<Returned>, Of>;
+  /** Adds a stage that passes on the items for which its handler gives a truthy value. */
+  filter<Kept extends Out>(
+    name: string,
+    handler: (item: Out, ctx: Context) => item is Kept,
+    options?: StageOptions<Out>,
+  ): Pipeline<In, Kept, Filtered<Of>>;
+  filter(
+    name: string,
+    handler: Handler<Out>,
+    options?: StageOptions<Out>,
+  ): Pipeline<In, Out, Filtered<Of>>;
+  /**
+   * Adds a stage that passes on each part of the iterable or stream that its handler returns. Parts
+   * are read as the next stage has room, after the attempt: a failed read is not retried.
+   */
+  split<Returned extends Parts | PromiseLike<Parts> | Effect<Parts, unknown, unknown>>(
+    name: string,
+    handler: Handler<Out, Returned>,
+    options?: StageOptions<Out>,
+  ): Pipeline<In, PartOf<Resolved<Returned>>, "many">;
+  /** Passes items on in arrays of `size`, or fewer once the first has waited for `wait` or no more can come. */
+  batch(size: number, wait: Duration): Pipeline<In, Out[], Of>;
+
+  /**
+   * Sends one item through. Its job fails with a `StageError` or finishes with the last stage's
+   * value: `undefined` if it was filtered out, an array of all its outputs after a `split`, and its
+   * batch's value after a `batch`. Throws `FULL` or `STOPPED`.
+   */
+  push(item: In, options?: PushOptions): Job<Reply<Out, Of>, In>;
+  /** Sends a source through, no faster than the loop takes the outputs. Leaving the loop stops it. */
+  run(source: Source<In>, options?: RunOptions): PipelineRun<Out>;
+  /** Resolves when the first stage, or `maxWaiting`, has room for one more pushed item. */
+  room(options?: WaitOptions): Promise<void>;
+  /** Each stage's counts and totals, and which of them holds the others up. */
+  stats(): PipelineStats;
+  /** The workers that a stage has started so far. Throws `NOT_FOUND` for an unknown name. */
+  workers(stage: string): PoolWorker[];
+  /**
+   * Refuses new items, closes the sources and finishes the items that it has, sending unfilled
+   * batches on. What is left when `grace` is up is cancelled with `STOPPED`, and what nobody awaited
+   * of that is reported to `onError`, once.
+   */
+  stop(options?: StopOptions): Promise<void>;
+}
