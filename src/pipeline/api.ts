@@ -2,9 +2,8 @@ import type { Effect } from "effect/Effect";
 import type { Service, StopOptions, WaitOptions } from "../actor/index.js";
 import type { Duration, Resolved } from "../base/index.js";
 import type { Context, Handler, Job, Source } from "../job/index.js";
-import type { PoolWorker } from "../pool/index.js";
+import type { PoolStats, PoolWorker } from "../pool/index.js";
 import type { PushOptions, RunOptions, StageOptions } from "./options.js";
-import type { StageStats } from "./steps/stage.js";
 
 /** How many outputs one item can lead to: `"optional"` after a `filter`, `"many"` after a `split`. */
 export type Shape = "one" | "optional" | "many";
@@ -18,14 +17,14 @@ export type Reply<Out, Of extends Shape> = {
 
 type Filtered<Of extends Shape> = Of extends "many" ? "many" : "optional";
 
-/** A string is no source: it is more often a mistake than a list of letters. */
-type Parts = Source<unknown> & object;
+/** What a `split` handler may return. Not a string, which is more often a mistake than a list of letters. */
+type SplitSource = Source<unknown> & object;
 
-type PartOf<Whole> =
-  Whole extends AsyncIterable<infer Part>
-    ? Part
-    : Whole extends Iterable<infer Part>
-      ? Part
+type SourceValue<Given> =
+  Given extends AsyncIterable<infer Value>
+    ? Value
+    : Given extends Iterable<infer Value>
+      ? Value
       : never;
 
 /** The outputs of one run. It starts with the first `next`, and `return` stops it. */
@@ -36,7 +35,17 @@ export interface PipelineRun<Out> extends AsyncIterable<Out>, AsyncDisposable {
   [Symbol.asyncIterator](): PipelineRun<Out>;
 }
 
-/** A pipeline's stages now, and their totals since it was created. */
+/** One stage's current item counts, and its totals. */
+export interface StageStats extends Omit<PoolStats, "size" | "paused"> {
+  name: string;
+  concurrency: number;
+  /** Items that this stage has finished, and that wait for room in the next step or for an earlier item. */
+  blocked: number;
+  /** The time during which some item was waiting for its first attempt here. */
+  backlogMs: number;
+}
+
+/** The current counts of a pipeline's stages, and their totals since it was created. */
 export interface PipelineStats {
   /** Pushed items that have not entered the first stage. */
   waiting: number;
@@ -70,14 +79,16 @@ export interface Pipeline<In, Out = In, Of extends Shape = "one"> extends Servic
     options?: StageOptions<Out>,
   ): Pipeline<In, Out, Filtered<Of>>;
   /**
-   * Adds a stage that passes on each part of the iterable or stream that its handler returns. Parts
+   * Adds a stage that passes on each value of the iterable or stream that its handler returns. Values
    * are read as the next stage has room, after the attempt: a failed read is not retried.
    */
-  split<Returned extends Parts | PromiseLike<Parts> | Effect<Parts, unknown, unknown>>(
+  split<
+    Returned extends SplitSource | PromiseLike<SplitSource> | Effect<SplitSource, unknown, unknown>,
+  >(
     name: string,
     handler: Handler<Out, Returned>,
     options?: StageOptions<Out>,
-  ): Pipeline<In, PartOf<Resolved<Returned>>, "many">;
+  ): Pipeline<In, SourceValue<Resolved<Returned>>, "many">;
   /** Passes items on in arrays of `size`, or fewer once the first has waited for `wait` or no more can come. */
   batch(size: number, wait: Duration): Pipeline<In, Out[], Of>;
 
@@ -91,14 +102,14 @@ export interface Pipeline<In, Out = In, Of extends Shape = "one"> extends Servic
   run(source: Source<In>, options?: RunOptions): PipelineRun<Out>;
   /** Resolves when the first stage, or `maxWaiting`, has room for one more pushed item. */
   room(options?: WaitOptions): Promise<void>;
-  /** Each stage's counts and totals, and which of them holds the others up. */
+  /** Each stage's counts and totals, and which stage is the bottleneck. */
   stats(): PipelineStats;
   /** The workers that a stage has started so far. Throws `NOT_FOUND` for an unknown name. */
   workers(stage: string): PoolWorker[];
   /**
-   * Refuses new items, closes the sources and finishes the items that it has, sending unfilled
-   * batches on. What is left when `grace` is up is cancelled with `STOPPED`, and what nobody awaited
-   * of that is reported to `onError`, once.
+   * Refuses new items, closes the sources and finishes the items that it has, without waiting for
+   * batches to fill. Items that are left when `grace` is up are cancelled with `STOPPED`. Those that
+   * nobody awaited are reported to `onError`, in one report.
    */
   stop(options?: StopOptions): Promise<void>;
 }

@@ -15,7 +15,7 @@ export interface PipelineOptions {
   name?: string | undefined;
   /** Refuses `push` with `FULL` when this many items wait to enter the first stage. Default: no limit. */
   maxWaiting?: number | undefined;
-  /** Gets each failure that nobody looked at. Default: printed to stderr. */
+  /** Receives each failure that no caller has handled. Default: printed to stderr. */
   onError?: ((error: unknown, job: Job | undefined) => unknown) | undefined;
 }
 
@@ -23,9 +23,9 @@ export interface PipelineOptions {
 export interface StageOptions<Item>
   extends AttemptOptions,
     Pick<PoolOptions, "rate" | "keyConcurrency" | "abandonAfter"> {
-  /** How many items it works on at once. Default: 1. */
+  /** How many items the stage works on at once. Default: 1. */
   concurrency?: number | undefined;
-  /** How many more it may hold, waiting or done, for each run. Default: its concurrency, and at least 16. */
+  /** How many more items, waiting or done, it may hold for each run. Default: its concurrency, and at least 16. */
   buffer?: number | undefined;
   /** Items of one key run in the order in which they entered the pipeline. Default: none. */
   key?: KeyOption<Item> | undefined;
@@ -39,12 +39,12 @@ export interface PushOptions extends LinkOptions {
 
 /** Options of `run`. */
 export interface RunOptions {
-  /** Keeps the order of the source through every stage; otherwise items overtake. Default: true. */
+  /** Keeps the order of the source through every stage; otherwise items may overtake each other. Default: true. */
   ordered?: boolean | undefined;
   /** Stops the run when it aborts: the loop throws `CANCELLED`. */
   signal?: AbortSignal | undefined;
   /**
-   * Takes each failed item, and the run goes on. It is awaited, and what it throws stops the run.
+   * Receives the error of each failed item, and the run continues. It is awaited, and what it throws stops the run.
    * Default: the first failure stops the run.
    */
   onError?: ((error: StageError) => unknown) | undefined;

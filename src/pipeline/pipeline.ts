@@ -21,32 +21,36 @@ import {
 } from "../base/index.js";
 import { checkSource, ResultIterator, type Source, StopReport } from "../job/index.js";
 import type { PoolWorker } from "../pool/index.js";
-import type { Flow, Plan } from "./execution/execution.js";
-import { ItemJob } from "./item-job.js";
-import { type PipelineOptions, pipelineChecks, pushChecks, runChecks } from "./options.js";
 import type { Pipeline, PipelineStats } from "./api.js";
-import { PushFlow } from "./execution/push-execution.js";
-import { RunFlow } from "./execution/run-execution.js";
+import type { Execution, ExecutionOwner, Step } from "./execution/execution.js";
+import { PushExecution } from "./execution/push-execution.js";
+import { RunExecution } from "./execution/run-execution.js";
+import { ItemJob, type ItemJobOwner } from "./item-job.js";
+import { type PipelineOptions, pipelineChecks, pushChecks, runChecks } from "./options.js";
 import { Stage } from "./steps/stage.js";
 
-/** A pipeline's face. Values are untyped inside: the `Pipeline` interface ties each stage to the next. */
-class PipelineProcess extends ServiceProcess implements Plan {
+/**
+ * Implements `Pipeline`: builds the list of steps, creates the executions and stops them. Values are
+ * untyped here: the `Pipeline` interface ties each stage's input to the output of the one before.
+ */
+class PipelineProcess extends ServiceProcess implements ExecutionOwner, ItemJobOwner {
   protected readonly kind = "Pipeline";
-  readonly steps: Plan["steps"];
-  readonly splits: boolean;
-  readonly onError: Plan["onError"];
+  readonly steps: readonly Step[];
+  readonly hasSplit: boolean;
+  readonly onError: PipelineOptions["onError"];
   stopReport: StopReport | undefined;
   readonly #options: Checked<typeof pipelineChecks>;
   readonly #stages: Stage[];
-  readonly #flows = new Set<Flow>();
-  #pushes: PushFlow | undefined;
-  #use: "none" | "running" | "extended" = "none";
+  readonly #executions = new Set<Execution>();
+  #sharedExecution: PushExecution | undefined;
+  /** `"extended"`: a step was added, and the longer pipeline has replaced this one. */
+  #usage: "unused" | "used" | "extended" = "unused";
   #isDraining = false;
 
-  constructor(options: Checked<typeof pipelineChecks>, steps: Plan["steps"]) {
+  constructor(options: Checked<typeof pipelineChecks>, steps: readonly Step[]) {
     super(options.name);
     this.steps = steps;
-    this.splits = steps.some(({ kind }) => kind === "split");
+    this.hasSplit = steps.some(({ kind }) => kind === "split");
     this.onError = options.onError;
     this.#options = options;
     this.#stages = steps.filter((step) => step instanceof Stage);
@@ -75,16 +79,19 @@ class PipelineProcess extends ServiceProcess implements Plan {
   push(item: unknown, options?: unknown): unknown {
     const { link, signal } = readOptions("push", options, pushChecks);
     const caller = currentCaller();
-    const isOwn = this.#admit(caller);
-    // A handler may wait for what it pushes, which therefore must not queue behind its own item.
-    const flow = isOwn ? this.#enrol(new PushFlow(this, undefined, false)) : this.#sharedFlow();
-    if (flow.isFull && !signal?.aborted) {
+    const isFromHandler = this.#admit(caller);
+    // A handler may await the item that it pushes. In the shared buffers, that item could be stuck behind
+    // the handler's own, so it gets an execution to itself.
+    const execution = isFromHandler
+      ? this.#register(new PushExecution(this, { isShared: false }))
+      : this.#getSharedExecution();
+    if (execution.isFull && !signal?.aborted) {
       const state = `its first stage is full and maxWaiting is ${this.#options.maxWaiting}`;
       throw new JobwardenError("FULL", `${this.label} cannot take another item: ${state}`);
     }
     const job = new ItemJob(item, this);
-    flow.add(job);
-    if (isOwn) flow.close();
+    execution.add(job);
+    if (isFromHandler) execution.close();
     job.proxy.linkTo(caller, link, signal);
     return job;
   }
@@ -93,17 +100,18 @@ class PipelineProcess extends ServiceProcess implements Plan {
     checkSource(source, "run: source");
     const read = readOptions("run", options, runChecks);
     this.#admit(currentCaller());
-    const flow: RunFlow = new RunFlow(this, source, read, () => {
-      this.#enrol(flow);
-      if (this.isStopping && !this.#isWithin(flow.caller)) flow.abort(this.#stopped());
+    const execution: RunExecution = new RunExecution(this, source, read, () => {
+      this.#register(execution);
+      if (this.isStopping && !this.#isWithin(execution.caller))
+        execution.abort(this.#stoppedError());
     });
-    return new ResultIterator("run", flow);
+    return new ResultIterator("run", execution);
   }
 
   async room(options?: WaitOptions): Promise<void> {
     const caller = currentCaller();
     if (!this.#admit(caller))
-      await this.#sharedFlow().producers.wait(options, () => this.#admit(caller));
+      await this.#getSharedExecution().room.wait(options, () => this.#admit(caller));
   }
 
   stats(): PipelineStats {
@@ -111,12 +119,12 @@ class PipelineProcess extends ServiceProcess implements Plan {
     const stages = this.#stageStats();
     const [slowest] = stages.toSorted((a, b) => b.backlogMs - a.backlogMs);
     const bottleneck = slowest?.backlogMs ? slowest.name : undefined;
-    return { waiting: this.#pushes?.waiting ?? 0, bottleneck, stages };
+    return { waiting: this.#sharedExecution?.waiting ?? 0, bottleneck, stages };
   }
 
   workers(name: string): PoolWorker[] {
     this.#refuseIfExtended();
-    const stage = this.#find(text(name, "workers: stage"));
+    const stage = this.#findStage(text(name, "workers: stage"));
     if (stage) return stage.pool.workers();
     const known = this.#stages.map((each) => each.name);
     const message = `${this.label} has no stage "${name}". ${suggest(name, known)}`;
@@ -124,32 +132,33 @@ class PipelineProcess extends ServiceProcess implements Plan {
   }
 
   override blockers(): Blocker[] {
-    return [...this.#flows].flatMap((flow) => flow.blockers());
+    return [...this.#executions].flatMap((execution) => execution.blockers());
   }
 
-  flowEnded(flow: Flow): void {
-    this.#flows.delete(flow);
-    if (this.#flows.size === 0) this.#endDrain();
+  executionEnded(execution: Execution): void {
+    this.#executions.delete(execution);
+    if (this.#executions.size === 0) this.#endDrain();
   }
 
   protected drain(): void {
     this.#isDraining = true;
-    // A pipeline that is being extended hands its stages on to the longer one.
-    if (this.#use !== "extended") this.#beginStopReport();
+    // A pipeline that is being extended passes its stages to the longer one, so they are not stopping.
+    if (this.#usage !== "extended") this.#beginStopReport();
     // Waiting for the last item must keep the process open, or `stop` might never resolve.
     holdProcess();
-    for (const flow of this.#flows) {
-      // A run inside one of the handlers is part of the work to be finished.
-      if (!(flow instanceof RunFlow && this.#isWithin(flow.caller))) flow.drain(this.#stopped());
+    for (const execution of this.#executions) {
+      // A run that one of the handlers started goes on, so that the handler can finish.
+      if (!(execution instanceof RunExecution && this.#isWithin(execution.caller)))
+        execution.drain(this.#stoppedError());
     }
-    if (this.#flows.size === 0) this.#endDrain();
+    if (this.#executions.size === 0) this.#endDrain();
   }
 
   protected abort(): void {
-    const stopped = this.#stopped();
-    for (const flow of this.#flows) flow.abort(stopped);
-    this.#includeHandlers();
-    // A deadline is firm: handlers and sources get one turn to end, and no more.
+    const stopped = this.#stoppedError();
+    for (const execution of this.#executions) execution.abort(stopped);
+    this.#trackAbortedHandlers();
+    // The deadline has passed: handlers and sources get one turn of the event loop to end.
     deferCheck(() => {
       this.#endDrain();
       this.stopReport?.send();
@@ -158,7 +167,7 @@ class PipelineProcess extends ServiceProcess implements Plan {
 
   protected describe() {
     return {
-      counts: { waiting: this.#pushes?.waiting ?? 0 },
+      counts: { waiting: this.#sharedExecution?.waiting ?? 0 },
       children: this.#stageStats().map(({ name, concurrency, running, waiting, blocked }) => ({
         id: name,
         kind: "stage",
@@ -171,68 +180,72 @@ class PipelineProcess extends ServiceProcess implements Plan {
 
   #addStage(kind: Stage["kind"], given: unknown, handler: unknown, options: unknown): unknown {
     const name = text(given, `${kind}: name`);
-    if (this.#find(name)) {
+    if (this.#findStage(name)) {
       throw new JobwardenError("INVALID", `${this.label} already has a stage "${name}"`);
     }
     return this.#extend(detached(() => new Stage(kind, name, handler, options, this.onError)));
   }
 
-  #extend(step: Plan["steps"][number]): PipelineProcess {
+  #extend(step: Step): PipelineProcess {
     this.#refuseIfExtended();
-    if (this.#use === "running" || this.isStopping) {
+    if (this.#usage === "used" || this.isStopping) {
       const message = `${this.label} has been used: add all its stages before the first item`;
       throw new JobwardenError("INVALID", message);
     }
-    this.#use = "extended";
+    this.#usage = "extended";
     this.exit();
     return new PipelineProcess(this.#options, [...this.steps, step]);
   }
 
   #refuseIfExtended(): void {
-    if (this.#use !== "extended") return;
+    if (this.#usage !== "extended") return;
     const remedy = "use the one that stage, filter, split or batch returned";
     throw new JobwardenError("INVALID", `${this.label} has been extended: ${remedy}`);
   }
 
-  /** Throws unless it takes items from this caller. Returns whether that is one of its own handlers. */
+  /** Throws unless this caller may submit items. Returns whether it runs within one of the stages' handlers. */
   #admit(caller: Caller | undefined): boolean {
     this.#refuseIfExtended();
-    const isOwn = this.#isWithin(caller);
-    if (this.isStopping && !isOwn) throw this.#stopped();
-    this.#use = "running";
-    return isOwn;
+    const isFromHandler = this.#isWithin(caller);
+    if (this.isStopping && !isFromHandler) throw this.#stoppedError();
+    this.#usage = "used";
+    return isFromHandler;
   }
 
   #isWithin(caller: Caller | undefined): boolean {
     return caller !== undefined && this.#stages.some(({ pool }) => pool.isWithin(caller));
   }
 
-  /** Its batches mix the items of many callers, so it has the async context of none. */
-  #sharedFlow(): PushFlow {
-    this.#pushes ??= this.#enrol(
-      detached(() => new PushFlow(this, this.#options.maxWaiting, true)),
+  /** Creates it on first use, outside any caller's async context: its batches mix the items of many callers. */
+  #getSharedExecution(): PushExecution {
+    this.#sharedExecution ??= this.#register(
+      detached(
+        () => new PushExecution(this, { isShared: true, maxWaiting: this.#options.maxWaiting }),
+      ),
     );
-    return this.#pushes;
+    return this.#sharedExecution;
   }
 
-  #enrol<Kind extends Flow>(flow: Kind): Kind {
-    this.#flows.add(flow);
-    return flow;
+  #register<Kind extends Execution>(execution: Kind): Kind {
+    this.#executions.add(execution);
+    return execution;
   }
 
-  #find(name: string): Stage | undefined {
+  #findStage(name: string): Stage | undefined {
     return this.#stages.find((stage) => stage.name === name);
   }
 
   #stageStats(): PipelineStats["stages"] {
     return this.#stages.map((stage) => {
-      const position = this.steps.indexOf(stage);
-      const held = [...this.#flows].flatMap(({ segments }) => segments[position]?.parcels ?? []);
-      return stage.stats(held.filter(({ isReady }) => isReady).length);
+      const stepIndex = this.steps.indexOf(stage);
+      const buffered = [...this.#executions].flatMap(
+        ({ buffers }) => buffers[stepIndex]?.elements ?? [],
+      );
+      return stage.stats(buffered.filter(({ isReady }) => isReady).length);
     });
   }
 
-  #stopped(): JobwardenError {
+  #stoppedError(): JobwardenError {
     return new JobwardenError("STOPPED", `${this.label} has stopped`);
   }
 
@@ -246,7 +259,8 @@ class PipelineProcess extends ServiceProcess implements Plan {
     }
   }
 
-  #includeHandlers(): void {
+  /** Lets a supervisor wait for the aborted handlers that have not returned. */
+  #trackAbortedHandlers(): void {
     for (const { pool } of this.#stages) this.cleanup.include(pool.scheduler.cleanup);
   }
 
@@ -256,12 +270,27 @@ class PipelineProcess extends ServiceProcess implements Plan {
     releaseProcess();
     for (const { pool } of this.#stages) pool.close();
     this.stopReport?.sendSoon();
-    this.#includeHandlers();
+    this.#trackAbortedHandlers();
     this.markStopped();
   }
 }
 
-/** Begins a pipeline whose items are of type `In`. While idle it does not hold the process open. */
+/**
+ * Creates a pipeline with no steps, whose items are of type `In`. While idle it does not hold the
+ * process open.
+ *
+ * @example
+ * ```ts
+ * import { pipeline } from "jobwarden";
+ *
+ * const line = pipeline<string>()
+ *   .split("words", (text) => text.split(" "))
+ *   .stage("upper", async (word) => word.toUpperCase(), { concurrency: 4, attempts: 3 });
+ * for await (const word of line.run(["one two", "three"])) console.log(word);
+ * console.log(await line.push("four five"));
+ * await line.stop();
+ * ```
+ */
 export function pipeline<In>(options?: PipelineOptions): Pipeline<In> {
   return new PipelineProcess(readOptions("pipeline", options, pipelineChecks), []) as Pipeline<In>;
 }

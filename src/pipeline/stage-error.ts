@@ -1,6 +1,6 @@
 import { errorMessage, JobwardenError, nameErrorClass } from "../base/index.js";
 
-/** An item failed for good in a stage. Its code is `STAGE_FAILED`, and its `cause` is what was thrown. */
+/** An item failed in a stage and will not be retried. The code is `STAGE_FAILED`, and the `cause` is what was thrown. */
 export class StageError extends JobwardenError {
   /** The stage's name. */
   readonly stage: string;

@@ -1,163 +1,167 @@
 import type { Blocker } from "../../actor/index.js";
 import { nextMicrotask, nextTurn, reportTo, shouldYield } from "../../base/index.js";
-import type { StopReport } from "../../job/index.js";
-import { type Batching, BatchSegment } from "../steps/batch-buffer.js";
+import type { SourceReader, StopReport } from "../../job/index.js";
+import { CallScope, type Element, type ElementOwner } from "../element.js";
 import type { PipelineOptions } from "../options.js";
-import { Origin, type Parcel } from "../element.js";
-import type { Stage } from "../steps/stage.js";
 import type { StageError } from "../stage-error.js";
-import { StageSegment } from "../steps/stage-buffer.js";
+import { BatchBuffer, type BatchStep } from "../steps/batch-buffer.js";
+import { SplitBuffer } from "../steps/split-buffer.js";
+import type { Stage } from "../steps/stage.js";
+import { StageBuffer } from "../steps/stage-buffer.js";
+import type { BufferOwner, Downstream, StepBuffer } from "../steps/step-buffer.js";
 
-/** A pipeline, as its flows see it. */
-export interface Plan {
-  readonly steps: ReadonlyArray<Stage | Batching>;
-  /** Whether any step is a `split`. */
-  readonly splits: boolean;
+/** What one call of `stage`, `filter`, `split` or `batch` adds to a pipeline. */
+export type Step = Stage | BatchStep;
+
+/** What an execution needs of its pipeline. */
+export interface ExecutionOwner {
+  readonly steps: readonly Step[];
   readonly onError: PipelineOptions["onError"];
-  /** Set once it is stopping. */
+  /** Set once the pipeline is stopping. */
   readonly stopReport: StopReport | undefined;
-  flowEnded(flow: Flow): void;
+  executionEnded(execution: Execution): void;
 }
 
-/** Whatever parcels are handed to. */
-export interface Receiver {
-  /** How many more it wants. A read that was begun while it had room may still arrive. */
-  readonly room: number;
-  accept(parcel: Parcel): void;
-}
-
-/** One flow's parcels at one step. */
-export interface Segment extends Receiver {
-  readonly size: number;
-  /** How many its buffer takes. */
-  readonly capacity: number;
-  /** How many it holds beyond its buffer, to get past items that wait for their key. */
-  readonly overflow: number;
-  readonly parcels: Parcel[];
-  /** Its running handlers. */
-  blockers(): Blocker[];
-  /** Hands on what it can. `hasAll` says that nothing more will come to it. */
-  pass(hasAll: boolean): void;
+/** How an execution's buffers behave. */
+interface ExecutionSettings {
+  /** Whether outputs leave in the order of the inputs. */
+  readonly isOrdered: boolean;
+  /** Whether a keyed stage may take elements beyond its capacity, to get past a busy key. */
+  readonly allowsOverflow: boolean;
 }
 
 /**
- * One way through a pipeline: a run, or the pushed items. Flows share the stages' pools but not
- * their buffers, so a loop that has stalled holds up nobody else.
+ * Moves one stream of items through a pipeline: those of one `run`, or the pushed ones. It has a buffer
+ * for each step, and is itself downstream of the last. Executions share the stages' pools but not their
+ * buffers, so a run whose loop has stalled blocks no other.
  *
- * Order is kept at every step, not restored at the end. The item that is due next is then always
- * ahead of the others, so that full buffers cannot shut it out, however many parts they split into.
+ * Order is kept at every step instead of being restored at the end. The element that must leave next is
+ * then always ahead of the others, so it cannot get stuck behind a buffer that later elements have
+ * filled, however many values a `split` makes of them.
  */
-export abstract class Flow implements Receiver {
-  readonly origin: Origin = new Origin(this);
-  readonly segments: Segment[] = [];
-  /** A run's `onError`, and sources that are closing. */
-  readonly callbacks = new Set<Blocker>();
+export abstract class Execution implements Downstream, BufferOwner, ElementOwner {
+  readonly scope: CallScope = new CallScope(this);
+  /** In the order of the steps. */
+  readonly buffers: StepBuffer[] = [];
   hasEnded = false;
-  protected readonly plan: Plan;
-  /** Handlers and other code of the user's that must return before the flow can end. */
-  #holds = 0;
-  #hasNews = false;
-  #willSweep = false;
+  protected readonly owner: ExecutionOwner;
+  /** The calls of a run's `onError` that are in progress, and the sources that are closing. */
+  readonly #callbacks = new Set<Blocker>();
+  /** How many handlers and callbacks are running. The execution cannot end before they have. */
+  #runningUserCode = 0;
+  #hasChanged = false;
+  #isMoveScheduled = false;
 
-  constructor(plan: Plan, isOrdered: boolean, mayOverflow: boolean) {
-    this.plan = plan;
+  constructor(owner: ExecutionOwner, { isOrdered, allowsOverflow }: ExecutionSettings) {
+    this.owner = owner;
     let keepsOrder = isOrdered;
-    for (const [position, step] of [...plan.steps.entries()].reverse()) {
-      if (step.kind === "batch") this.segments.unshift(new BatchSegment(step, this, this.first));
+    // Built from the last step to the first, because each buffer needs the one after it.
+    for (const [stepIndex, step] of [...owner.steps.entries()].reverse()) {
+      const downstream = this.inlet;
+      if (step.kind === "batch") this.buffers.unshift(new BatchBuffer(step, this, downstream));
       else {
-        const mostOverflow = mayOverflow ? step.mostOverflow(position === 0) : 0;
-        const settings = { position, keepsOrder, mostOverflow };
-        this.segments.unshift(new StageSegment(step, this, this.first, settings));
-        // A key promises order, which the stages before it must not have lost.
+        const maxOverflow = allowsOverflow ? step.maxOverflow(stepIndex === 0) : 0;
+        const settings = { stepIndex, keepsOrder, maxOverflow };
+        const BufferClass = step.kind === "split" ? SplitBuffer : StageBuffer;
+        this.buffers.unshift(new BufferClass(step, this, downstream, settings));
+        // A keyed stage runs a key's items in their original order, so all earlier stages must keep it.
         keepsOrder ||= step.hasKey;
       }
     }
   }
 
-  /** The flow itself receives what leaves the last step. */
-  abstract readonly room: number;
-  abstract accept(parcel: Parcel): void;
-  /** A parcel has failed for good. It keeps its place until it is dropped. */
-  abstract failed(parcel: Parcel, error: StageError): void;
-  /** The pipeline is stopping: takes no more input, and finishes what it has. */
+  /** How many more outputs it wants from the last step. */
+  abstract readonly demand: number;
+  /** Takes an output of the last step. */
+  abstract receive(element: Element): void;
+  abstract elementFailed(element: Element, error: StageError): void;
+  /** Takes no more input and finishes the elements that it has, because the pipeline is stopping. */
   abstract drain(stopped: Error): void;
-  /** Whether the first step has been given all that it will get. */
-  protected abstract readonly isInputOver: boolean;
-  /** Gives the first step what it has room for. */
+  /** Whether the first step has received its last element. */
+  protected abstract readonly isInputDone: boolean;
+  /** Sends input to the first step while that has demand. */
   protected abstract feed(): void;
 
-  /** Cancels every item. */
+  /** Drops every element and cancels its item jobs. */
   abort(reason: unknown): void {
-    for (const segment of this.segments) {
-      for (const parcel of segment.parcels) parcel.endItems("cancel", reason);
+    for (const buffer of this.buffers) {
+      for (const element of buffer.elements) element.endItemJobs("cancel", reason);
     }
     this.wake();
   }
 
-  /** Something may be able to move. All the news of one tick shares one sweep. */
+  /** Moves elements in a microtask, so that all the changes made until then are handled together. */
   wake(): void {
-    this.#hasNews = true;
-    if (this.#willSweep) return;
-    this.#willSweep = true;
-    nextMicrotask(this.#sweep);
+    this.#hasChanged = true;
+    if (this.#isMoveScheduled) return;
+    this.#isMoveScheduled = true;
+    nextMicrotask(this.#moveElements);
   }
 
-  hold(): void {
-    this.#holds++;
+  userCodeStarted(): void {
+    this.#runningUserCode++;
   }
 
-  release(): void {
-    if (--this.#holds === 0) this.wake();
+  userCodeEnded(): void {
+    if (--this.#runningUserCode === 0) this.wake();
   }
 
-  /** Keeps the flow from ending until `work` has, which must not reject. */
-  waitFor(work: Promise<unknown>): void {
-    this.hold();
-    const callback: Blocker = {
-      isCallback: true,
-      returned: work.then(() => {
-        this.callbacks.delete(callback);
-        this.release();
-      }),
-    };
-    this.callbacks.add(callback);
+  closeSource(reader: SourceReader, reason: unknown): void {
+    if (!reader.isDone) this.trackCallback(reader.close(reason));
   }
 
-  /** Its running handlers and callbacks. */
+  /** For deadlock checks: the running handlers and callbacks. */
   blockers(): Blocker[] {
-    return [...this.segments.flatMap((segment) => segment.blockers()), ...this.callbacks];
+    return [...this.buffers.flatMap((buffer) => buffer.blockers()), ...this.#callbacks];
   }
 
   report(what: string, error: unknown): void {
-    reportTo(this.plan.onError, what, error, undefined);
+    reportTo(this.owner.onError, what, error, undefined);
   }
 
-  protected get first(): Receiver {
-    return this.segments[0] ?? this;
+  /** Where input goes: the first step's buffer or, if there are no steps, straight to the output. */
+  protected get inlet(): Downstream {
+    return this.buffers[0] ?? this;
   }
 
-  /** Its input is over, its items have left and none of the user's code is running for it. */
+  /** Keeps the execution from ending until `work` has resolved. `work` must not reject. */
+  protected trackCallback(work: Promise<unknown>): void {
+    this.userCodeStarted();
+    const callback: Blocker = {
+      isCallback: true,
+      returned: work.then(() => {
+        this.#callbacks.delete(callback);
+        this.userCodeEnded();
+      }),
+    };
+    this.#callbacks.add(callback);
+  }
+
+  /** Called once, when the input is done, the buffers are empty and no user code is running. */
   protected ended(): void {
-    this.plan.flowEnded(this);
+    this.owner.executionEnded(this);
   }
 
-  readonly #sweep = (): void => {
-    const { segments } = this;
-    while (this.#hasNews) {
-      if (shouldYield()) return nextTurn(this.#sweep);
-      this.#hasNews = false;
-      const rearmost = this.isInputOver ? segments.findIndex(isOccupied) : -1;
-      // From the last to the first, so that each step finds the room that the next has just made.
-      for (let i = segments.length - 1; i >= 0; i--) segments[i]?.pass(i === rearmost);
+  /** Moves elements downstream until none can move, and ends the execution if nothing is left. */
+  readonly #moveElements = (): void => {
+    const { buffers } = this;
+    while (this.#hasChanged) {
+      if (shouldYield()) return nextTurn(this.#moveElements);
+      this.#hasChanged = false;
+      // Once the input is done, nothing more can arrive at the first buffer that has elements.
+      const upstreamDoneAt = this.isInputDone ? buffers.findIndex(hasElements) : -1;
+      // From the last step to the first, so that each can use the space that the next has just freed.
+      for (let i = buffers.length - 1; i >= 0; i--) buffers[i]?.sendReady(i === upstreamDoneAt);
       this.feed();
     }
-    this.#willSweep = false;
-    if (this.hasEnded || !this.isInputOver || this.#holds > 0 || segments.some(isOccupied)) return;
+    this.#isMoveScheduled = false;
+    if (this.hasEnded || !this.isInputDone) return;
+    if (this.#runningUserCode > 0 || buffers.some(hasElements)) return;
     this.hasEnded = true;
     this.ended();
   };
 }
 
-function isOccupied(segment: Segment): boolean {
-  return segment.size > 0;
+function hasElements(buffer: StepBuffer): boolean {
+  return buffer.size > 0;
 }

@@ -1,51 +1,58 @@
 import { List } from "../../base/index.js";
 import { RoomQueue } from "../../pool/index.js";
-import { Flow, type Plan } from "./execution.js";
+import { CallScope, Element } from "../element.js";
 import type { ItemJob } from "../item-job.js";
-import { Origin, Parcel } from "../element.js";
 import type { StageError } from "../stage-error.js";
+import { Execution, type ExecutionOwner } from "./execution.js";
 
-/** The flow of pushed items, whose outputs go back to their jobs. */
-export class PushFlow extends Flow {
-  readonly room = Number.POSITIVE_INFINITY;
-  /** The producers that wait to push. */
-  readonly producers = new RoomQueue(() => this.#vacancies);
-  readonly #entrance = new List<Parcel>();
+/**
+ * The execution of pushed items, whose outputs and failures go to their item jobs. A pipeline has one
+ * that all callers share, and a separate one for each item that its own handlers push.
+ */
+export class PushExecution extends Execution {
+  readonly demand = Number.POSITIVE_INFINITY;
+  /** The producers that are waiting in `room()`. */
+  readonly room = new RoomQueue(() => this.#vacancies);
+  /** The items that have not entered the first step. */
+  readonly #inputQueue = new List<Element>();
   readonly #maxWaiting: number | undefined;
   #isClosed = false;
 
-  /** `isShared` is false for the one item that a handler pushes into its own pipeline. */
-  constructor(plan: Plan, maxWaiting: number | undefined, isShared: boolean) {
-    super(plan, false, isShared);
-    this.#maxWaiting = maxWaiting;
+  constructor(
+    owner: ExecutionOwner,
+    settings: { isShared: boolean; maxWaiting?: number | undefined },
+  ) {
+    super(owner, { isOrdered: false, allowsOverflow: settings.isShared });
+    this.#maxWaiting = settings.maxWaiting;
   }
 
   get waiting(): number {
-    return this.#entrance.size;
+    return this.#inputQueue.size;
   }
 
   get isFull(): boolean {
     return this.#maxWaiting !== undefined && this.#vacancies <= 0;
   }
 
-  add(item: ItemJob): void {
-    const parcel = new Parcel(item.payload, new Origin(this), new Map([[item, []]]));
-    parcel.place = this.#entrance.push(parcel);
-    this.producers.consume(1);
+  /** Queues an item. Its handlers will run in the current async context. */
+  add(job: ItemJob): void {
+    const element = new Element(job.payload, new CallScope(this), new Map([[job, []]]));
+    element.listHandle = this.#inputQueue.push(element);
+    this.room.consume(1);
     this.wake();
   }
 
-  accept(parcel: Parcel): void {
-    parcel.seal();
-    for (const [item, path] of parcel.claims ?? []) item.addOutput(path, parcel.value);
-    parcel.drop();
+  receive(element: Element): void {
+    element.finalizeBatch();
+    for (const [job, path] of element.itemJobs ?? []) job.addOutput(path, element.value);
+    element.drop();
   }
 
-  failed(parcel: Parcel, error: StageError): void {
-    parcel.endItems("fail", error);
+  elementFailed(element: Element, error: StageError): void {
+    element.endItemJobs("fail", error);
   }
 
-  /** No more items will be added. */
+  /** Marks the end of the input: no more items will be added. */
   close(): void {
     this.#isClosed = true;
     this.wake();
@@ -53,34 +60,36 @@ export class PushFlow extends Flow {
 
   drain(stopped: Error): void {
     this.close();
-    for (const { wake } of this.producers.waiters) wake(stopped);
+    for (const { wake } of this.room.waiters) wake(stopped);
   }
 
   override abort(reason: unknown): void {
-    const parcels = [...this.#entrance.toArray(), ...this.segments.flatMap((each) => each.parcels)];
-    for (const item of parcels.flatMap(({ claims }) => [...(claims?.keys() ?? [])])) {
-      if (item.cancel(reason)) this.plan.stopReport?.addCancelled(item);
+    const buffered = this.buffers.flatMap((buffer) => buffer.elements);
+    const elements = [...this.#inputQueue.toArray(), ...buffered];
+    for (const job of elements.flatMap(({ itemJobs }) => [...(itemJobs?.keys() ?? [])])) {
+      if (job.cancel(reason)) this.owner.stopReport?.addCancelled(job);
     }
     super.abort(reason);
   }
 
-  protected get isInputOver(): boolean {
-    return this.#isClosed && this.#entrance.size === 0;
+  protected get isInputDone(): boolean {
+    return this.#isClosed && this.#inputQueue.size === 0;
   }
 
   protected feed(): void {
-    const { first } = this;
-    while (this.#entrance.size > 0 && first.room > 0) {
-      first.accept(this.#entrance.shift() as Parcel);
+    const { inlet } = this;
+    while (this.#inputQueue.size > 0 && inlet.demand > 0) {
+      inlet.receive(this.#inputQueue.shift() as Element);
     }
-    if (this.producers.hasWaiters) this.producers.wakeWaiters();
+    if (this.room.hasWaiters) this.room.wakeWaiters();
   }
 
+  /** How many more items the first buffer and `maxWaiting` allow. */
   get #vacancies(): number {
-    const [first] = this.segments;
-    const room = first ? Math.max(0, first.capacity - first.size) : this.room;
-    // Items that were taken in past a busy key still count as waiting, so a producer is held back as before.
-    const overflow = this.segments.reduce((sum, segment) => sum + segment.overflow, 0);
-    return room + (this.#maxWaiting ?? 0) - this.#entrance.size - overflow;
+    const [first] = this.buffers;
+    const freeSpace = first ? Math.max(0, first.capacity - first.size) : this.demand;
+    // Overflow counts as waiting. Otherwise a busy key would let producers push without limit.
+    const overflow = this.buffers.reduce((sum, buffer) => sum + buffer.overflow, 0);
+    return freeSpace + (this.#maxWaiting ?? 0) - this.#inputQueue.size - overflow;
   }
 }

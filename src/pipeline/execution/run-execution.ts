@@ -1,116 +1,142 @@
 import { CallerLink, currentCaller, type OwnedWork } from "../../actor/index.js";
 import { type Checked, cancelled, copyScope, isCancellation, List } from "../../base/index.js";
-import { type ResultProducer, reportMissedFailure, type Source } from "../../job/index.js";
-import { Flow, type Plan } from "./execution.js";
+import {
+  type ResultProducer,
+  reportMissedFailure,
+  type Source,
+  type SourceConsumer,
+  SourceReader,
+} from "../../job/index.js";
+import { Element } from "../element.js";
 import type { runChecks } from "../options.js";
-import { Parcel } from "../element.js";
-import { PartReader } from "../steps/split-buffer.js";
-import { DEFAULT_BUFFER } from "../steps/stage.js";
 import type { StageError } from "../stage-error.js";
+import { DEFAULT_BUFFER } from "../steps/stage.js";
+import { Execution, type ExecutionOwner } from "./execution.js";
 
-/** The flow of one `run`: from its source to the outputs that its loop has yet to take. */
-export class RunFlow extends Flow implements ResultProducer, OwnedWork {
+/**
+ * The execution of one `run`. Items come from its source through `accept`. Outputs come from the last
+ * step through `receive`, and wait here until the caller's loop calls `take`.
+ */
+export class RunExecution extends Execution implements SourceConsumer, ResultProducer, OwnedWork {
   readonly caller = currentCaller();
-  readonly outputs = new List<unknown>();
+  /** The error that the loop throws after the last output. */
   failure: { error: unknown } | undefined;
   readonly #options: Checked<typeof runChecks>;
-  readonly #items: PartReader;
+  readonly #reader: SourceReader;
+  readonly #outputs = new List<unknown>();
   readonly #link: CallerLink = new CallerLink(this);
   readonly #onStart: () => void;
   #onChange: (() => void) | undefined;
-  #limit: number;
-  /** Stays set until the loop has taken every output, so that items move in waves, which share their costs. */
+  #maxOutputs: number;
+  /**
+   * Set when `#maxOutputs` is reached, and cleared only when the loop has taken every output. Elements
+   * then move many at a time, which costs less than moving each alone.
+   */
   #isFull = false;
   #isAborted = false;
 
-  /** `onStart` makes the flow known to its pipeline, when the loop begins. */
+  /** `onStart` is called when the loop begins. Throws what opening the source throws. */
   constructor(
-    plan: Plan,
+    owner: ExecutionOwner,
     source: Source<unknown>,
     options: Checked<typeof runChecks>,
     onStart: () => void,
   ) {
-    super(plan, options.ordered ?? true, false);
+    super(owner, { isOrdered: options.ordered ?? true, allowsOverflow: false });
     this.#options = options;
     this.#onStart = onStart;
-    const last = plan.steps.at(-1);
-    // Outputs are as large as what the last step holds, so its bound is theirs too.
-    this.#limit = last?.kind === "batch" ? 1 : (last?.capacity ?? DEFAULT_BUFFER);
-    // When the source fails, the items that it has given still go through.
-    this.#items = new PartReader(source, new Parcel(source, this.origin), this.first, (failure) => {
-      this.failure ??= failure;
-    });
+    const last = owner.steps.at(-1);
+    // Outputs take as much memory as the last step's results, so the same limit applies to them.
+    this.#maxOutputs = last?.kind === "batch" ? 1 : (last?.capacity ?? DEFAULT_BUFFER);
+    this.#reader = new SourceReader(source, this.scope, this);
   }
 
   get signal(): AbortSignal | undefined {
     return this.#options.signal;
   }
 
-  get hasNext(): boolean {
-    return this.outputs.size > 0;
+  get wantsMore(): boolean {
+    return this.inlet.demand > 0;
   }
 
-  get room(): number {
-    return this.#isFull ? 0 : this.#limit - this.outputs.size;
+  get demand(): number {
+    return this.#isFull ? 0 : this.#maxOutputs - this.#outputs.size;
+  }
+
+  get hasNext(): boolean {
+    return this.#outputs.size > 0;
   }
 
   start(onChange: () => void): void {
     this.#onStart();
     this.#onChange = onChange;
     this.wake();
-    if (this.hasEnded) this.plan.flowEnded(this);
+    // A run that was cancelled before its loop began may have ended already.
+    if (this.hasEnded) this.owner.executionEnded(this);
     else if (!this.#isAborted) this.#link.connect(this.caller, this.signal);
   }
 
+  accept(item: unknown): void {
+    this.inlet.receive(new Element(item, this.scope));
+  }
+
+  /** If the source has failed, the items already read still go through before the loop throws. */
+  sourceEnded(failure: { error: unknown } | undefined): void {
+    this.wake();
+    this.failure ??= failure;
+  }
+
+  receive(element: Element): void {
+    this.#outputs.push(element.value);
+    this.#isFull = this.#outputs.size >= this.#maxOutputs;
+  }
+
   take(): unknown {
-    if (this.#isFull && this.outputs.size === 1) {
+    if (this.#isFull && this.#outputs.size === 1) {
       this.#isFull = false;
       this.wake();
     }
-    return this.outputs.shift();
+    return this.#outputs.shift();
   }
 
-  accept(parcel: Parcel): void {
-    this.outputs.push(parcel.value);
-    this.#isFull = this.outputs.size >= this.#limit;
-  }
-
-  failed(parcel: Parcel, error: StageError): void {
+  elementFailed(element: Element, error: StageError): void {
     const { onError } = this.#options;
     if (!onError) return this.abort(error);
-    const handle = async () => {
-      // Not on the stack of whoever ended the job, who may be in the middle of ending others.
+    const callOnError = async () => {
+      // Wait for a microtask: the code that ended this job may be in the middle of ending others.
       await undefined;
       await onError(error);
-      parcel.drop();
+      element.drop();
     };
-    const handled = copyScope(this.origin).runInAsyncScope(handle);
-    this.waitFor(handled.catch((thrown) => this.#stopFor(thrown)));
+    const handled = copyScope(this.scope).runInAsyncScope(callOnError);
+    this.trackCallback(handled.catch((thrown) => this.#onErrorThrew(thrown)));
   }
 
-  /** The loop may be the very one that waits for the stop, so it must not have to take anything. */
+  /** A collection is read to its end. Any other source is closed, and the loop throws `stopped` last. */
   drain(stopped: Error): void {
-    this.#limit = Number.POSITIVE_INFINITY;
+    // Lift the limit: the loop that would take the outputs may itself be waiting for the stop.
+    this.#maxOutputs = Number.POSITIVE_INFINITY;
     this.#isFull = false;
     this.wake();
-    const { source } = this.#items;
-    if (source.isCollection || source.isDone) return;
+    if (this.#reader.isCollection || this.#reader.isDone) return;
     this.failure ??= { error: stopped };
-    this.#items.close(stopped);
+    this.closeSource(this.#reader, stopped);
   }
 
+  /** Closes the source and drops every element. The loop gets the outputs so far, and then `error`. */
   override abort(error: unknown): void {
     if (this.#isAborted) return;
     this.#isAborted = true;
     reportMissedFailure(this);
     this.failure = { error };
-    this.#items.close(error);
+    this.closeSource(this.#reader, error);
     super.abort(cancelled(error));
   }
 
+  /** Called when the loop was left, the signal has aborted or the caller has failed. Drops the outputs too. */
   cancel(reason: unknown): void {
-    while (this.outputs.size > 0) this.outputs.shift();
-    // A caller that has failed will do nothing about an earlier error.
+    while (this.#outputs.size > 0) this.#outputs.shift();
+    // A caller that has failed will do nothing about an earlier error, so report that error.
     if (this.caller?.failure && this.failure && !isCancellation(this.failure.error)) {
       reportMissedFailure(this);
       this.failure = { error: cancelled(reason) };
@@ -118,13 +144,13 @@ export class RunFlow extends Flow implements ResultProducer, OwnedWork {
     this.abort(cancelled(reason));
   }
 
-  protected get isInputOver(): boolean {
-    return this.#items.source.isDone;
+  protected get isInputDone(): boolean {
+    return this.#reader.isDone;
   }
 
   protected feed(): void {
-    this.#items.source.read();
-    if (this.outputs.size > 0) this.#onChange?.();
+    this.#reader.read();
+    if (this.hasNext) this.#onChange?.();
   }
 
   protected override ended(): void {
@@ -133,7 +159,8 @@ export class RunFlow extends Flow implements ResultProducer, OwnedWork {
     super.ended();
   }
 
-  #stopFor(thrown: unknown): void {
+  #onErrorThrew(thrown: unknown): void {
+    // After an abort the loop throws the earlier error, so this one would be lost.
     if (this.#isAborted) this.report("The onError of a run threw", thrown);
     this.abort(thrown);
   }

@@ -1,71 +1,72 @@
 import { List, startTimer, type Undo } from "../../base/index.js";
-import type { Flow, Receiver, Segment } from "../execution/execution.js";
-import { Parcel } from "../element.js";
+import { Element } from "../element.js";
+import type { BufferOwner, Downstream, StepBuffer } from "./step-buffer.js";
 
 /** The arguments of `batch`. */
-export interface Batching {
+export interface BatchStep {
   readonly kind: "batch";
   readonly size: number;
   readonly wait: number;
 }
 
 /**
- * Gathers one flow's parcels into batches. It is a buffer of its own, so a batch fills however
- * small the buffers around it are.
+ * Collects one execution's elements into batches. Its capacity is the batch size, so a batch can fill
+ * however small the buffers before and after it are.
  */
-export class BatchSegment implements Segment {
+export class BatchBuffer implements StepBuffer {
   readonly overflow = 0;
-  readonly #batching: Batching;
-  readonly #flow: Flow;
-  readonly #next: Receiver;
-  readonly #gathered = new List<Parcel>();
+  readonly #step: BatchStep;
+  readonly #owner: BufferOwner;
+  readonly #downstream: Downstream;
+  readonly #collected = new List<Element>();
   #stopTimer: Undo | undefined;
+  /** True once an unfilled batch has waited for `wait`. */
   #isDue = false;
 
-  constructor(batching: Batching, flow: Flow, next: Receiver) {
-    this.#batching = batching;
-    this.#flow = flow;
-    this.#next = next;
+  constructor(step: BatchStep, owner: BufferOwner, downstream: Downstream) {
+    this.#step = step;
+    this.#owner = owner;
+    this.#downstream = downstream;
   }
 
   get size(): number {
-    return this.#gathered.size;
+    return this.#collected.size;
   }
 
   get capacity(): number {
-    return this.#batching.size;
+    return this.#step.size;
   }
 
-  get room(): number {
-    return this.#batching.size - this.size;
+  get demand(): number {
+    return this.#step.size - this.size;
   }
 
-  get parcels(): Parcel[] {
-    return this.#gathered.toArray();
+  get elements(): Element[] {
+    return this.#collected.toArray();
   }
 
   blockers(): [] {
     return [];
   }
 
-  accept(parcel: Parcel): void {
-    parcel.place = this.#gathered.push(parcel);
-    this.#flow.wake();
+  receive(element: Element): void {
+    element.listHandle = this.#collected.push(element);
+    this.#owner.wake();
   }
 
-  pass(hasAll: boolean): void {
-    const isComplete = this.room <= 0 || this.#isDue || hasAll;
-    if (this.size > 0 && isComplete && this.#next.room > 0) this.#send();
+  sendReady(isUpstreamDone: boolean): void {
+    const isComplete = this.demand <= 0 || this.#isDue || isUpstreamDone;
+    if (this.size > 0 && isComplete && this.#downstream.demand > 0) this.#sendBatch();
     if (this.size === 0) this.#resetTimer();
-    else if (this.room > 0) this.#stopTimer ??= startTimer(this.#batching.wait, this.#fallDue);
+    else if (this.demand > 0) this.#stopTimer ??= startTimer(this.#step.wait, this.#markDue);
   }
 
-  #send(): void {
-    const members = this.parcels.slice(0, this.#batching.size);
-    for (const { place } of members) place?.remove();
+  #sendBatch(): void {
+    const members = this.elements.slice(0, this.#step.size);
+    for (const { listHandle } of members) listHandle?.remove();
     this.#resetTimer();
-    this.#flow.wake();
-    this.#next.accept(Parcel.batchOf(members, this.#flow.origin));
+    this.#owner.wake();
+    this.#downstream.receive(Element.createBatch(members, this.#owner.scope));
   }
 
   #resetTimer(): void {
@@ -74,8 +75,8 @@ export class BatchSegment implements Segment {
     this.#isDue = false;
   }
 
-  readonly #fallDue = (): void => {
+  readonly #markDue = (): void => {
     this.#isDue = true;
-    this.#flow.wake();
+    this.#owner.wake();
   };
 }

@@ -1,51 +1,89 @@
-import { type Source, type SourceConsumer, SourceReader } from "../../job/index.js";
-import type { Receiver } from "../execution/execution.js";
-import type { Parcel } from "../element.js";
+import { List } from "../../base/index.js";
+import { checkSource, type SourceConsumer, SourceReader } from "../../job/index.js";
+import type { Element } from "../element.js";
+import { StageBuffer } from "./stage-buffer.js";
+import type { BufferOwner, Downstream } from "./step-buffer.js";
 
-/** Turns what a source gives into the parts of one parcel: a run's items, or what a `split` made of an item. */
-export class PartReader implements SourceConsumer {
-  readonly source: SourceReader;
-  readonly #whole: Parcel;
-  readonly #receiver: Receiver;
-  readonly #onEnd: (failure: { error: unknown } | undefined) => void;
-  #count = 0;
+/**
+ * One execution's buffer at a `split`. The handler returns a source, and each value of that source goes
+ * downstream as a child element. The parent element stays here until its source has ended.
+ */
+export class SplitBuffer extends StageBuffer {
+  /** The elements whose sources are being read. */
+  readonly #reading = new List<Element>();
 
-  /** `onEnd` is not called after `close`. */
+  override get size(): number {
+    return super.size + this.#reading.size;
+  }
+
+  override get elements(): Element[] {
+    return [...this.#reading.toArray(), ...super.elements];
+  }
+
+  override sendReady(): void {
+    const { hasKey, concurrency } = this.stage;
+    // The values of sources that are read at the same time interleave, which would break the order.
+    const maxReading = this.keepsOrder || hasKey ? 1 : concurrency;
+    while (this.#reading.size < maxReading && this.outputQueue.first?.isReady) {
+      const element = this.outputQueue.shift() as Element;
+      element.listHandle = this.#reading.push(element);
+    }
+    for (const { splitReader } of this.#reading.toArray()) splitReader?.read();
+  }
+
+  protected override handleResult(element: Element, result: unknown): void {
+    const consumer = new SplitConsumer(element, this.owner, this.downstream, this.#sourceFailed);
+    try {
+      checkSource(result, `split "${this.stage.name}": the handler's result`);
+      element.splitReader = new SourceReader(result, element.scope, consumer);
+    } catch (error) {
+      return this.fail(element, error);
+    }
+    this.markReady(element);
+  }
+
+  readonly #sourceFailed = (element: Element, error: unknown): void => this.fail(element, error);
+}
+
+/** Sends the values of one element's source downstream, and drops that element after the last. */
+class SplitConsumer implements SourceConsumer {
+  readonly #parent: Element;
+  readonly #owner: BufferOwner;
+  readonly #downstream: Downstream;
+  readonly #onFailure: (parent: Element, error: unknown) => void;
+  #nextIndex = 0;
+
   constructor(
-    source: Source<unknown>,
-    whole: Parcel,
-    receiver: Receiver,
-    onEnd: (failure: { error: unknown } | undefined) => void,
+    parent: Element,
+    owner: BufferOwner,
+    downstream: Downstream,
+    onFailure: (parent: Element, error: unknown) => void,
   ) {
-    this.source = new SourceReader(source, whole.origin, this);
-    this.#whole = whole;
-    this.#receiver = receiver;
-    this.#onEnd = onEnd;
+    this.#parent = parent;
+    this.#owner = owner;
+    this.#downstream = downstream;
+    this.#onFailure = onFailure;
   }
 
   get wantsMore(): boolean {
-    return this.#receiver.room > 0;
+    return this.#downstream.demand > 0;
   }
 
-  accept(item: unknown): void {
-    this.#receiver.accept(this.#whole.part(item, this.#count++));
+  accept(value: unknown): void {
+    this.#downstream.receive(this.#parent.createChild(value, this.#nextIndex++));
   }
 
   wake(): void {
-    this.#whole.origin.flow.wake();
+    this.#owner.wake();
   }
 
   sourceEnded(failure: { error: unknown } | undefined): void {
-    this.wake();
-    this.#onEnd(failure);
+    this.#owner.wake();
+    if (failure) this.#onFailure(this.#parent, failure.error);
+    else this.#parent.drop();
   }
 
   report(what: string, error: unknown): void {
-    this.#whole.origin.flow.report(what, error);
-  }
-
-  /** Closes the source. The flow does not end until that is done. */
-  close(reason: unknown): void {
-    if (!this.source.isDone) this.#whole.origin.flow.waitFor(this.source.close(reason));
+    this.#owner.report(what, error);
   }
 }

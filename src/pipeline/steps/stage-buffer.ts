@@ -1,170 +1,158 @@
 import type { Blocker } from "../../actor/index.js";
 import { copyScope, List } from "../../base/index.js";
-import { checkSource } from "../../job/index.js";
 import type { BatchObserver } from "../../pool/index.js";
-import type { Flow, Receiver, Segment } from "../execution/execution.js";
-import type { Parcel } from "../element.js";
-import { PartReader } from "./split-buffer.js";
-import type { Stage } from "./stage.js";
+import type { Element } from "../element.js";
 import { StageError } from "../stage-error.js";
+import type { Stage } from "./stage.js";
 import { StageJob } from "./stage-job.js";
+import type { BufferOwner, Downstream, StepBuffer } from "./step-buffer.js";
+
+/** The settings of a stage's buffer that depend on the execution and on the other steps. */
+export interface BufferSettings {
+  /** The index of the stage among the pipeline's steps. */
+  readonly stepIndex: number;
+  /** Whether elements leave in the order in which they arrived. */
+  readonly keepsOrder: boolean;
+  readonly maxOverflow: number;
+}
 
 /**
- * One flow's buffer at one stage. A parcel holds a place in it from its arrival until the next
- * segment takes it, but a slot of the pool only while its handler runs.
+ * One execution's buffer at a stage. `receive` submits a job to the stage's pool, `jobEnded` stores the
+ * result, and `sendReady` passes it on. An element takes up space here for all that time, but a slot of
+ * the pool only while its handler runs.
  */
-export class StageSegment implements Segment, BatchObserver {
-  readonly #stage: Stage;
-  readonly #position: number;
-  readonly #flow: Flow;
-  readonly #next: Receiver;
-  readonly #keepsOrder: boolean;
-  /** In the order of leaving. A parcel joins on arrival if order is kept, and otherwise when done. */
-  readonly #line = new List<Parcel>();
-  readonly #unlined = new List<Parcel>();
-  /** Those whose parts are being read. */
-  readonly #pouring = new List<Parcel>();
-  readonly #mostOverflow: number;
-  /** Those whose first attempt has not begun. */
+export class StageBuffer implements StepBuffer, BatchObserver {
+  protected readonly stage: Stage;
+  protected readonly owner: BufferOwner;
+  protected readonly downstream: Downstream;
+  protected readonly keepsOrder: boolean;
+  /** In the order of leaving. An element joins on arrival if order is kept, and otherwise when it is ready. */
+  protected readonly outputQueue = new List<Element>();
+  /** If order is not kept, the elements that are not ready yet. */
+  readonly #unordered = new List<Element>();
+  readonly #stepIndex: number;
+  readonly #maxOverflow: number;
+  /** How many elements are waiting for their first attempt. */
   #unstarted = 0;
 
-  constructor(
-    stage: Stage,
-    flow: Flow,
-    next: Receiver,
-    settings: { position: number; keepsOrder: boolean; mostOverflow: number },
-  ) {
-    this.#stage = stage;
-    this.#flow = flow;
-    this.#next = next;
-    this.#position = settings.position;
-    this.#keepsOrder = settings.keepsOrder;
-    this.#mostOverflow = settings.mostOverflow;
-    if (settings.mostOverflow > 0) stage.onSlotChange = () => flow.wake();
+  constructor(stage: Stage, owner: BufferOwner, downstream: Downstream, settings: BufferSettings) {
+    this.stage = stage;
+    this.owner = owner;
+    this.downstream = downstream;
+    this.keepsOrder = settings.keepsOrder;
+    this.#stepIndex = settings.stepIndex;
+    this.#maxOverflow = settings.maxOverflow;
+    if (settings.maxOverflow > 0) stage.onSlotChange = () => owner.wake();
   }
 
   get size(): number {
-    return this.#line.size + this.#unlined.size + this.#pouring.size;
+    return this.outputQueue.size + this.#unordered.size;
   }
 
   get capacity(): number {
-    return this.#stage.capacity;
+    return this.stage.capacity;
   }
 
   get overflow(): number {
-    return Math.max(0, this.size - this.#stage.capacity);
+    return Math.max(0, this.size - this.stage.capacity);
   }
 
-  get room(): number {
-    const { size } = this;
-    const stage = this.#stage;
-    if (size < stage.capacity || this.overflow >= this.#mostOverflow) return stage.capacity - size;
-    // With a slot idle, the items that have not started are waiting for their keys.
+  get demand(): number {
+    const { size, stage } = this;
+    if (size < stage.capacity || this.overflow >= this.#maxOverflow) return stage.capacity - size;
+    // If a slot is idle, the unstarted elements are all waiting for busy keys. Take one more, whose key
+    // may be free.
     return stage.hasIdleSlot && size - this.#unstarted < stage.capacity ? 1 : 0;
   }
 
-  get parcels(): Parcel[] {
-    return [this.#pouring, this.#line, this.#unlined].flatMap((list) => list.toArray());
+  get elements(): Element[] {
+    return [...this.outputQueue.toArray(), ...this.#unordered.toArray()];
   }
 
   blockers(): Blocker[] {
-    return this.#stage.pool.scheduler.blockers(this);
+    return this.stage.pool.scheduler.blockers(this);
   }
 
-  accept(parcel: Parcel): void {
-    parcel.isReady = false;
-    parcel.place = (this.#keepsOrder ? this.#line : this.#unlined).push(parcel);
-    // Only the first job of an origin, and a key function, have to be in the origin's context.
-    if (parcel.origin.submissions[this.#position] && !this.#stage.hasKey) this.#submit(parcel);
-    else copyScope(parcel.origin).runInAsyncScope(this.#submit, this, parcel);
-  }
-
-  pass(): void {
-    if (this.#stage.kind === "split") return this.#passParts();
-    while (this.#line.first?.isReady && this.#next.room > 0) {
-      this.#next.accept(this.#line.shift() as Parcel);
-    }
+  receive(element: Element): void {
+    element.isReady = false;
+    element.listHandle = (this.keepsOrder ? this.outputQueue : this.#unordered).push(element);
+    // Entering the call's async context is needed only to create its submission or to run a key function.
+    if (element.scope.submissions[this.#stepIndex] && !this.stage.hasKey) this.#submit(element);
+    else copyScope(element.scope).runInAsyncScope(this.#submit, this, element);
   }
 
   attemptStarted(job: StageJob): void {
-    this.#stopWaiting(job);
-    job.parcel.seal();
-    this.#flow.hold();
-    this.#stage.onSlotChange?.();
+    this.#endFirstWait(job);
+    job.element.finalizeBatch();
+    this.owner.userCodeStarted();
+    this.stage.onSlotChange?.();
   }
 
   attemptReleased(): void {
-    this.#flow.release();
-    this.#stage.onSlotChange?.();
+    this.owner.userCodeEnded();
+    this.stage.onSlotChange?.();
   }
 
   jobEnded(job: StageJob): void {
-    const { parcel } = job;
+    const { element } = job;
     job.markSeen();
-    this.#stopWaiting(job);
-    if (parcel.job !== job) return;
-    parcel.job = undefined;
-    const { kind } = this.#stage;
-    if (!job.isFinished) return this.#fail(parcel, job.error);
-    if (kind === "filter" && !job.result) return parcel.drop();
-    if (kind === "split" && !this.#open(parcel, job.result)) return;
-    if (kind === "stage") parcel.value = job.result;
-    parcel.isReady = true;
-    if (!this.#keepsOrder) {
-      parcel.place?.remove();
-      parcel.place = this.#line.push(parcel);
-    }
-    this.#flow.wake();
+    this.#endFirstWait(job);
+    // The job was cancelled because its element was dropped.
+    if (element.stageJob !== job) return;
+    element.stageJob = undefined;
+    if (job.isFinished) this.handleResult(element, job.result);
+    else this.fail(element, job.error);
   }
 
-  #submit(parcel: Parcel): void {
-    const stage = this.#stage;
-    const { submissions } = parcel.origin;
-    const submission = submissions[this.#position] ?? stage.pool.submission(this);
-    submissions[this.#position] = submission;
+  sendReady(): void {
+    while (this.outputQueue.first?.isReady && this.downstream.demand > 0) {
+      this.downstream.receive(this.outputQueue.shift() as Element);
+    }
+  }
+
+  /** Applies what the handler returned: a `stage` replaces the value, and a `filter` keeps or drops it. */
+  protected handleResult(element: Element, result: unknown): void {
+    if (this.stage.kind !== "filter") element.value = result;
+    else if (!result) return element.drop();
+    this.markReady(element);
+  }
+
+  protected markReady(element: Element): void {
+    element.isReady = true;
+    if (!this.keepsOrder) {
+      element.listHandle?.remove();
+      element.listHandle = this.outputQueue.push(element);
+    }
+    this.owner.wake();
+  }
+
+  protected fail(element: Element, cause: unknown): void {
+    this.owner.elementFailed(element, new StageError(this.stage.name, element.value, cause));
+  }
+
+  #submit(element: Element): void {
+    const { stage } = this;
+    const { submissions } = element.scope;
+    const submission = submissions[this.#stepIndex] ?? stage.pool.submission(this);
+    submissions[this.#stepIndex] = submission;
     let job: StageJob;
     try {
-      job = new StageJob(stage, submission, parcel);
+      job = new StageJob(stage.pool.scheduler, submission, element);
     } catch (keyError) {
-      return this.#fail(parcel, keyError);
+      return this.fail(element, keyError);
     }
-    parcel.job = job;
+    element.stageJob = job;
     this.#unstarted++;
-    stage.itemWaits();
+    stage.addUnstarted();
     stage.pool.add(job);
     if (stage.hasKey) job.failIfDeadlocked();
   }
 
-  #stopWaiting(job: StageJob): void {
-    if (job.hasStarted) return;
-    job.hasStarted = true;
+  /** Stops counting a job as unstarted, when its first attempt begins or when it ends without one. */
+  #endFirstWait(job: StageJob): void {
+    if (!job.isUnstarted) return;
+    job.isUnstarted = false;
     this.#unstarted--;
-    this.#stage.itemStopsWaiting();
-  }
-
-  #open(parcel: Parcel, parts: unknown): boolean {
-    try {
-      checkSource(parts, `split "${this.#stage.name}": the handler's result`);
-      parcel.parts = new PartReader(parts, parcel, this.#next, (failure) =>
-        failure ? this.#fail(parcel, failure.error) : parcel.drop(),
-      );
-    } catch (error) {
-      this.#fail(parcel, error);
-    }
-    return parcel.parts !== undefined;
-  }
-
-  #passParts(): void {
-    const { hasKey, concurrency } = this.#stage;
-    const atOnce = this.#keepsOrder || hasKey ? 1 : concurrency;
-    while (this.#pouring.size < atOnce && this.#line.first?.isReady) {
-      const parcel = this.#line.shift() as Parcel;
-      parcel.place = this.#pouring.push(parcel);
-    }
-    for (const { parts } of this.#pouring.toArray()) parts?.source.read();
-  }
-
-  #fail(parcel: Parcel, cause: unknown): void {
-    this.#flow.failed(parcel, new StageError(this.#stage.name, parcel.value, cause));
+    this.stage.removeUnstarted();
   }
 }

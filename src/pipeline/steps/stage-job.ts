@@ -1,42 +1,45 @@
 import type { JobEvent, Notes } from "../../job/index.js";
 import { PoolJob, refuseKeyDeadlock, type Submission } from "../../pool/index.js";
-import type { Parcel } from "../element.js";
-import type { Stage } from "./stage.js";
+import type { Element } from "../element.js";
 
-/** A parcel's job in one stage. What its handler reports shows on the jobs of the pushed items. */
+/** The pool job that runs a stage's handler for one element. It forwards events and notes to the item jobs. */
 export class StageJob extends PoolJob {
-  readonly parcel: Parcel;
-  hasStarted = false;
+  readonly element: Element;
+  /** True until its first attempt begins or it ends without one. */
+  isUnstarted = true;
 
-  constructor(stage: Stage, submission: Submission, parcel: Parcel) {
-    super(stage.pool.scheduler, submission, parcel.value);
-    this.parcel = parcel;
+  /** Throws what the stage's key function throws. */
+  constructor(owner: PoolJob["owner"], submission: Submission, element: Element) {
+    super(owner, submission, element.value);
+    this.element = element;
   }
 
   override get hasListeners(): boolean {
-    return this.parcel.claims !== undefined || super.hasListeners;
+    return this.element.itemJobs !== undefined || super.hasListeners;
   }
 
+  /** A run's loop waits for all its elements. A pushed item is waited for only while its job is awaited. */
   override get isWaitedFor(): boolean {
-    const { claims } = this.parcel;
-    return !claims || [...claims.keys()].some((item) => item.awaiter);
+    const { itemJobs } = this.element;
+    return !itemJobs || [...itemJobs.keys()].some((job) => job.awaiter);
   }
 
   override emit(event: JobEvent): void {
     super.emit(event);
-    if (!this.isDown) for (const item of this.parcel.claims?.keys() ?? []) item.relay(event);
+    if (!this.isDown)
+      for (const job of this.element.itemJobs?.keys() ?? []) job.forwardEvent(event);
   }
 
   override addNotes(fields: Notes): void {
     super.addNotes(fields);
-    for (const item of this.parcel.claims?.keys() ?? []) item.addNotes(fields);
+    for (const job of this.element.itemJobs?.keys() ?? []) job.addNotes(fields);
   }
 
-  /** Fails with `DEADLOCK` if its key is held by a handler that waits for its run or its item. */
+  /** Fails with `DEADLOCK` if its key is held by a handler that waits for this job's run or pushed item. */
   failIfDeadlocked(): void {
     if (!this.needsKey) return;
-    const { claims } = this.parcel;
-    const waiters = claims ? [...claims.keys()].map((item) => item.awaiter) : [this.submission];
+    const { itemJobs } = this.element;
+    const waiters = itemJobs ? [...itemJobs.keys()].map((job) => job.awaiter) : [this.submission];
     try {
       for (const waiter of waiters) if (waiter?.caller) refuseKeyDeadlock(this, waiter.caller);
     } catch (deadlock) {

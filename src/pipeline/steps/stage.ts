@@ -1,35 +1,27 @@
 import { callback, now, readOptions } from "../../base/index.js";
 import { type Handler, MAX_HELD_BACK } from "../../job/index.js";
-import { EmbeddedPool, type PoolStats } from "../../pool/index.js";
+import { EmbeddedPool } from "../../pool/index.js";
+import type { StageStats } from "../api.js";
 import { type PipelineOptions, stageChecks } from "../options.js";
 
-/** How many items a buffer holds unless it is told otherwise. */
+/** The smallest default for a stage's `buffer` option. */
 export const DEFAULT_BUFFER = 16;
 
-/** One stage's items now, and its totals. */
-export interface StageStats extends Omit<PoolStats, "size" | "paused"> {
-  name: string;
-  concurrency: number;
-  /** Done here, and held until the next stage has room or an earlier item has gone ahead. */
-  blocked: number;
-  /** The time during which some item was waiting for its first attempt here. */
-  backlogMs: number;
-}
-
-/** The part of a stage that all runs and pushes share: its pool and its figures. */
+/** A `stage`, `filter` or `split` step. It holds what all executions share: the pool and the statistics. */
 export class Stage {
   readonly kind: "stage" | "filter" | "split";
   readonly name: string;
   readonly pool: EmbeddedPool;
   readonly concurrency: number;
-  /** How many items of one flow it may hold. */
+  /** How many elements each execution's buffer at this stage may hold. */
   readonly capacity: number;
   readonly hasKey: boolean;
-  /** Called when a slot may have become idle, for the pushed items that wait to get past a busy key. */
+  /** Called when `hasIdleSlot` may have changed. Set by the one buffer that may overflow, if there is one. */
   onSlotChange: (() => void) | undefined;
-  readonly #hasOwnBuffer: boolean;
+  readonly #hasBufferOption: boolean;
   #backlogMs = 0;
   #backlogSince = 0;
+  /** How many elements are waiting for their first attempt, in all executions. */
   #unstarted = 0;
 
   constructor(
@@ -48,7 +40,7 @@ export class Stage {
     this.concurrency = concurrency;
     this.capacity = concurrency + (buffer ?? Math.max(concurrency, DEFAULT_BUFFER));
     this.hasKey = key !== undefined;
-    this.#hasOwnBuffer = buffer !== undefined;
+    this.#hasBufferOption = buffer !== undefined;
     this.pool = new EmbeddedPool(
       { name, label: `Stage "${name}"` },
       { ...limits, size: concurrency, ...(onError && { onError }) },
@@ -64,20 +56,22 @@ export class Stage {
   }
 
   /**
-   * How many pushed items it may take beyond its buffer, to get past those that wait for their key. The
-   * first stage's are in memory anyway. A later stage's are results, which a `buffer` is there to bound.
+   * How many pushed items the stage may take beyond its capacity, to get past those that wait for a busy
+   * key. The first stage has no limit, because its items are in memory anyway. A later stage's items are
+   * the results of earlier stages, so a `buffer` option, which is meant to bound those, is respected.
    */
-  mostOverflow(isFirst: boolean): number {
+  maxOverflow(isFirst: boolean): number {
     if (!this.hasKey) return 0;
     if (isFirst) return Number.POSITIVE_INFINITY;
-    return this.#hasOwnBuffer ? 0 : MAX_HELD_BACK;
+    return this.#hasBufferOption ? 0 : MAX_HELD_BACK;
   }
 
-  itemWaits(): void {
+  /** Counts an element that waits for its first attempt. `backlogMs` grows while there is any. */
+  addUnstarted(): void {
     if (this.#unstarted++ === 0) this.#backlogSince = now();
   }
 
-  itemStopsWaiting(): void {
+  removeUnstarted(): void {
     if (--this.#unstarted === 0) this.#backlogMs += now() - this.#backlogSince;
   }
 
