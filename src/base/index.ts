@@ -13,6 +13,7 @@ export * from "./codec/decode.js";
 export { type Encoded, encode, MAX_SIZE } from "./codec/encode.js";
 export * from "./codec/encode-result.js";
 export * from "./codec/encode-thrown.js";
+export * from "./collections/chunks.js";
 export * from "./collections/heap.js";
 export * from "./collections/list.js";
 export * from "./effects.js";

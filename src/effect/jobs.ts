@@ -1,47 +1,26 @@
-import * as Cause from "effect/Cause";
-import { Reference } from "effect/Context";
+import type * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Fiber from "effect/Fiber";
 import type { Scope } from "effect/Scope";
-import { type Caller, runAs } from "../actor/index.js";
-import { JobwardenError } from "../base/index.js";
-import { AttemptContext, type Context, type Handler, type Job } from "../job/index.js";
+import type { JobwardenError } from "../base/index.js";
+import type { ChildJob, Context, Handler, Job } from "../job/index.js";
 import type { Pipeline, Reply, Shape } from "../pipeline/index.js";
 import type { JobOptions, Pool } from "../pool/index.js";
+import type { StoredJob } from "../queue/index.js";
+import { failOrDie, fromCall, fromSyncCall, inAttempt, restoreCause } from "./caller.js";
 
 /**
- * The attempt that a fiber belongs to. A fiber goes on in the async context of whoever resumed it,
- * so the ambient caller cannot tell, and a job must be known to lend its slot to its children.
+ * Waits for a pool's job, a stored job or the child of one. Interrupting the wait leaves the job running.
+ * What a handler throws has no type.
  */
-const CurrentCaller = Reference<Caller | undefined>("jobwarden/Caller", {
-  defaultValue: () => undefined,
-});
-
-function asCaller<T>(caller: Caller | undefined, work: () => T): T {
-  return caller ? runAs(caller, work) : work();
-}
-
-/** One of our errors is a failure that the types announce. Anything else is a defect. */
-export function failOrDie(error: unknown): Effect.Effect<never, JobwardenError> {
-  return error instanceof JobwardenError ? Effect.fail(error) : Effect.die(error);
-}
-
-/** Waits for a job. Interrupting the wait leaves the job running. What a plain handler throws has no type. */
-export function awaitJob<A>(job: Job<A>): Effect.Effect<A, unknown> {
-  return Effect.flatMap(CurrentCaller, (caller) =>
-    Effect.tryPromise({
-      try: (signal) => asCaller(caller, () => job.await({ signal })),
-      catch: (error) => error,
-    }),
-  );
+export function awaitJob<A>(job: Job<A> | StoredJob<A> | ChildJob<A>): Effect.Effect<A, unknown> {
+  // A child's wait takes no signal. It ends with the attempt that enqueued the child.
+  return fromCall((signal) => ("subscribe" in job ? job.await({ signal }) : job.await()));
 }
 
 /** Submits a job that the current fiber owns: it is cancelled if the fiber is interrupted. */
-function own<A>(submit: () => Job<A>): Effect.Effect<A, unknown> {
-  const submitted = Effect.flatMap(CurrentCaller, (caller) =>
-    Effect.try({ try: () => asCaller(caller, submit), catch: (refusal) => refusal }),
-  );
-  return Effect.acquireUseRelease(submitted, awaitJob, (job) =>
+function runOwned<A>(submit: () => Job<A>): Effect.Effect<A, unknown> {
+  return Effect.acquireUseRelease(fromSyncCall(submit), awaitJob<A>, (job) =>
     Effect.sync(() => job.cancel("its fiber was interrupted")),
   );
 }
@@ -56,10 +35,10 @@ export function handler<Input, A, E, R>(
   return Effect.map(
     Effect.context<Exclude<R, Scope>>(),
     (services) => (input, ctx) =>
-      Effect.suspend(() => work(input, ctx)).pipe(
-        Effect.scoped,
-        Effect.provideService(CurrentCaller, AttemptContext.findAttempt(ctx)),
-        Effect.provideContext(services),
+      inAttempt(
+        Effect.suspend(() => work(input, ctx)),
+        ctx,
+        services,
       ),
   );
 }
@@ -77,7 +56,6 @@ export function perform<A, E, R>(
   const inJob = handler((_: undefined, ctx) => (Effect.isEffect(work) ? work : work(ctx)));
   return Effect.flatMap(inJob, (run) => {
     const fibers = new Set<Fiber.Fiber<unknown, unknown>>();
-    // A job fails with one error, which says less than the cause that it was taken from.
     let last: Cause.Cause<E> | undefined;
     const attempt = (ctx: Context) =>
       Effect.withFiber((fiber) => {
@@ -89,10 +67,8 @@ export function perform<A, E, R>(
           }),
         );
       });
-    const restore = (error: unknown): Effect.Effect<never, E | JobwardenError> =>
-      last && Object.is(Cause.squash(last), error) ? Effect.failCause(last) : failOrDie(error);
-    return own(() => pool.asyncPerform(attempt, { ...options, link: false })).pipe(
-      Effect.catch(restore),
+    return runOwned(() => pool.asyncPerform(attempt, { ...options, link: false })).pipe(
+      Effect.catch((error) => restoreCause(error, last)),
       Effect.ensuring(Effect.suspend(() => Fiber.awaitAll([...fibers]))),
     );
   });
@@ -104,7 +80,7 @@ export function push<In, Out, Of extends Shape>(
   item: NoInfer<In>,
 ): Effect.Effect<Reply<Out, Of>, JobwardenError> {
   return Effect.catch(
-    own(() => line.push(item, { link: false })),
+    runOwned(() => line.push(item, { link: false })),
     failOrDie,
   );
 }

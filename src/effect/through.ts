@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect";
 import * as Stream from "effect/Stream";
 import type { JobwardenError } from "../base/index.js";
 import type { Pipeline, RunOptions, Shape } from "../pipeline/index.js";
-import { failOrDie } from "./jobs.js";
+import { failOrDie } from "./caller.js";
 
 /** Carries the whole cause of a source's failure through a run, which knows only thrown values. */
 class SourceFailure<E> {

@@ -1,3 +1,5 @@
+// The durable queue: jobwarden/queue. Start at queue.ts, which ties the folders together. A job goes
+// from enqueue/ through client/ into the store, and from there to worker/. jobs/ reads and awaits it.
 export type { ChildJob, ParentJob } from "../job/index.js";
 // `Store`, and the data that crosses it, for those who write one.
 export type {
@@ -28,18 +30,21 @@ export type {
   StoreStats,
   WorkerRecord,
 } from "../store/index.js";
-export type { Batch, EnqueueBatchOptions, NewBatch } from "./batch.js";
-export type { RetryOptions } from "./changes.js";
-export { createQueue } from "./create-queue.js";
-export type { QueueEvent } from "./events.js";
-export type { JobInfo } from "./job-info.js";
-export type { JobFilter, JobList, JobPage } from "./listing.js";
-export type { Lock, LockInfo } from "./locks.js";
-export type { AnyQueue, Queue, QueueOptions } from "./queue.js";
-export type { Repaired } from "./repair.js";
-export type { ScheduleInfo, ScheduleOptions } from "./schedules.js";
-export type { HourStats, JobCounts, QueueStats } from "./stats.js";
-export type { StoredJob } from "./stored-job.js";
+export type { Lock, LockInfo } from "./admin/locks.js";
+export type { Repaired } from "./admin/repair.js";
+export type { HourStats, JobCounts, QueueStats } from "./admin/stats.js";
+export type { WorkerFilter, WorkerInfo } from "./admin/workers.js";
+export type { AnyQueue, Queue } from "./api.js";
+export type { QueueEvent } from "./client/events.js";
+export type { Batch, EnqueueBatchOptions, NewBatch } from "./enqueue/batch.js";
+export type { Plan, PlannedJob } from "./enqueue/workflow.js";
+export type { StoredJob } from "./jobs/job-handle.js";
+export type { JobInfo } from "./jobs/job-info.js";
+export type { RetryOptions } from "./jobs/mutations.js";
+export type { JobFilter, JobList, JobPage } from "./jobs/queries.js";
+export type { QueueOptions } from "./options.js";
+export { createQueue } from "./queue.js";
+export type { ScheduleInfo, ScheduleOptions } from "./schedules/schedules.js";
 export {
   defineTask,
   type EnqueueOptions,
@@ -50,10 +55,13 @@ export {
   type TaskDefinition,
   type TaskMap,
   type UntypedTasks,
-} from "./task.js";
-export type { CustomWorker, DequeuedJob, DequeueOptions } from "./worker/manual.js";
+} from "./tasks/task.js";
+export type {
+  CustomWorker,
+  DequeuedJob,
+  DequeueOptions,
+  Drained,
+  Worker,
+  WorkerStats,
+} from "./worker/api.js";
 export type { RegisterOptions, WorkOptions } from "./worker/options.js";
-export type { WorkerFilter, WorkerInfo } from "./worker/roster.js";
-export type { Drained } from "./worker/staff.js";
-export type { Worker, WorkerStats } from "./worker/worker.js";
-export type { Plan, PlannedJob } from "./workflow.js";

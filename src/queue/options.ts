@@ -1,71 +1,104 @@
 import {
+  anything,
   type Check,
-  type Checked,
+  callback,
+  checkThat,
+  type Duration,
   duration,
   flag,
   invalid,
-  limit,
-  listOf,
-  oneOf,
+  MAX_SIZE,
+  period,
   readOptions,
   record,
+  wholeNumber,
 } from "../base/index.js";
-import { attemptChecks, keyFinder, startChecks } from "../job/index.js";
-import { rate as poolRate } from "../pool/index.js";
-import type { NewJob, RateLimit } from "../store/index.js";
-import { bounded, jobId, name, span } from "./names.js";
+import type { Store } from "../store/index.js";
+import type { GivenTasks, UntypedTasks } from "./tasks/task.js";
 
-/** Checks a `Rate`, as a store takes it. */
-export const rate: Check<RateLimit> = (value, what) => {
-  const { limit, per } = poolRate(value, what);
-  return { limit: bounded(limit), per: span(per) };
+/** Options of `createQueue`. */
+export interface QueueOptions<Tasks = UntypedTasks, App = unknown> {
+  /** A URL (`sqlite:`, `postgres://`, `redis://`, `memory:`) or a `Store`. Default: `"sqlite:jobwarden.db"`. */
+  store?: string | Store | undefined;
+  /** By name. Without them, any name can be enqueued and none can be run. */
+  tasks?: GivenTasks<Tasks, App> | undefined;
+  /** What handlers get as `ctx.app`. */
+  app?: App;
+  /** False makes a missing store `NOT_FOUND` instead of creating it. Default: true. */
+  create?: boolean | undefined;
+  /** The most bytes of one stored input, result, note or step. Default: 16 MiB. */
+  maxSize?: number | undefined;
+  /**
+   * How often idle workers and pending waits poll the store. Default: 50 ms for SQLite and memory,
+   * else 500 ms.
+   */
+  pollInterval?: Duration | undefined;
+  /** How long a call keeps trying while the store is unavailable. Default: 30 seconds. */
+  retryFor?: Duration | undefined;
+  /** How long ended jobs are kept. Default: finished and cancelled for 2 days, failed for ever. */
+  retention?:
+    | Partial<Record<"finished" | "failed" | "cancelled", Duration | undefined>>
+    | undefined;
+  /** Gets the errors that have no caller, such as a worker's. Failed jobs are stored instead. Default: printed. */
+  onError?: ((error: unknown) => unknown) | undefined;
+}
+
+/** A queue's options, checked and with their defaults. */
+export interface QueueSettings {
+  readonly app: unknown;
+  readonly maxSize: number;
+  readonly pollInterval: number;
+  readonly retryFor: number;
+  readonly retention: Record<"finished" | "failed" | "cancelled", number>;
+  readonly onError: ((error: unknown) => unknown) | undefined;
+}
+
+const TWO_DAYS = 2 * 86_400_000;
+
+const DEFAULT_RETENTION = {
+  finished: TWO_DAYS,
+  cancelled: TWO_DAYS,
+  failed: Number.POSITIVE_INFINITY,
 };
 
-const uniqueChecks = { key: keyFinder, mode: oneOf(["keep", "debounce", "rerun"]) };
+const retention: Check<QueueSettings["retention"]> = (value, what) => ({
+  ...DEFAULT_RETENTION,
+  ...readOptions(what, value, { finished: duration, failed: duration, cancelled: duration }),
+});
 
-const unique: Check<{ key: ReturnType<typeof keyFinder>; mode: NewJob["uniqueMode"] }> = (
-  value,
-  what,
-) => {
-  const given = typeof value === "object" && value !== null ? value : { key: value };
-  const { key, mode = "keep" } = readOptions(what, given, uniqueChecks);
-  if (!key) throw invalid(what, "a key, or an object with one", value);
-  return { key, mode };
+const queueChecks = {
+  store: checkThat<string | Store>(
+    "a URL or a Store (await the function that opens it)",
+    (value) => typeof value === "string" || typeof (value as Store | null)?.exchange === "function",
+  ),
+  tasks: record,
+  app: anything,
+  create: flag,
+  maxSize: wholeNumber(1),
+  pollInterval: period,
+  retryFor: duration,
+  retention,
+  onError: callback<(error: unknown) => unknown>,
 };
 
-const storedBackoff: Check<number> = (value, what) => {
-  if (typeof value !== "function") return duration(value, what);
-  throw invalid(what, "a duration: a function cannot be stored, so give it to the task", value);
-};
+/** Checks `QueueOptions`. */
+export function readQueueOptions(options: object | undefined) {
+  const read = readOptions("createQueue", options, queueChecks);
+  if (options && "store" in options && options.store === undefined) {
+    // An environment variable that is not set must not send jobs to a local file unnoticed.
+    throw invalid("createQueue: store", "a URL or a Store, or be left out for SQLite", undefined);
+  }
+  return read;
+}
 
-/** The checks for `TaskDefaults`. */
-export const defaultChecks = {
-  ...attemptChecks,
-  priority: startChecks.priority,
-  delay: duration,
-  expire: duration,
-  queue: name,
-  key: keyFinder,
-  keyConcurrency: limit(1),
-  keyRate: rate,
-  unique,
-};
-
-/** The checks for `StoredJobOptions`. */
-export const jobChecks = {
-  ...defaultChecks,
-  ...startChecks,
-  backoff: storedBackoff,
-  parents: listOf(jobId),
-  lax: flag,
-  notes: record,
-};
-
-/** `StoredJobOptions`, checked. */
-export type JobTerms = Checked<typeof jobChecks>;
-
-/** Checks a `transaction`. What kind of object it must be is for the store to say. */
-export const transaction: Check<object> = record;
-
-/** The checks for `EnqueueOptions`. */
-export const enqueueChecks = { ...jobChecks, transaction };
+/** Fills in the defaults, one of which depends on the store. */
+export function toSettings(read: ReturnType<typeof readQueueOptions>, store: Store): QueueSettings {
+  return {
+    app: read.app,
+    maxSize: read.maxSize ?? MAX_SIZE,
+    pollInterval: read.pollInterval ?? (store.isLocal ? 50 : 500),
+    retryFor: read.retryFor ?? 30_000,
+    retention: read.retention ?? DEFAULT_RETENTION,
+    onError: read.onError,
+  };
+}

@@ -1,160 +1,176 @@
-import type { StopOptions } from "../actor/index.js";
-import type { Duration, EventOf, Undo } from "../base/index.js";
-import type { Outcome } from "../job/index.js";
-import type { Store } from "../store/index.js";
-import type { Batch, EnqueueBatchOptions, NewBatch } from "./batch.js";
-import type { RetryOptions } from "./changes.js";
-import type { QueueEvent } from "./events.js";
-import type { JobFilter, JobList } from "./listing.js";
-import type { Lock, LockInfo } from "./locks.js";
-import type { Repaired } from "./repair.js";
-import type { ScheduleInfo, ScheduleOptions } from "./schedules.js";
-import type { HourStats, QueueStats } from "./stats.js";
-import type { StoredJob } from "./stored-job.js";
-import type {
-  EnqueueOptions,
-  GivenTasks,
-  InputAndOptions,
-  InputOf,
-  ResultOf,
-  TaskName,
-  UntypedTasks,
-} from "./task.js";
-import type { CustomWorker } from "./worker/manual.js";
-import type { RegisterOptions, WorkOptions } from "./worker/options.js";
-import type { WorkerFilter, WorkerInfo } from "./worker/roster.js";
-import type { Drained } from "./worker/staff.js";
-import type { Worker } from "./worker/worker.js";
-import type { Plan, Stored } from "./workflow.js";
+import { type StopOptions, waitForService } from "../actor/index.js";
+import { duration, endsWithin, now, readOptions } from "../base/index.js";
+import { setKnownTasks } from "../job/index.js";
+import { broadcast } from "./admin/broadcast.js";
+import { reset, setPaused } from "./admin/controls.js";
+import { health } from "./admin/health.js";
+import { lock, locks, unlock } from "./admin/locks.js";
+import { repair } from "./admin/repair.js";
+import { history, stats } from "./admin/stats.js";
+import { listWorkers } from "./admin/workers.js";
+import type { Queue } from "./api.js";
+import { DEFAULT_STORE, openStore } from "./client/open-store.js";
+import { queueClosedError, StoreClient } from "./client/store-client.js";
+import { enqueueBatch, findBatch } from "./enqueue/batch.js";
+import { enqueueJobs, rejectUnlessInTransaction } from "./enqueue/enqueue.js";
+import { Producer } from "./enqueue/producer.js";
+import { enqueueWorkflow } from "./enqueue/workflow.js";
+import { name as checkName, jobId } from "./format/names.js";
+import { readRetry } from "./jobs/mutations.js";
+import { readChangeFilter } from "./jobs/queries.js";
+import { StoredJobs } from "./jobs/stored-jobs.js";
+import { LocalWorkers } from "./local-workers.js";
+import { type QueueOptions, readQueueOptions, toSettings } from "./options.js";
+import { Schedules } from "./schedules/schedules.js";
+import { type HandlerWrapper, TaskRegistry } from "./tasks/registry.js";
+import type { TaskMap, UntypedTasks } from "./tasks/task.js";
+import { loadTracing } from "./tracing.js";
 
-/** Options of `createQueue`. */
-export interface QueueOptions<Tasks = UntypedTasks, App = unknown> {
-  /** A URL (`sqlite:`, `postgres://`, `redis://`, `memory:`) or a `Store`. Default: `"sqlite:jobwarden.db"`. */
-  store?: string | Store | undefined;
-  /** By name. Without them, any name can be enqueued and none can be run. */
-  tasks?: GivenTasks<Tasks, App> | undefined;
-  /** What handlers get as `ctx.app`. */
-  app?: App;
-  /** False makes a missing store `NOT_FOUND` instead of creating it. Default: true. */
-  create?: boolean | undefined;
-  /** The most bytes of one stored input, result, note or step. Default: 16 MiB. */
-  maxSize?: number | undefined;
-  /** How often idle workers and waiters look at the store. Default: 50 ms for SQLite and memory, else 500 ms. */
-  pollInterval?: Duration | undefined;
-  /** How long a call keeps trying while the store is unavailable. Default: 30 seconds. */
-  retryFor?: Duration | undefined;
-  /** How long ended jobs are kept. Default: finished and cancelled for 2 days, failed for ever. */
-  retention?:
-    | Partial<Record<"finished" | "failed" | "cancelled", Duration | undefined>>
-    | undefined;
-  /** Gets the errors that have no caller, such as a worker's. Failed jobs are stored instead. Default: printed. */
-  onError?: ((error: unknown) => unknown) | undefined;
+/** After the deadline of `close`, writes that are in flight still get this many milliseconds. */
+const LAST_WRITES_TIMEOUT = 200;
+
+/** The methods whose generic signatures the implementation cannot match. */
+type GenericMethod = "enqueue" | "workflow" | "job" | "batch";
+
+/**
+ * Opens a durable queue, creating or migrating its store. Rejects if the store cannot be reached.
+ *
+ * @example
+ * ```ts
+ * import { createQueue } from "jobwarden/queue";
+ *
+ * const queue = await createQueue({
+ *   store: "sqlite:jobs.db",
+ *   tasks: { double: (n: number) => n * 2 },
+ * });
+ * await queue.work();
+ * const job = await queue.enqueue("double", 21, { attempts: 3 });
+ * console.log(await job.await());
+ * await queue.close();
+ * ```
+ */
+export async function createQueue<Tasks extends TaskMap<App> = UntypedTasks, App = unknown>(
+  options?: QueueOptions<Tasks, App>,
+): Promise<Queue<Tasks>> {
+  return (await openQueue(options)) as unknown as Queue<Tasks>;
 }
 
-type JobOf<Task> = StoredJob<ResultOf<Task>, InputOf<Task>>;
-
-/** Jobs that outlive the process. A promise resolves only once its write is committed. */
-export interface Queue<Tasks = UntypedTasks> extends AsyncDisposable {
-  /** Stores a job. Rejects with `INVALID` or `TOO_LARGE`, having written nothing, if it is not fit to run. */
-  enqueue<Name extends TaskName<Tasks>>(
-    task: Name,
-    ...rest: InputAndOptions<InputOf<Tasks[Name]>, EnqueueOptions<InputOf<Tasks[Name]>>>
-  ): Promise<JobOf<Tasks[Name]>>;
-  /** Stores a job for each input, all or none. */
-  enqueueMany<Name extends TaskName<Tasks>>(
-    task: Name,
-    inputs: Iterable<InputOf<Tasks[Name]>>,
-    options?: EnqueueOptions<InputOf<Tasks[Name]>>,
-  ): Promise<JobOf<Tasks[Name]>[]>;
-  /** Like `enqueueMany`, and the jobs can be followed and cancelled as one. */
-  enqueueBatch<Name extends TaskName<Tasks>>(
-    task: Name,
-    inputs: Iterable<InputOf<Tasks[Name]>>,
-    options?: EnqueueBatchOptions<Tasks, InputOf<Tasks[Name]>>,
-  ): Promise<NewBatch<ResultOf<Tasks[Name]>>>;
-  /** Stores the graph that `build` plans, all or none. Gives what it returns, with handles for planned jobs. */
-  workflow<const Shape>(
-    build: (plan: Plan<Tasks>) => Shape,
-    options?: Pick<EnqueueOptions, "transaction">,
-  ): Promise<Stored<Shape>>;
-
-  /** The job with this id, if it is stored. */
-  job<Result = unknown>(id: string): Promise<StoredJob<Result> | undefined>;
-  /** The batch with this id, if any of its jobs is stored. */
-  batch<Result = unknown>(id: string): Promise<Batch<Result> | undefined>;
-  /** Matching jobs, newest first, `limit` to a page (default 100). */
-  jobs(filter?: JobFilter & { limit?: number | undefined }): JobList;
-  /** Cancels every match that has not ended, and resolves to how many. */
-  cancelMany(filter: JobFilter, reason?: unknown): Promise<number>;
-  /** Retries every match that can be, and resolves to how many. Without `states` or `ids`, only failed jobs match. */
-  retryMany(filter: JobFilter, options?: RetryOptions): Promise<number>;
-  /** Removes every match that is not running, and resolves to how many. */
-  removeMany(filter: JobFilter): Promise<number>;
-
-  /** Starts a worker. */
-  work(options?: WorkOptions): Promise<Worker>;
-  /** Runs jobs, one at a time by default, until none is ready. Schedules that are due fire first. */
-  drain(options?: WorkOptions): Promise<Drained>;
-  /** Makes one attempt at the next job, if one is ready. */
-  runOne(
-    options?: RegisterOptions,
-  ): Promise<{ job: StoredJob; outcome: Outcome<unknown> } | undefined>;
-  /** Makes one attempt at this job, here and now, even if it is delayed or has ended. */
-  run(id: string): Promise<Outcome<unknown>>;
-  /** Registers a worker that you drive yourself. */
-  register(options?: RegisterOptions): Promise<CustomWorker>;
-  /** The workers of all processes, newest first. */
-  workers(filter?: WorkerFilter): Promise<WorkerInfo[]>;
-  /** Sends `jobs`, `spare`, `kill`, `stop` or your own command to these workers or all. Resolves to how many. */
-  broadcast(
-    command: string,
-    args?: readonly unknown[],
-    workerIds?: readonly string[],
-  ): Promise<number>;
-
-  /** Stores a schedule, or changes it. Its next run moves only if its timing has changed. */
-  schedule(name: string, options: ScheduleOptions<Tasks>): Promise<ScheduleInfo>;
-  /** Every schedule, by name. */
-  schedules(): Promise<ScheduleInfo[]>;
-  pauseSchedule(name: string): Promise<ScheduleInfo>;
-  /** Goes on from now: the ticks of the pause get no jobs. */
-  resumeSchedule(name: string): Promise<ScheduleInfo>;
-  /** Resolves to whether there was one. */
-  removeSchedule(name: string): Promise<boolean>;
-
-  /** Takes a lock that `limit` holders (default 1) may share, unless they all do. Duration 0 only asks. */
-  lock(
-    name: string,
-    duration: Duration,
-    options?: { limit?: number | undefined },
-  ): Promise<Lock | undefined>;
-  /** Releases every hold on a lock, whoever has it, and resolves to how many. */
-  unlock(name: string): Promise<number>;
-  locks(filter?: { names?: readonly string[] | undefined }): Promise<LockInfo[]>;
-
-  /** Keeps every worker from claiming jobs of a queue (default `"default"`). Running ones go on. */
-  pause(queue?: string): Promise<void>;
-  /** Undoes `pause`. */
-  resume(queue?: string): Promise<void>;
-  /** Removes the waiting jobs of a queue (default `"default"`), and resolves to how many. */
-  clear(queue?: string): Promise<number>;
-  /** Forgets every job, worker, lock, schedule and count, or only the locks. */
-  reset(what: "all" | "locks"): Promise<void>;
-  stats(): Promise<QueueStats>;
-  /** The last 24 hours, the current one last. */
-  history(): Promise<HourStats[]>;
-  /** Takes jobs back from lost workers, fails expired jobs and prunes old ones. Workers do this by themselves. */
-  repair(): Promise<Repaired>;
-  /** Whether the store answers within 5 seconds, and this process's workers can claim their tasks. Never rejects. */
-  health(): Promise<{ ok: boolean; problems: string[] }>;
-  /** Listens to one type of event, for what this process does. Returns its undo. */
-  on<Type extends QueueEvent["type"]>(
-    type: Type,
-    listener: (event: EventOf<QueueEvent, Type>) => unknown,
-  ): Undo;
-  /** Stops its workers, finishes its writes, rejects pending waits with `STOPPED` and closes the store. */
-  close(options?: StopOptions): Promise<void>;
+/** `createQueue` without its types. jobwarden/effect passes `wrapHandler`, to give handlers its services. */
+export async function openQueue(
+  options: object | undefined,
+  wrapHandler?: HandlerWrapper,
+): Promise<Queue> {
+  const read = readQueueOptions(options);
+  const tasks = new TaskRegistry(read.tasks, wrapHandler);
+  const { store: given = DEFAULT_STORE, create = true } = read;
+  await loadTracing();
+  const store = typeof given === "string" ? await openStore(given, create) : given;
+  return createApi(new StoreClient(store, toSettings(read, store)), tasks);
 }
 
-/** A queue whatever its tasks, for code that inspects or operates one and does not enqueue. */
-export type AnyQueue = Omit<Queue, `enqueue${string}` | "workflow" | "schedule">;
+/** Implements `Queue`. Values are untyped here: the `Queue` interface ties each to its task. */
+function createApi(client: StoreClient, tasks: TaskRegistry): Queue {
+  const producer = new Producer(client, tasks);
+  const stored = new StoredJobs(client, tasks);
+  const schedules = new Schedules(producer);
+  const workers = new LocalWorkers(producer, stored, schedules);
+  const { queries, mutations } = stored;
+  const close = createClose(producer, stored, workers);
+
+  const api = {
+    enqueue: (task: string, input?: unknown, options?: unknown) =>
+      rejectUnlessInTransaction(options, () =>
+        enqueueJobs(producer, stored, { where: "enqueue", task, inputs: [input], options }),
+      ).then(([job]) => job),
+    enqueueMany: (task, inputs, options) =>
+      rejectUnlessInTransaction(options, () =>
+        enqueueJobs(producer, stored, { where: "enqueueMany", task, inputs, options }),
+      ),
+    enqueueBatch: (task, inputs, options) =>
+      rejectUnlessInTransaction(options, () =>
+        enqueueBatch(producer, stored, { task, inputs, options }),
+      ),
+    workflow: (build: unknown, options?: unknown) =>
+      rejectUnlessInTransaction(options, () => enqueueWorkflow(producer, stored, build, options)),
+
+    job: async (id: string) => stored.find(jobId(id, "job: id")),
+    batch: async (id: string) => findBatch(stored, checkName(id, "batch: id")),
+    jobs: (filter) => queries.list(filter),
+    cancelMany: async (filter, reason) =>
+      mutations.cancelMany(readChangeFilter("cancelMany", filter), reason),
+    retryMany: async (filter, options) =>
+      mutations.retryMany(readChangeFilter("retryMany", filter), readRetry(options)),
+    removeMany: async (filter) => mutations.removeMany(readChangeFilter("removeMany", filter)),
+
+    work: (options) => workers.work(options),
+    drain: (options) => workers.drain(options),
+    runOne: (options) => workers.runOne(options),
+    run: (id) => workers.run(id),
+    register: (options) => workers.register(options),
+    workers: (filter) => listWorkers(client, filter),
+    broadcast: (command, args = [], workerIds = undefined) =>
+      broadcast(client, command, args, workerIds),
+
+    schedule: (name, options) => schedules.declare(name, options),
+    schedules: () => schedules.list(),
+    pauseSchedule: (name) => schedules.setPaused(name, true),
+    resumeSchedule: (name) => schedules.setPaused(name, false),
+    removeSchedule: (name) => schedules.remove(name),
+
+    lock: (name, time, options) => lock(client, name, time, options),
+    unlock: (name) => unlock(client, name),
+    locks: (filter) => locks(client, filter),
+
+    pause: (queue = "default") => setPaused(client, queue, true),
+    resume: (queue = "default") => setPaused(client, queue, false),
+    clear: async (queue = "default") =>
+      mutations.removeMany({ queues: [checkName(queue, "clear: queue")], states: ["waiting"] }),
+    reset: (what) => reset(client, what),
+    stats: () => stats(client),
+    history: () => history(client),
+    repair: () => repair(client),
+    health: () => health(client, workers.problems),
+    on: (type, listener) => client.reporter.events.on(type, listener),
+    close,
+    [Symbol.asyncDispose]: () => close(),
+  } satisfies Omit<Queue, GenericMethod> & Record<GenericMethod, unknown>;
+  const known = tasks.runnable.map(({ name, queue = "default" }) => ({ task: name, queue }));
+  setKnownTasks(api, known);
+  return api as Queue;
+}
+
+/** Builds `queue.close`: stop the workers, finish the writes in flight, end the waits, close the store. */
+function createClose(
+  producer: Producer,
+  stored: StoredJobs,
+  workers: LocalWorkers,
+): Queue["close"] {
+  const { client } = producer;
+  let closed: Promise<void> | undefined;
+
+  async function closeStore(deadline: number): Promise<void> {
+    const writes = Promise.all([
+      producer.flushed(),
+      client.updates.drained,
+      client.endings.pending,
+    ]);
+    await endsWithin(Math.max(deadline - now(), LAST_WRITES_TIMEOUT), writes);
+    stored.close(queueClosedError());
+    await client.close();
+  }
+
+  async function close(options: StopOptions | undefined): Promise<void> {
+    const { grace = Number.POSITIVE_INFINITY } = readOptions("close", options, { grace: duration });
+    const deadline = now() + grace;
+    await workers.stop(grace);
+    closed ??= closeStore(deadline);
+    return closed;
+  }
+
+  return (options) =>
+    waitForService(
+      "close",
+      () => close(options),
+      () => workers.blockers(),
+    );
+}

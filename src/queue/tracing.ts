@@ -1,7 +1,7 @@
 import type * as Api from "@opentelemetry/api";
 import { errorMessage, isError, readField } from "../base/index.js";
 import type { ClaimedJob, NewJob } from "../store/index.js";
-import { readMeta, withMeta } from "./meta.js";
+import { readMeta, withMeta } from "./format/meta.js";
 
 /** Ends a span, as failed if it is given an error. */
 export type EndSpan = (failure?: { error: unknown }) => void;
@@ -55,11 +55,11 @@ function begin(
   return { inSpan: trace.setSpan(parent, span), end };
 }
 
-/** Starts the span of an enqueue and writes its context into the jobs. */
-export function traceEnqueue(jobs: NewJob[]): EndSpan | undefined {
+/** Runs `write` under the span of an enqueue, after putting the span's context into the jobs. */
+export function traceEnqueue<T>(jobs: NewJob[], write: () => Promise<T>): Promise<T> {
   const otel = activeApi();
   const [first] = jobs;
-  if (!otel || !first) return undefined;
+  if (!otel || !first) return write();
   const { inSpan, end } = begin(
     otel,
     `send ${first.task}`,
@@ -75,7 +75,17 @@ export function traceEnqueue(jobs: NewJob[]): EndSpan | undefined {
   const trace: Record<string, string> = {};
   otel.propagation.inject(inSpan, trace);
   for (const job of jobs) job.meta = withMeta(job.meta, { trace });
-  return end;
+  try {
+    const written = write();
+    written.then(
+      () => end(),
+      (error) => end({ error }),
+    );
+    return written;
+  } catch (error) {
+    end({ error });
+    throw error;
+  }
 }
 
 /** Calls `run` inside the span of an attempt, which continues the trace of the job's enqueue. */

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { cronTicker } from "../../src/queue/cron.js";
-import { dueTicks } from "../../src/queue/ticks.js";
+import { cronTicker } from "../../src/queue/schedules/cron.js";
+import { dueTicks } from "../../src/queue/schedules/ticks.js";
 import { range } from "../support/index.js";
 
 const [MINUTE, DAY] = [60_000, 86_400_000];

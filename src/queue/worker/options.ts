@@ -16,11 +16,12 @@ import {
   text,
   wholeNumber,
 } from "../../base/index.js";
-import { name, span } from "../names.js";
-import type { Task, Tasks } from "../tasks.js";
-import { BUILT_IN_COMMANDS } from "./commands.js";
+import { BUILT_IN_COMMANDS } from "../admin/broadcast.js";
+import { name } from "../format/names.js";
+import { toStoredDuration } from "../format/numbers.js";
+import type { Task, TaskRegistry } from "../tasks/registry.js";
 
-/** What any worker is given, whether it claims by itself or by hand. */
+/** The options that every kind of worker takes. */
 export interface RegisterOptions {
   /** Registers the worker for `whereis`, and shows in its status. Default: none. */
   name?: string | undefined;
@@ -34,7 +35,7 @@ export interface RegisterOptions {
   missingAfter?: Duration | undefined;
   /** At most half of `missingAfter`. Default: a quarter of it, or 5 seconds if that is less. */
   heartbeatInterval?: Duration | undefined;
-  /** How often it looks for commands and cancellations. Default: 1 second. */
+  /** How often it polls for commands and cancellations. Default: 1 second. */
   commandInterval?: Duration | undefined;
   /** How long an aborted handler that ignores its signal keeps its slot and key. Default: 5 seconds. */
   abandonAfter?: Duration | undefined;
@@ -62,7 +63,7 @@ export interface WorkOptions extends RegisterOptions {
   repairInterval?: Duration | undefined;
 }
 
-function tableOf<T>(item: Check<T>): Check<Map<string, T>> {
+function mapOf<T>(item: Check<T>): Check<Map<string, T>> {
   return (value, what) =>
     new Map(
       Object.entries(record(value, what)).map(([key, each]) => [key, item(each, `${what}.${key}`)]),
@@ -80,7 +81,7 @@ export const registerChecks = {
   commandInterval: period,
   abandonAfter: duration,
   status: anything,
-  commands: tableOf(callback<(...args: unknown[]) => unknown>),
+  commands: mapOf(callback<(...args: unknown[]) => unknown>),
   onError: callback<(error: unknown) => unknown>,
 };
 
@@ -90,17 +91,36 @@ export const workChecks = {
   concurrency: wholeNumber(0),
   spare: wholeNumber(0),
   spareMinPriority: finite,
-  limits: tableOf(limit(0)),
+  limits: mapOf(limit(0)),
   prefetch: wholeNumber(0),
   repairInterval: (value: unknown, what: string) =>
     value === Number.POSITIVE_INFINITY ? value : period(value, what),
 };
 
+const DEFAULTS = {
+  strictOrder: false,
+  commandInterval: 1000,
+  abandonAfter: 5000,
+  repairInterval: 60_000,
+  concurrency: 4,
+  spare: 0,
+  spareMinPriority: 1,
+  prefetch: 0,
+};
+
 /** A worker's options, checked and with their defaults. */
 export type WorkerSettings = ReturnType<typeof readSettings>;
 
-/** Reads a worker's options. `needsHandlers` is false for one that may do its jobs by hand. */
-export function readSettings(where: string, given: unknown, known: Tasks, needsHandlers = true) {
+/**
+ * Checks a worker's options and fills in the defaults. `needsHandlers` is false for a custom
+ * worker.
+ */
+export function readSettings(
+  where: string,
+  given: unknown,
+  known: TaskRegistry,
+  needsHandlers = true,
+) {
   const read = readOptions(
     where,
     given,
@@ -111,10 +131,10 @@ export function readSettings(where: string, given: unknown, known: Tasks, needsH
     : needsHandlers
       ? known.runnable
       : known.all;
-  const idle = needsHandlers && tasks.find((task) => !task.run);
-  if (idle || tasks.length === 0) {
-    const problem = idle
-      ? `the task "${idle.name}" has no handler`
+  const withoutHandler = needsHandlers && tasks.find((task) => !task.run);
+  if (withoutHandler || tasks.length === 0) {
+    const problem = withoutHandler
+      ? `the task "${withoutHandler.name}" has no handler`
       : "the queue has no task with a handler";
     throw new JobwardenError("INVALID", `${where}: ${problem}`);
   }
@@ -125,7 +145,7 @@ export function readSettings(where: string, given: unknown, known: Tasks, needsH
     BUILT_IN_COMMANDS.has(command),
   );
   if (taken) throw new JobwardenError("INVALID", `${where}: the command "${taken}" is built in`);
-  const missingAfter = span(read.missingAfter ?? 30_000);
+  const missingAfter = toStoredDuration(read.missingAfter ?? 30_000);
   const { heartbeatInterval = Math.min(missingAfter / 4, 5000) } = read;
   if (heartbeatInterval > missingAfter / 2) {
     throw invalid(
@@ -135,8 +155,7 @@ export function readSettings(where: string, given: unknown, known: Tasks, needsH
     );
   }
   return {
-    ...{ strictOrder: false, commandInterval: 1000, abandonAfter: 5000, repairInterval: 60_000 },
-    ...{ concurrency: 4, spare: 0, spareMinPriority: 1, prefetch: 0 },
+    ...DEFAULTS,
     ...read,
     tasks,
     queues: [...new Set(read.queues ?? ["default", ...tasks.flatMap((task) => task.queue ?? [])])],

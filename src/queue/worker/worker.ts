@@ -1,335 +1,294 @@
-import type { Service, StopOptions } from "../../actor/index.js";
+import { randomBytes } from "node:crypto";
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Latch from "effect/Latch";
+import * as Scope from "effect/Scope";
+import { type Blocker, ServiceProcess, type Supervisor } from "../../actor/index.js";
 import {
-  detached,
   errorMessage,
+  hasCode,
+  holdProcess,
+  ignore,
   JobwardenError,
-  List,
-  nextMicrotask,
-  nextTurn,
-  shouldYield,
-  wholeNumber,
+  releaseProcess,
+  startTimer,
 } from "../../base/index.js";
-import type { HandlerHost } from "../../job/index.js";
-import type { Exchanged } from "../../store/index.js";
-import { Alarm } from "../alarm.js";
-import { isOwnKey } from "../drafts.js";
-import type { Parts } from "../parts.js";
-import { tidy } from "../repair.js";
-import { Capacity } from "./capacity.js";
-import type { Wanted } from "./ledger.js";
-import { Loans } from "./loans.js";
-import { claimable, type Loop, Member } from "./member.js";
+import { abandonedError, type HandlerHost, type Outcome, StopReport } from "../../job/index.js";
+import type { Report } from "../../store/index.js";
+import type { StoreClient } from "../client/store-client.js";
+import { listEnqueueOptions } from "../enqueue/missing-options.js";
+import type { Producer } from "../enqueue/producer.js";
+import type { Waiter } from "../format/worker-status.js";
+import type { StoredJobs } from "../jobs/stored-jobs.js";
+import { ClaimTracker, type ExchangeResult, type PlannedClaim } from "./claims/claim-tracker.js";
+import type { ExecutorOwner, JobExecutor } from "./execution/executor.js";
+import { WorkerSlots } from "./execution/worker-slots.js";
+import { Heartbeat } from "./heartbeat.js";
 import type { WorkerSettings } from "./options.js";
-import type { Run } from "./run.js";
-import type { WaitGraph } from "./wait-graph.js";
+import { type Fallible, retryDuringOutage, runToPromise, subscribe } from "./runtime/effects.js";
+import { type Loops, superviseLoops } from "./runtime/loop-supervisor.js";
+import { WakeSignal } from "./runtime/wake-signal.js";
+import { shutDown } from "./shutdown.js";
 
-/** A worker's slots now, and its totals since it started. */
-export interface WorkerStats {
-  concurrency: number;
-  spare: number;
-  running: number;
-  finished: number;
-  failed: number;
-  /** Failed attempts that will be followed by another. */
-  retried: number;
-  /** Attempts that it has recorded per second, over the last five seconds. */
-  jobsPerSecond: number;
-}
+/** Which call created a worker: `work`, `drain`, `runOne` or `run`, or `register`. */
+export type WorkerKind = "background" | "drain" | "oneJob" | "custom";
 
-/** Claims stored jobs and runs them. It holds the process open until it is stopped. */
-export interface Worker extends Service {
-  /** Its id in the store, as `queue.workers()` and `broadcast` know it. */
-  readonly id: string;
-  /** Changes how many jobs run at once. 0 pauses it; running jobs go on. */
-  resize(concurrency: number): void;
-  stats(): WorkerStats;
-  /**
-   * Claims no more and lets its jobs end. When `grace` is up they are aborted and can be claimed again at
-   * once, with no attempt spent. `grace: 0` stops now.
-   */
-  stop(options?: StopOptions): Promise<void>;
-}
+/**
+ * The core of every worker: its registration in the store, the jobs that it has claimed, and its start
+ * and stop. It does nothing by itself. The loops that `start` is given do the work, and share this state.
+ */
+export class WorkerCore extends ServiceProcess implements ExecutorOwner {
+  protected readonly kind = "Worker";
+  readonly settings: WorkerSettings;
+  readonly client: StoreClient;
+  readonly producer: Producer;
+  readonly stored: StoredJobs;
+  readonly claims: ClaimTracker;
+  readonly heartbeat: Heartbeat;
+  /** A custom worker has none: its user decides how many jobs it runs. */
+  readonly slots: WorkerSlots | undefined;
+  /** The jobs whose handlers have been called and have not returned. */
+  readonly running = new Set<JobExecutor>();
+  /** The isolates of its tasks, each with the error of its module if that does not load. */
+  readonly isolates = new Map<HandlerHost, { loadError: unknown } | undefined>();
+  /** Its jobs that have waited for other stored jobs for a while. The wait loop sets it; heartbeats publish it. */
+  waiters: Waiter[] = [];
 
-/** The most jobs that one exchange claims. */
-const MOST_CLAIMED = 1000;
+  /** Wakes the claim loop: there may be a job to claim, or a result to send. */
+  readonly claimSignal = new WakeSignal();
+  /** Wakes the wait loop: a job has begun to wait for another. */
+  readonly waitSignal = new WakeSignal();
+  /** Wakes the command loop: there may be a command or a cancellation. */
+  readonly commandSignal = new WakeSignal();
+  /** Wakes a stop in progress: a handler has returned, or an exchange has ended. */
+  readonly progressSignal = new WakeSignal();
+  /** Called when a claimed job that has not started may now have to start, or be released. */
+  onSlotsChanged: () => void = ignore;
+  /** Opens when a stop begins. */
+  readonly stopping = Latch.makeUnsafe();
+  /** Opens when the stop's grace is over. */
+  readonly aborted = Latch.makeUnsafe();
+  /** Resolves once a stop has unregistered it from the store, or given up on that. */
+  unregistered: Promise<void> = Promise.resolve();
 
-/** Schedules that another process has changed are noticed within this. */
-const SCHEDULE_POLL = 1000;
+  readonly #id = randomBytes(8).toString("hex");
+  readonly #isCustom: boolean;
+  /** Holds its loops and its listeners. */
+  readonly #scope = Scope.makeUnsafe();
+  readonly #hasWaited = new Set<JobExecutor>();
+  readonly #stopReport = new StopReport(this.label, (what, error) => this.reportError(what, error));
+  #loops: Supervisor | undefined;
 
-/** A module that has stopped loading is noticed within this. */
-const LOAD_POLL = 250;
-
-/** A worker that fills its own slots. */
-export class ClaimingWorker extends Member implements Worker {
-  protected readonly capacity: Capacity;
-  /** Claimed, and waiting for a slot. */
-  readonly #line = new List<Run>();
-  readonly #loadErrors = new Map<HandlerHost | undefined, unknown>();
-  #isStarting = false;
-  #wasLending = false;
-  /** Set while the jobs that it claims are ones that cannot wait in the line. */
-  #isPrefetchSuspended = false;
-  /** Whether the line may have a job, behind others, that has to start now or be given back. */
-  #needsFullPass = false;
-  /** Set for the rest of a pass that has given back a job that had to start now: those behind it would overtake it. */
-  #givesBackRest = false;
-  readonly #loans: Loans;
-  /** The lender of the loan that the last claim asked for. */
-  #loanAsked: number | undefined;
-
-  constructor(parts: Parts, settings: WorkerSettings) {
-    super(parts, settings);
-    this.capacity = new Capacity(settings);
-    this.#loans = new Loans(parts.backend, settings, this.capacity);
+  constructor(kind: WorkerKind, settings: WorkerSettings, producer: Producer, stored: StoredJobs) {
+    super(settings.name);
+    this.settings = settings;
+    this.client = producer.client;
+    this.producer = producer;
+    this.stored = stored;
+    this.#isCustom = kind === "custom";
+    this.slots = this.#isCustom ? undefined : new WorkerSlots(settings);
+    // The caller of `runOne`, `run` or `dequeue` gets each outcome, so a failure need not be printed.
+    this.claims = new ClaimTracker(this, kind === "background" || kind === "drain");
+    this.heartbeat = new Heartbeat(this);
+    for (const { host } of settings.tasks) if (host) this.isolates.set(host, undefined);
   }
 
-  override get problem(): string | undefined {
-    const task = this.settings.tasks.find(({ host }) => this.#loadErrors.has(host));
-    if (!task) return super.problem;
-    const cause = errorMessage(this.#loadErrors.get(task.host));
-    return `${this.label} claims no jobs of "${task.name}", whose module does not load: ${cause}`;
+  /** Its id in the store, which is unique across processes. */
+  override get id(): string {
+    return this.#id;
   }
 
-  override get isStalled(): boolean {
-    const { capacity } = this;
-    const hasRoom = this.isOpen && capacity.free > 0 && !capacity.lendsLimit;
-    return !hasRoom && [...this.seated].every((run) => !capacity.isActive(run));
+  /** Registers in the store and starts the loops. If that fails, or a stop comes first, it stops and rejects. */
+  async start(loops: Loops, onLoopError = this.reportLoopError): Promise<void> {
+    const stopped = () =>
+      new JobwardenError("STOPPED", `${this.label} was stopped while it started`);
+    try {
+      await runToPromise(
+        Effect.raceFirst(
+          Effect.andThen(this.stopping.await, Effect.failSync(stopped)),
+          Scope.provide(this.#register(loops, onLoopError), this.#scope),
+        ),
+      );
+    } catch (error) {
+      void this.shutDown(0);
+      throw error;
+    }
   }
 
-  resize(concurrency: number): void {
-    this.resizeBy("jobs", wholeNumber(0)(concurrency, "resize: concurrency"));
+  /** Sends the results of ended jobs and claims new ones, in one round trip. */
+  async exchange(claim: PlannedClaim | null): Promise<ExchangeResult> {
+    try {
+      const result = await this.claims.exchange(claim);
+      if (!result.answer.registered) this.heartbeat.registerAgain();
+      return result;
+    } finally {
+      if (this.isStopping) this.progressSignal.notify();
+    }
   }
 
-  stats(): WorkerStats {
-    const { concurrency, spare } = this.capacity;
-    const { totals, gauge } = this.ledger;
+  /** Calls the handler of a claimed job. With `onExecuted`, the outcome goes there and is not recorded. */
+  execute(executor: JobExecutor, onExecuted?: (outcome: Outcome<unknown>) => void): void {
+    this.running.add(executor);
+    executor.start(onExecuted);
+  }
+
+  onReport(executor: JobExecutor, report: Report): void {
+    this.claims.addReport(executor, report);
+    this.claimSignal.notify();
+  }
+
+  onBlocked(): void {
+    this.#slotsChanged();
+  }
+
+  onWaitBegan(executor: JobExecutor): void {
+    this.#hasWaited.add(executor);
+    this.waitSignal.notify();
+    this.onSlotsChanged();
+  }
+
+  onAbandoned({ id, attempt }: JobExecutor): void {
+    if (this.isStopping) return this.#stopReport.addAbandoned();
+    const error = abandonedError(`Job ${id}`, attempt.failure?.reason);
+    this.reportError("A handler was abandoned", error);
+  }
+
+  onReleased(executor: JobExecutor): void {
+    this.slots?.release(executor);
+    this.running.delete(executor);
+    if (executor.waits) this.#hasWaited.delete(executor);
+    if (this.isStopping) this.progressSignal.notify();
+    if (!this.#isCustom) this.#slotsChanged();
+  }
+
+  /** The running jobs that are waiting for other stored jobs. */
+  get waitingJobs(): JobExecutor[] {
+    return [...this.#hasWaited].filter(
+      ({ phase, waits }) => phase === "running" && !waits?.isEmpty,
+    );
+  }
+
+  /** Changes the number of ordinary or spare slots, if it has slots. */
+  setSlots(which: "size" | "spare", count: number): void {
+    if (!this.slots) return;
+    this.slots[which] = count;
+    this.#slotsChanged();
+    this.heartbeat.signal.notify();
+  }
+
+  /** What its heartbeats publish, besides the user's `status`. */
+  status() {
+    const { name, queues, tasks } = this.settings;
+    const { slots, claims, waiters } = this;
     return {
-      concurrency,
-      spare,
-      running: this.seated.size,
-      ...totals,
-      jobsPerSecond: gauge.perSecond,
+      shown: {
+        ...(name && { name }),
+        queues,
+        tasks: tasks.map((task) => task.name),
+        ...claims.stats(),
+        ...(slots && { concurrency: slots.size, spare: slots.spare }),
+      },
+      internal: { enqueueOptions: listEnqueueOptions(tasks), waiters },
     };
   }
 
-  override summary(): object {
-    const { concurrency, spare } = this.capacity;
-    return { ...super.summary(), concurrency, spare };
-  }
-
-  blocked(run: Run): void {
-    this.capacity.block(run);
-    this.#startSoon();
-    this.alarm.ring();
-  }
-
-  override waitBegan(run: Run): void {
-    super.waitBegan(run);
-    if (this.#line.size > 0) this.#startSoon();
-  }
-
-  override async lendTo(graph: WaitGraph): Promise<void> {
-    await this.#loans.plan(graph);
-    if (!this.#loans.isEmpty) this.alarm.ring();
-  }
-
-  unblocks(run: Run, resume: () => void, urgent: boolean): void {
-    this.capacity.resume(run, resume, urgent);
-  }
-
-  override released(run: Run): void {
-    this.capacity.release(run);
-    super.released(run);
-    if (this.#line.size > 0) this.#startSoon();
-    this.alarm.ring();
-  }
-
-  protected resizeBy(command: "jobs" | "spare", count: number): void {
-    this.capacity[command === "jobs" ? "concurrency" : "spare"] = count;
-    this.#startSoon();
-    this.alarm.ring();
-    this.presence.heartbeatAlarm.ring();
-  }
-
-  /** Whether it takes jobs of the backlog. When it does not, running jobs still get their children run. */
-  protected get isOpen(): boolean {
-    return !this.isStopping;
-  }
-
-  protected wanted(): Wanted | null {
-    const { capacity, settings } = this;
-    const loan = this.#loans.isEmpty ? undefined : this.#loans.takeNext(this.waitingRuns);
-    const onlyLends = loan !== undefined || this.#takeTurnToLend();
-    this.#loanAsked = loan?.lender;
-    const isOpen = this.isOpen && !onlyLends;
-    const prefetch = this.#keepsLine && !this.#isPrefetchSuspended ? settings.prefetch : 0;
-    const room = isOpen ? capacity.free + prefetch - this.#line.size : 0;
-    const count = Math.max(0, Math.min(room, MOST_CLAIMED));
-    const spare = isOpen ? Math.min(this.#spareRoom, MOST_CLAIMED) : 0;
-    const { lenders } = capacity;
-    if (count + spare + lenders.length === 0) return null;
-    const held = [...this.seated, ...this.#line.toArray()];
-    const tasks = settings.tasks.flatMap((task) => {
-      if (task.host?.isReady === false) return [];
-      const limit = settings.limits?.get(task.name);
-      const active = limit
-        ? held.filter((run) => run.task === task && (!onlyLends || capacity.isActive(run))).length
-        : 0;
-      return claimable(task, Math.max(0, (limit ?? Number.POSITIVE_INFINITY) - active));
-    });
-    const { queues, strictOrder, spareMinPriority: minPriority } = settings;
-    const suspect = !held.some((run) => capacity.isSuspect(run));
-    const wanted = { queues, strictOrder, tasks, count, spare, minPriority, suspect, lenders };
-    return loan
-      ? { ...wanted, count: 1, lenders: [], only: { id: loan.id, early: false } }
-      : wanted;
-  }
-
-  protected took(claimed: Run[], _answer: Exchanged, _wanted: Wanted | null): void {
-    if (this.#loanAsked !== undefined) this.alarm.ring();
-    if (claimed.length === 0) return;
-    for (const run of claimed) {
-      run.job.lender ??= this.#loanAsked ?? null;
-      this.#line.push(run);
+  /** For `health`: what keeps it from claiming jobs, if anything does. */
+  get problem(): string | undefined {
+    for (const { name, host } of this.settings.tasks) {
+      const failure = host && this.isolates.get(host);
+      if (!failure) continue;
+      const cause = errorMessage(failure.loadError);
+      return `${this.label} claims no jobs of "${name}", whose module does not load: ${cause}`;
     }
-    if (this.settings.prefetch > 0) {
-      this.#isPrefetchSuspended = claimed.some((run) => this.#mustStartNow(run));
-      this.#needsFullPass ||= claimed.some((run) => !this.#canWait(run));
-    }
-    if (!this.#isStarting) this.#start();
+    const { problem } = this.claims;
+    return problem && `${this.label} ${problem}`;
   }
 
-  protected override drain(): void {
-    super.drain();
-    this.#startSoon();
+  override blockers(): Blocker[] {
+    return Array.from(this.running, (executor) => executor.attempt);
   }
 
-  protected moreLoops(): Record<string, Loop> {
-    const hosts = [...new Set(this.settings.tasks.flatMap((task) => task.host ?? []))];
-    return {
-      schedules: (signal) => this.#fireSchedules(signal),
-      repair: (signal) => this.#repair(signal),
-      ...Object.fromEntries(
-        hosts.map((host, index) => [
-          `isolate ${index + 1}`,
-          (signal: AbortSignal) => this.#keepLoaded(host, signal),
-        ]),
-      ),
-    };
+  reportError(what: string, error: unknown): void {
+    this.client.reporter.reportError(what, error, this.settings.onError);
   }
 
-  /** Whether claimed jobs may wait for a slot. A job that is being waited for could be among them. */
-  get #keepsLine(): boolean {
-    const isPrefetching = this.settings.prefetch > 0 && this.capacity.concurrency > 0;
-    return isPrefetching && this.isOpen && this.waitingRuns.length === 0;
-  }
-
-  /** Whether waiting in the line, as a job that counts as started, would break a promise. */
-  #mustStartNow({ job, task }: Run): boolean {
-    // A store of version 1 would count the claim against the rate although it was given back.
-    if (!this.parts.backend.isVersion2) return false;
-    // Its expiry and its rates were checked at the claim, and have to hold when its handler starts.
-    if (job.mustStartNow || task.rate) return true;
-    // If this worker were lost, a job that may run only once would fail without having run.
-    if (task.maxLosses === 0) return true;
-    // A job that is debounced or rerun takes new inputs until it starts.
-    return (task.unique?.mode ?? "keep") !== "keep" || isOwnKey(job.key, task.name);
-  }
-
-  #canWait(run: Run): boolean {
-    return run.phase === "claimed" && run.job.lender === null && !this.#mustStartNow(run);
-  }
-
-  /**
-   * A claim has one limit for each task. So that a blocked job's place under it goes to the jobs that it
-   * made and not to the backlog, claims for the one and for the other take turns.
-   */
-  #takeTurnToLend(): boolean {
-    const { lendsLimit } = this.capacity;
-    this.#wasLending = lendsLimit && !this.#wasLending;
-    if (this.#wasLending || (lendsLimit && this.ledger.hasReports)) this.alarm.ring();
-    return this.#wasLending;
-  }
-
-  /** The spare slots that no job in the line is about to take. */
-  get #spareRoom(): number {
-    const { freeSpare } = this.capacity;
-    if (freeSpare === 0) return 0;
-    const { spareMinPriority } = this.settings;
-    const urgent = this.#line.toArray().filter(({ job }) => job.priority >= spareMinPriority);
-    return Math.max(0, freeSpare - urgent.length);
-  }
-
-  #startSoon(): void {
-    if (this.#isStarting) return;
-    this.#isStarting = true;
-    nextMicrotask(this.#start);
-  }
-
-  readonly #start = (): void => {
-    this.#isStarting = true;
-    for (let run = this.#line.first; run; run = this.#line.first) {
-      if (shouldYield()) return nextTurn(this.#start);
-      if (!this.#startOrGiveBack(run)) break;
-      this.#line.shift();
-    }
-    // A job that may have a spare or a lent slot does not wait behind prefetched ones that may not.
-    if (this.#needsFullPass || this.capacity.freeSpare > 0) {
-      for (const run of this.#line.toArray()) {
-        this.#line.shift();
-        if (!this.#startOrGiveBack(run)) this.#line.push(run);
-      }
-    }
-    this.#needsFullPass = this.#givesBackRest = this.#isStarting = false;
+  readonly reportLoopError = (error: unknown, loop: string): void => {
+    this.reportError(`The ${loop} loop of ${this.label} failed, and will be restarted`, error);
   };
 
-  /** Returns false if the job is to wait in the line. */
-  #startOrGiveBack(run: Run): boolean {
-    if (run.phase === "claimed" && this.capacity.take(run, this.isStopping)) this.#begin(run);
-    else if (this.#canWait(run) && this.#keepsLine && !this.#givesBackRest) return false;
-    else {
-      this.#givesBackRest ||= this.#mustStartNow(run);
-      run.giveBack(new JobwardenError("STOPPED", `${this.label} has no slot for it`));
+  stoppedError(): JobwardenError {
+    return new JobwardenError("STOPPED", `${this.label} has stopped`);
+  }
+
+  protected drain(): void {
+    holdProcess();
+    this.stopping.openUnsafe();
+    this.onSlotsChanged();
+    // A job that a custom worker has dequeued and not started might never be ended, so it is not waited for.
+    for (const executor of this.#isCustom ? this.claims.executors : []) {
+      if (!this.running.has(executor)) executor.interrupt(this.stoppedError());
     }
-    return true;
+    const stopLoops = Scope.close(this.#scope, Exit.void);
+    this.unregistered = runToPromise(shutDown(this, stopLoops))
+      .catch((error) => this.#reportFailedStop(error))
+      .then(() => this.#finishStop());
   }
 
-  #begin(run: Run): void {
-    this.seated.add(run);
-    detached(() => run.start());
+  protected abort(): void {
+    const stopped = this.stoppedError();
+    for (const executor of this.claims.executors) executor.interrupt(stopped);
+    // The deadline has passed: handlers get one timer tick to react to their signals.
+    startTimer(0, () => {
+      for (const { attempt } of this.running) attempt.abandon();
+    });
+    this.aborted.openUnsafe();
   }
 
-  async #fireSchedules(signal: AbortSignal): Promise<void> {
-    const alarm = new Alarm();
-    const stopListening = this.parts.backend.onHint((hint) => hint === "schedules" && alarm.ring());
-    try {
-      for (;;)
-        await alarm.sleep(Math.max(await this.parts.schedules.fire(SCHEDULE_POLL), 1), signal);
-    } finally {
-      stopListening();
-    }
+  protected describe() {
+    return { counts: { running: this.running.size }, children: this.#loops?.tree().children ?? [] };
   }
 
-  async #repair(signal: AbortSignal): Promise<never> {
-    for (;;) {
-      // Workers that were started together do not all prune at once.
-      await new Alarm().sleep(this.settings.repairInterval * (0.5 + Math.random()), signal);
-      await tidy(this.parts.backend, signal);
-    }
-  }
-
-  /** No job of a module is claimed until it has loaded, so a broken one cannot burn through the backlog. */
-  async #keepLoaded(host: HandlerHost, signal: AbortSignal): Promise<never> {
-    for (;;) {
-      if (!host.isReady) {
-        await host.prepare().catch((error) => {
-          this.#loadErrors.set(host, error);
-          throw error;
-        });
-        this.alarm.ring();
+  #register(
+    loops: Loops,
+    onLoopError: (error: unknown, loop: string) => void,
+  ): Fallible<void, Scope.Scope> {
+    const { client, settings } = this;
+    return Effect.gen({ self: this }, function* () {
+      yield* retryDuringOutage(client, this.heartbeat.send);
+      yield* subscribe(() => client.onHint("ready", this.claimSignal.notify));
+      yield* subscribe(() => client.onHint("inbox", this.commandSignal.notify));
+      for (const host of this.isolates.keys()) {
+        for (const type of ["spawn", "reap"] as const) {
+          yield* subscribe(() =>
+            host.on(type, (event) => client.reporter.events.emit({ ...event, worker: this.id })),
+          );
+        }
       }
-      this.#loadErrors.delete(host);
-      await new Alarm().sleep(LOAD_POLL, signal);
-    }
+      this.#loops = yield* superviseLoops(loops, settings.heartbeatInterval, (error, loop) => {
+        // The supervisor reports each loop that a stop interrupts, which is no failure.
+        if (!(this.isStopping && hasCode(error, "STOPPED"))) onLoopError(error, loop);
+      });
+    });
+  }
+
+  #slotsChanged(): void {
+    this.onSlotsChanged();
+    this.claimSignal.notify();
+  }
+
+  #reportFailedStop(cause: unknown): void {
+    // If it never started, `start` has rejected with the cause already.
+    if (!this.#loops) return;
+    const fate = `its ${this.claims.executors.size} jobs will be taken as lost`;
+    const message = `${this.label} could not tell the store that it stopped, so ${fate}: ${errorMessage(cause)}`;
+    const error = new JobwardenError("UNAVAILABLE", message, { cause });
+    this.reportError("A worker's stop failed", error);
+  }
+
+  #finishStop(): void {
+    for (const executor of this.claims.executors) executor.onAnswer?.(false);
+    this.#stopReport.send();
+    releaseProcess();
+    this.markStopped();
   }
 }

@@ -1,0 +1,62 @@
+import { decode, detached, nextTurn } from "../../base/index.js";
+import { STEP, type StoreEnding } from "../../store/index.js";
+import { decodeResult } from "../format/values.js";
+import { toJobLabel } from "./events.js";
+import type { StoreClient } from "./store-client.js";
+
+/**
+ * Emits the events of jobs that the store ended by itself, with no worker involved: jobs that expired, lost
+ * too many workers, or ended with a parent or maker. The store hands each such ending to one process only.
+ */
+export class StoreEndings {
+  /** Set while endings are being fetched. It never rejects. */
+  pending: Promise<void> | undefined;
+  readonly #client: StoreClient;
+  #mayHaveMore = false;
+
+  constructor(client: StoreClient) {
+    this.#client = client;
+  }
+
+  /** Fetches and emits the endings that no process has taken yet. */
+  take(): Promise<void> {
+    this.#mayHaveMore = true;
+    this.pending ??= detached(() => this.#takeAll());
+    return this.pending;
+  }
+
+  async #takeAll(): Promise<void> {
+    const client = this.#client;
+    try {
+      do {
+        this.#mayHaveMore = false;
+        const endings = await client.once(async (store) => (await store.takeEndings?.()) ?? []);
+        for (const ending of endings) this.#emit(ending);
+        if (endings.length >= STEP) await new Promise<void>(nextTurn);
+        this.#mayHaveMore ||= endings.length > 0;
+      } while (this.#mayHaveMore);
+    } catch (error) {
+      client.reportUnlessClosed("Jobs that the store ended could not be read", error);
+    }
+    this.pending = undefined;
+  }
+
+  #emit(ending: StoreEnding): void {
+    const { reporter } = this.#client;
+    const { id, failure, reason } = ending;
+    const job = toJobLabel(ending);
+    if (failure === null) {
+      return reporter.events.emit({ type: "cancelled", job, reason: decode(reason) });
+    }
+    const error = decodeResult({ id, failure, result: null });
+    reporter.reportFailure(job, error);
+    reporter.events.emit({
+      type: "failed",
+      job,
+      error,
+      worker: "",
+      duration: 0,
+      endedByStore: true,
+    });
+  }
+}

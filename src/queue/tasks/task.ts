@@ -1,0 +1,197 @@
+import type { StandardSchemaV1 } from "@standard-schema/spec";
+import type { Duration, Resolved } from "../../base/index.js";
+import type {
+  AttemptOptions,
+  ChildJob,
+  Context,
+  KeyOption,
+  Notes,
+  ParentJob,
+  StartOptions,
+} from "../../job/index.js";
+import type { Rate } from "../../pool/index.js";
+
+/** What to do about an unfinished job of the same task with the same unique key. */
+export type Unique<Input> =
+  | KeyOption<Input>
+  | {
+      key: KeyOption<Input>;
+      /**
+       * `"keep"`, the default, returns that job. `"debounce"` gives it the new input and starts its
+       * `delay` again. `"rerun"` gives it the new input. If it has started, those two add one more run.
+       */
+      mode?: "keep" | "debounce" | "rerun" | undefined;
+    };
+
+/** Options that a task can set for all its jobs, and a job for itself. */
+export interface TaskDefaults<Input> extends AttemptOptions, Omit<StartOptions, "at" | "expire"> {
+  /** Fail with `EXPIRED` unless the first attempt starts within this from the enqueue. Default: never. */
+  expire?: Duration | undefined;
+  /** Default: `"default"`. */
+  queue?: string | undefined;
+  /** Jobs of one key, whatever their task, start in order, `keyConcurrency` at a time. Default: none. */
+  key?: KeyOption<Input> | undefined;
+  /** How many jobs of the key run at once, across all workers. Default: 1, which is strict order. */
+  keyConcurrency?: number | undefined;
+  /** Limits how often attempts of the key start, across all workers. Default: no limit. */
+  keyRate?: Rate | undefined;
+  /** Keeps a duplicate of an unfinished job from being added. Default: none. */
+  unique?: Unique<Input> | undefined;
+}
+
+/** Options of a stored job. Each overrides the task's default. */
+export interface StoredJobOptions<Input = unknown>
+  extends Omit<TaskDefaults<Input>, "backoff" | "expire">,
+    StartOptions {
+  /** The wait between attempts. A function belongs on the task, since it cannot be stored. */
+  backoff?: Duration | undefined;
+  /** Jobs, or their ids, that must finish first. Default: none. */
+  parents?: ReadonlyArray<string | { readonly id: string }> | undefined;
+  /** Runs once its parents have ended, even if they did not finish. Default: false. */
+  lax?: boolean | undefined;
+  /** Free-form fields to keep with the job. */
+  notes?: Notes | undefined;
+}
+
+/** Options of `enqueue`. */
+export interface EnqueueOptions<Input = unknown> extends StoredJobOptions<Input> {
+  /** Your own SQLite connection or PostgreSQL client: the jobs are written in its open transaction. */
+  transaction?: object | undefined;
+}
+
+/** The `ctx` of a stored job: a pool job's, and more. Its members can be destructured. */
+export interface TaskContext<App = unknown, Tasks = UntypedTasks> extends Context {
+  /** The `app` given to `createQueue` or, in an isolated handler, what its init hook returned. */
+  readonly app: App;
+  /** This job's parents with their results, oldest first. Those that were removed are left out. */
+  readonly parents: <T = unknown>() => Promise<ParentJob<T>[]>;
+  /** Runs `work` and stores its result. A later attempt gets that result and skips the work. */
+  readonly step: <Returned>(name: string, work: () => Returned) => Promise<Resolved<Returned>>;
+  /** Ends this attempt without spending it, to run again after `time`. Rejects, to unwind the handler. */
+  readonly snooze: (time: Duration) => Promise<never>;
+  /** Enqueues a job as a step of this name, so that a later attempt finds it instead of adding another. */
+  readonly enqueue: <Name extends TaskName<Tasks>>(
+    name: string,
+    task: Name,
+    ...rest: InputAndOptions<InputOf<Tasks[Name]>, StoredJobOptions<InputOf<Tasks[Name]>>>
+  ) => Promise<ChildJob<ResultOf<Tasks[Name]>>>;
+  /** `enqueue` for each input, as one step. */
+  readonly enqueueMany: <Name extends TaskName<Tasks>>(
+    name: string,
+    task: Name,
+    inputs: Iterable<InputOf<Tasks[Name]>>,
+    options?: StoredJobOptions<InputOf<Tasks[Name]>>,
+  ) => Promise<ChildJob<ResultOf<Tasks[Name]>>[]>;
+}
+
+/** A task as an object or a class instance. Without `run` it can be enqueued here and run elsewhere. */
+export interface TaskDefinition<Input = never, Returned = unknown, App = unknown, Given = Input>
+  extends TaskDefaults<Given> {
+  run?(input: Input, ctx: TaskContext<App>): Returned;
+  /** Checks the input at enqueue and again before each run. `run` gets the schema's output. */
+  schema?: StandardSchemaV1<Given, Input> | undefined;
+  /** How many of its jobs run at once, across all workers. Default: no limit. */
+  concurrency?: number | undefined;
+  /** Limits how often its attempts start, across all workers. Default: no limit. */
+  rate?: Rate | undefined;
+  /** How often a job may lose its worker and still run again. 0 gives at most once. Default: 5. */
+  maxLosses?: number | undefined;
+}
+
+type AnyDefinition<App> = Omit<TaskDefinition<never, unknown, App>, "schema"> & {
+  schema?: StandardSchemaV1 | undefined;
+};
+
+/** Tasks by name: each a handler, or a definition. */
+export type TaskMap<App = unknown> = Record<
+  string,
+  { run(input: never, ctx: TaskContext<App>): unknown }["run"] | AnyDefinition<App>
+>;
+
+/** The tasks of a queue without task types: any name, any input. */
+export type UntypedTasks = TaskMap;
+
+/** Requires a task's `run` to accept the output of its schema. */
+type MatchesSchema<Task> = Task extends { schema: StandardSchemaV1<unknown, infer Output> }
+  ? { run?: (input: Output, ctx: never) => unknown }
+  : unknown;
+
+/**
+ * The type of the `tasks` option. TypeScript first checks it with the default for `Tasks`, to infer
+ * each handler's `ctx`, so the default must add no constraint.
+ */
+export type GivenTasks<Tasks, App> = TaskMap<NoInfer<App>> &
+  (UntypedTasks extends Tasks
+    ? unknown
+    : Tasks & NoInfer<{ [Name in keyof Tasks]: MatchesSchema<Tasks[Name]> }>);
+
+/** The names of some tasks. */
+export type TaskName<Tasks> = keyof Tasks & string;
+
+type HandlerOf<Task> = Task extends (...args: never) => unknown
+  ? Task
+  : "run" extends keyof Task
+    ? NonNullable<Task["run"]>
+    : (input: unknown) => unknown;
+
+type SchemaOf<Task> = "schema" extends keyof Task ? NonNullable<Task["schema"]> : never;
+
+/**
+ * The input that a task is enqueued with: its schema's input, or else its handler's. For an untyped
+ * task, anything.
+ */
+export type InputOf<Task> = AnyDefinition<unknown> extends Task ? unknown : DeclaredInput<Task>;
+
+type DeclaredInput<Task> = [SchemaOf<Task>] extends [never]
+  ? HandlerOf<Task> extends (...args: infer Args) => unknown
+    ? Args extends []
+      ? undefined
+      : [Args[0]] extends [never]
+        ? undefined
+        : Args[0]
+    : never
+  : SchemaOf<Task> extends StandardSchemaV1<infer Given, unknown>
+    ? Given
+    : never;
+
+/** What a task's jobs finish with. */
+export type ResultOf<Task> =
+  HandlerOf<Task> extends (...args: never) => infer Returned ? Resolved<Returned> : never;
+
+/** One of the tasks, with an input that suits it. */
+export type TaskCall<Tasks> = {
+  [Name in TaskName<Tasks>]: { task: Name } & (undefined extends InputOf<Tasks[Name]>
+    ? { input?: InputOf<Tasks[Name]> }
+    : { input: InputOf<Tasks[Name]> });
+}[TaskName<Tasks>];
+
+/** The arguments after a task's name. The input can be left out where `undefined` is one. */
+export type InputAndOptions<Input, Options> = undefined extends Input
+  ? [input?: Input, options?: Options]
+  : [input: Input, options?: Options];
+
+// With a signature that returns a function, TypeScript types a call in `tasks` after it has typed `app`.
+/**
+ * Returns its argument, a handler. It lets TypeScript type `ctx` where the handler is written.
+ *
+ * @example
+ * ```ts
+ * import { createQueue, defineTask } from "jobwarden/queue";
+ *
+ * const greet = defineTask((name: string, ctx) => `Hello ${name}, from job ${ctx.id}`);
+ * const queue = await createQueue({ store: "memory:", tasks: { greet } });
+ * await queue.enqueue("greet", "world");
+ * console.log(await queue.drain());
+ * await queue.close();
+ * ```
+ */
+export function defineTask<Input, Returned = unknown, App = unknown>(
+  task: (input: Input, ctx: TaskContext<App>) => Returned,
+): (input: Input, ctx: TaskContext<App>) => Returned;
+/** Returns its argument. It lets TypeScript type `run` from `schema`, or type a task that has no `run` here. */
+export function defineTask<Input, Returned = unknown, App = unknown, Given = Input>(
+  task: TaskDefinition<Input, Returned, App, Given>,
+): TaskDefinition<Input, Returned, App, Given>;
+export function defineTask(task: unknown): unknown {
+  return task;
+}
