@@ -2,19 +2,25 @@ import { exponential, ignore, NativePromise, startTimer, type Undo } from "../ba
 
 const loadBackoff = exponential(100, 5000);
 
-/** Whether the module loads, who waits to know, and the backoff after it has failed to. */
+/**
+ * Tracks whether the module loads, the callers that wait to find out, and the backoff after a
+ * failed load.
+ */
 export class LoadState {
   isReady = false;
-  /** Failures since it last loaded. */
+  /** The number of failures since the module last loaded. */
   failures = 0;
-  /** No load is taken for hung before this: twice the longest so far, so that a slow one gets through in the end. */
-  patience = 0;
-  readonly #onDue: () => void;
+  /**
+   * The lower bound of a load's timeout: twice the longest load so far, so that a slow load
+   * eventually succeeds.
+   */
+  minTimeout = 0;
+  readonly #onBackoffEnd: () => void;
   #stopBackoff: Undo | undefined;
   #waiters: Array<{ resolve: () => void; reject: (error: unknown) => void }> = [];
 
-  constructor(onDue: () => void) {
-    this.#onDue = onDue;
+  constructor(onBackoffEnd: () => void) {
+    this.#onBackoffEnd = onBackoffEnd;
   }
 
   get isBackingOff(): boolean {
@@ -29,12 +35,12 @@ export class LoadState {
     return new NativePromise((resolve, reject) => this.#waiters.push({ resolve, reject }));
   }
 
-  /** A runner has loaded, or been given up on, after this long. */
-  took(ms: number): void {
-    this.patience = Math.max(this.patience, 2 * ms);
+  /** Records how long a runner took to load, or how long it had been loading when it timed out. */
+  recordDuration(ms: number): void {
+    this.minTimeout = Math.max(this.minTimeout, 2 * ms);
   }
 
-  loaded(): void {
+  markLoaded(): void {
     this.isReady = true;
     this.failures = 0;
     (this.#stopBackoff ?? ignore)();
@@ -42,18 +48,18 @@ export class LoadState {
     for (const { resolve } of this.#waiters.splice(0)) resolve();
   }
 
-  failed(error: unknown): void {
+  markFailed(error: unknown): void {
     this.isReady = false;
-    this.refuse(error);
-    const due = () => {
+    this.rejectWaiters(error);
+    const endBackoff = () => {
       this.#stopBackoff = undefined;
-      this.#onDue();
+      this.#onBackoffEnd();
     };
     // Runners that started together and fail together count once.
-    this.#stopBackoff ??= startTimer(loadBackoff(++this.failures), due, false);
+    this.#stopBackoff ??= startTimer(loadBackoff(++this.failures), endBackoff, false);
   }
 
-  refuse(error: unknown): void {
+  rejectWaiters(error: unknown): void {
     for (const { reject } of this.#waiters.splice(0)) reject(error);
   }
 }

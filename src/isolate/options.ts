@@ -15,15 +15,15 @@ import {
   text,
   wholeNumber,
 } from "../base/index.js";
-import { uncloneable } from "./protocol.js";
+import { cloneError } from "./channel/protocol.js";
 
 /** Options of `isolate`. */
 export interface IsolateOptions {
   /** Whether handlers run in worker threads or in child processes. Default: `"thread"`. */
   mode?: "thread" | "process" | undefined;
-  /** The most runners at once. Each runs one call at a time. Default: the number of cores. */
+  /** The maximum number of runners. Each runs one call at a time. Default: the number of cores. */
   size?: number | undefined;
-  /** Registers it for `whereis`. Default: none. */
+  /** Registers the isolate under this name for `whereis`. Default: none. */
   name?: string | undefined;
   /** The limit on each runner's JavaScript heap, in megabytes. Default: Node's own. */
   maxMemoryMb?: number | undefined;
@@ -39,15 +39,18 @@ export interface IsolateOptions {
   data?: unknown;
   /** Variables to add to the runners' environment; `undefined` removes one. Default: none. */
   env?: Record<string, string | undefined> | undefined;
-  /** Gets each failure that no call takes, such as an idle runner's crash. Default: printed to stderr. */
+  /**
+   * Receives each failure that belongs to no call, such as an idle runner's crash. Default: printed
+   * to stderr.
+   */
   onError?: ((error: unknown) => unknown) | undefined;
 }
 
-const cloned: Check<unknown> = (value, name) => {
+const cloneable: Check<unknown> = (value, name) => {
   try {
     return structuredClone(value);
   } catch (error) {
-    throw uncloneable(name, error);
+    throw cloneError(name, error);
   }
 };
 
@@ -60,13 +63,16 @@ const checks = {
   killAfter: duration,
   init: text,
   initTimeout: duration,
-  data: cloned,
+  data: cloneable,
   env: record as Check<NodeJS.ProcessEnv>,
   onError: callback<NonNullable<IsolateOptions["onError"]>>,
 };
 
-/** A relative path is refused: it would be read from the working folder, not from the caller's file. */
-function moduleUrl(module: unknown): string {
+/**
+ * Refuses a relative path, which would be resolved against the working directory and not the
+ * caller's file.
+ */
+function toModuleUrl(module: unknown): string {
   if (typeof module === "string" && isAbsolute(module)) return pathToFileURL(module).href;
   if (isUrl(module) || (typeof module === "string" && URL.canParse(module))) {
     return String(module);
@@ -76,9 +82,9 @@ function moduleUrl(module: unknown): string {
 }
 
 /** Checks the arguments of `isolate` and fills in the defaults. */
-export function readSettings(module: unknown, options: unknown) {
+export function resolveOptions(module: unknown, options: unknown) {
   return {
-    url: moduleUrl(module),
+    url: toModuleUrl(module),
     mode: "thread" as "thread" | "process",
     size: availableParallelism(),
     maxJobs: Number.POSITIVE_INFINITY,
@@ -88,11 +94,11 @@ export function readSettings(module: unknown, options: unknown) {
   };
 }
 
-/** The arguments of `isolate`, as checked. */
-export type Settings = ReturnType<typeof readSettings>;
+/** The arguments of `isolate`, checked and with their defaults. */
+export type ResolvedOptions = ReturnType<typeof resolveOptions>;
 
 /** The environment of a runner: the parent's as it is now, with the `env` option applied. */
-export function environment({ env }: Settings): NodeJS.ProcessEnv {
+export function runnerEnvironment({ env }: ResolvedOptions): NodeJS.ProcessEnv {
   const variables = Object.entries({ ...process.env, ...env });
   return Object.fromEntries(variables.filter(([, value]) => value !== undefined));
 }

@@ -12,19 +12,21 @@ import {
   Timer,
   type Undo,
 } from "../base/index.js";
-import type { Call, CallHolder } from "./call.js";
-import type { Channel, ChannelOwner, Ending } from "./channel.js";
-import { CLAIM_SLOTS } from "./claims.js";
-import type { Settings } from "./options.js";
-import { Pace } from "./pace.js";
-import { isPlain } from "./plain.js";
-import { openProcess } from "./process-channel.js";
-import { type CallFields, type ToParent, uncloneable } from "./protocol.js";
-import { relayReport, relayRequest } from "./relay.js";
-import { openThread } from "./thread-channel.js";
-import type { WaitingCalls } from "./waiting-calls.js";
+import type { Call, CallHolder } from "./calls/call.js";
+import { relayBridgeRequest, relayNoteOrProgress } from "./calls/relay.js";
+import { SendWindow } from "./calls/send-window.js";
+import type { WaitingCalls } from "./calls/waiting-calls.js";
+import { CLAIM_CAPACITY } from "./channel/call-claims.js";
+import type { Channel, ChannelListener, ExitStatus } from "./channel/channel.js";
+import { openProcess } from "./channel/process-channel.js";
+import { type CallFields, cloneError, type ToParent } from "./channel/protocol.js";
+import { isSmallJson } from "./channel/small-json.js";
+import { openThread } from "./channel/thread-channel.js";
+import type { ResolvedOptions } from "./options.js";
 
-/** One of an isolate's threads or processes. If it exits, only the call that it runs fails. */
+/**
+ * One of an isolate's threads or processes. If it exits, only the call that it is running fails.
+ */
 export interface IsolateRunner extends Ref {
   /** Undefined for a thread. */
   readonly pid: number | undefined;
@@ -32,53 +34,59 @@ export interface IsolateRunner extends Ref {
   readonly threadId: number | undefined;
 }
 
-/** A runner's supervisor. */
+/** What a runner needs from its supervisor. */
 export interface RunnerOwner {
-  readonly settings: Settings;
+  readonly options: ResolvedOptions;
   readonly waiting: WaitingCalls;
-  /** The runner may have room, or may have given calls back. */
-  changed(): void;
-  loaded(took: number): void;
-  /** A runner is still loading at the time that `limitLoad` set. */
-  loadTookTooLong(runner: Runner): void;
-  failedToLoad(error: unknown): void;
-  report(what: string, error: unknown): void;
-  reaped(runner: Runner, ending: Ending): void;
+  /** Called when the runner may have free capacity, or may have requeued calls. */
+  scheduleDispatch(): void;
+  onRunnerLoaded(loadDuration: number): void;
+  /** Called if the runner is still loading when its load timeout expires. */
+  onLoadTimeout(runner: Runner): void;
+  onLoadFailed(error: unknown): void;
+  reportError(what: string, error: unknown): void;
+  onRunnerExited(runner: Runner, status: ExitStatus): void;
 }
 
-/** A call whose mere arrival kills runners, as a huge input can, is given up on after this many. */
+/** A call fails after this many runners have died on receiving it, as a huge input can cause. */
 const MAX_LOSSES = 3;
 
-/** The actor for one thread or process. It runs one call at a time, and may hold more in line. */
-export class Runner extends Resident implements IsolateRunner, CallHolder, ChannelOwner {
+/**
+ * The parent's actor for one thread or process. The runner runs one call at a time, and a thread
+ * may have more queued.
+ */
+export class Runner extends Resident implements IsolateRunner, CallHolder, ChannelListener {
   protected readonly kind: string;
-  readonly pace = new Pace();
-  /** In the order of their tickets, which is the order in which they run and are answered. */
+  readonly window = new SendWindow();
+  /**
+   * The calls sent to this runner, in sequence order, which is the order in which they run and
+   * complete.
+   */
   readonly calls = new List<Call>();
-  state: "loading" | "ready" | "leaving" = "loading";
+  state: "loading" | "ready" | "stopping" = "loading";
   readonly #owner: RunnerOwner;
   readonly #channel: Channel;
-  #lastTicket = 0;
-  #lastStarted = 0;
-  #jobs = 0;
+  #lastSequence = 0;
+  #lastStartedSequence = 0;
+  #completedCalls = 0;
   #isCleaningUp = false;
-  readonly #loadTimer = new Timer(() => this.#owner.loadTookTooLong(this), false);
+  readonly #loadTimer = new Timer(() => this.#owner.onLoadTimeout(this), false);
   readonly #startedAt = now();
-  /** Why we ended it, if we did. */
-  #dismissal: { reason: unknown; isKill: boolean } | undefined;
+  /** Set if the parent asked the runner to exit, or killed it. */
+  #stopRequest: { reason: unknown; isKill: boolean } | undefined;
   #crash: { error: unknown } | undefined;
   #stopKillTimer: Undo | undefined;
 
   constructor(owner: RunnerOwner) {
     super(undefined);
-    const { mode, url, init, data } = owner.settings;
+    const { mode, url, init, data } = owner.options;
     this.kind = mode === "thread" ? "Thread" : "Process";
     this.#owner = owner;
-    this.#channel = (mode === "thread" ? openThread : openProcess)(owner.settings, this);
+    this.#channel = (mode === "thread" ? openThread : openProcess)(owner.options, this);
     try {
       this.#channel.send(["setup", { url, init, data }]);
     } catch (error) {
-      this.#crash = { error: uncloneable("isolate: data", error) };
+      this.#crash = { error: cloneError("isolate: data", error) };
       this.#channel.kill();
     }
   }
@@ -92,126 +100,134 @@ export class Runner extends Resident implements IsolateRunner, CallHolder, Chann
   }
 
   override get label(): string {
-    return `${this.kind} ${this.pid ?? this.threadId ?? this.id}`;
+    return `${this.kind} ${this.#displayId}`;
   }
 
-  /** The milliseconds since it was started. */
-  get loadingFor(): number {
+  get #displayId(): string {
+    return String(this.pid ?? this.threadId ?? this.id);
+  }
+
+  /** The milliseconds since the runner was started. */
+  get age(): number {
     return now() - this.#startedAt;
   }
 
-  /** Gives it until it is `age` old to load, unless it has less already. */
-  limitLoad(age: number): void {
-    if (this.state === "loading") this.#loadTimer.fireBy(this.#startedAt + age);
+  /**
+   * Times the load out `ms` after the runner was started, unless an earlier timeout is already set.
+   */
+  setLoadTimeout(ms: number): void {
+    if (this.state === "loading") this.#loadTimer.fireBy(this.#startedAt + ms);
   }
 
-  /** How many more calls it should be sent now. */
-  room(time: number): number {
+  /** How many more calls the runner should be sent now. */
+  freeCapacity(time: number): number {
     if (this.state !== "ready") return 0;
     const { first, size } = this.calls;
-    const allowed = this.#owner.settings.maxJobs - this.#jobs - size;
+    const allowed = this.#owner.options.maxJobs - this.#completedCalls - size;
     if (!this.#channel.claims) return first ? 0 : 1;
-    if (!first) return Math.min(allowed, this.pace.window);
-    if (this.#stopKillTimer || first.goesAlone) return 0;
-    const slots = first.ticket + CLAIM_SLOTS - 1 - this.#lastTicket;
-    return Math.min(allowed, slots, this.pace.room(size, time));
+    if (!first) return Math.min(allowed, this.window.size);
+    if (this.#stopKillTimer || first.isExclusive) return 0;
+    const slots = first.sequence + CLAIM_CAPACITY - 1 - this.#lastSequence;
+    return Math.min(allowed, slots, this.window.freeCapacity(size, time));
   }
 
-  /** Takes up to `count` waiting calls. */
-  fill(count: number, time: number): void {
+  /** Takes up to `count` calls from the waiting list, and sends them. */
+  takeWaitingCalls(count: number, time: number): void {
     const { waiting } = this.#owner;
     const batch: Call[] = [];
-    if (this.calls.size === 0) this.pace.resume(time);
+    if (this.calls.size === 0) this.window.resume(time);
     for (let call = waiting.first; call && batch.length < count; call = waiting.first) {
-      if (call.goesAlone && this.calls.size > 0) break;
-      call.leave();
-      call.holder = this;
-      call.place = this.calls.push(call);
-      call.ticket = ++this.#lastTicket;
-      this.#channel.claims?.offer(call.ticket);
+      if (call.isExclusive && this.calls.size > 0) break;
+      call.moveTo(this, this.calls);
+      call.sequence = ++this.#lastSequence;
+      this.#channel.claims?.offer(call.sequence);
       batch.push(call);
-      if (call.goesAlone) break;
+      if (call.isExclusive) break;
     }
     if (batch.length > 0) this.#send(batch);
   }
 
-  /** Gives back the calls that wait behind its first, unless the thread has got to them. */
-  recall(): void {
+  /** Requeues the calls behind the first one, except those that the thread has already claimed. */
+  recallUnstarted(): void {
     const { claims } = this.#channel;
     if (!claims || this.calls.size < 2) return;
-    const behind = this.calls.toArray().slice(1);
-    // From the back, so that the thread cannot skip one and start the next.
-    const lastStarted = behind.findLastIndex((call) => !claims.take(call.ticket));
-    for (const call of behind.slice(lastStarted + 1)) this.#owner.waiting.takeBack(call);
+    const queued = this.calls.toArray().slice(1);
+    // Claim the last call first, so that the thread cannot skip one call and start the next.
+    const lastStarted = queued.findLastIndex((call) => !claims.take(call.sequence));
+    for (const call of queued.slice(lastStarted + 1)) this.#owner.waiting.requeue(call);
   }
 
   abortCall(call: Call, reason: unknown): void {
-    this.#owner.changed();
-    if (this.#channel.claims?.take(call.ticket)) return call.settle(true, reason);
-    this.recall();
-    // If a later call has started, this one's answer is on its way and a kill would hit the other.
+    this.#owner.scheduleDispatch();
+    if (this.#channel.claims?.take(call.sequence)) return call.settle(true, reason);
+    this.recallUnstarted();
+    // If a later call has started, this call's outcome is already on its way, and a kill would hit
+    // the later call.
     if (this.calls.toArray().at(-1) !== call) return;
-    this.#channel.send(["abort", call.ticket, encodeThrown(reason)]);
-    this.#killLater();
+    this.#channel.send(["abort", call.sequence, encodeThrown(reason)]);
+    this.#startKillTimer();
   }
 
-  /** Ends it in good order: a running call is aborted, cleanup runs, and `killAfter` bounds both. */
+  /**
+   * Stops the runner gracefully: aborts any running call and runs the cleanup listeners. Kills it
+   * if that takes longer than `killAfter`.
+   */
   exit(reason: unknown = "normal"): void {
-    if (!this.#dismiss(reason, false)) return;
+    if (!this.#requestStop(reason, false)) return;
     for (const call of this.calls.toArray()) {
-      if (!call.transfers && this.#channel.claims?.take(call.ticket)) {
-        this.#owner.waiting.takeBack(call);
+      if (!call.transfers && this.#channel.claims?.take(call.sequence)) {
+        this.#owner.waiting.requeue(call);
       }
     }
     this.calls.toArray().at(-1)?.abort(exited(this.label, reason));
     this.#channel.send(["stop"]);
-    this.#killLater();
+    this.#startKillTimer();
   }
 
   kill(): void {
-    if (!this.#dismiss("killed", true)) return;
-    this.recall();
+    if (!this.#requestStop("killed", true)) return;
+    this.recallUnstarted();
     this.#channel.kill();
   }
 
   tree(): TreeNode {
     const activity = this.calls.size > 0 ? "running" : "idle";
     return {
-      id: String(this.pid ?? this.threadId ?? this.id),
+      id: this.#displayId,
       kind: this.kind.toLowerCase(),
-      state: { loading: "starting", ready: activity, leaving: "stopping" }[this.state],
-      counts: { jobs: this.#jobs },
+      state: { loading: "starting", ready: activity, stopping: "stopping" }[this.state],
+      counts: { jobs: this.#completedCalls },
       children: [],
     };
   }
 
-  received(message: ToParent): void {
+  handleMessage(message: ToParent): void {
     const { first } = this.calls;
-    // What a handler sends after it has returned belongs to no call.
-    const call = first?.ticket === message[1] ? first : undefined;
+    // A message that a handler sends after it has returned belongs to no call.
+    const call = first?.sequence === message[1] ? first : undefined;
     switch (message[0]) {
       case "returned":
-        return this.#answer(call, false, message[2]);
+        return this.#completeCall(call, false, message[2]);
       case "threw":
-        return this.#threw(call, decode(message[2]));
+        return this.#handleThrow(call, decode(message[2]));
       case "aborted":
-        return this.#answer(call, true, decode(message[2]));
+        return this.#completeCall(call, true, decode(message[2]));
       case "started":
-        this.#lastStarted = message[1];
-        return call?.runsIn(this.#channel);
+        this.#lastStartedSequence = message[1];
+        return call?.setRemote(this.#channel);
       case "note":
       case "progress":
-        return relayReport(call, message);
+        return relayNoteOrProgress(call, message);
       case "bridge":
-        if (call && message[3] === "outcome" && !call.hasWaited) {
-          call.hasWaited = true;
-          this.#owner.changed();
+        if (call && message[3] === "outcome" && !call.hasAwaitedJob) {
+          call.hasAwaitedJob = true;
+          this.#owner.scheduleDispatch();
         }
-        return void relayRequest(call, message, this.#channel);
+        return void relayBridgeRequest(call, message, this.#channel);
       case "ready":
         if (this.state === "loading") this.state = "ready";
         this.#loadTimer.stop();
-        return this.#owner.loaded(this.loadingFor);
+        return this.#owner.onRunnerLoaded(this.age);
       case "cleaning":
         this.#isCleaningUp = true;
         return;
@@ -220,84 +236,88 @@ export class Runner extends Resident implements IsolateRunner, CallHolder, Chann
     }
   }
 
-  closed(ending: Ending): void {
+  handleClose(status: ExitStatus): void {
     this.#stopKillTimer?.();
     this.#loadTimer.stop();
     const wasLoading = this.state === "loading";
-    this.state = "leaving";
-    const error = this.#errorFor(ending, wasLoading);
-    const isTaken = this.#releaseCalls(error);
-    const isClean = this.#dismissal && !this.#crash;
-    this.#owner.reaped(this, ending);
-    if (wasLoading) this.#owner.failedToLoad(this.#crash ? this.#crash.error : error);
-    else if (!isTaken && !isClean) this.#owner.report(`${this.label} crashed`, error);
-    this.terminate(this.#dismissal ? this.#dismissal.reason : error);
+    this.state = "stopping";
+    const error = this.#createExitError(status, wasLoading);
+    const wasDelivered = this.#releaseCalls(error);
+    const isClean = this.#stopRequest && !this.#crash;
+    this.#owner.onRunnerExited(this, status);
+    if (wasLoading) this.#owner.onLoadFailed(this.#crash ? this.#crash.error : error);
+    else if (!wasDelivered && !isClean) this.#owner.reportError(`${this.label} crashed`, error);
+    this.terminate(this.#stopRequest ? this.#stopRequest.reason : error);
   }
 
-  /** Inputs that need cloning go one to a message, or two calls could come to share an object. */
+  /**
+   * Sends small JSON inputs as one batch. Each other input gets its own message, because inputs
+   * that are cloned together could end up sharing an object.
+   */
   #send(calls: readonly Call[]): void {
-    const plain: CallFields[] = [];
+    const batched: CallFields[] = [];
     const flush = () => {
-      if (plain.length > 0) this.#channel.send(["calls", JSON.stringify(plain.splice(0))]);
+      if (batched.length > 0) this.#channel.send(["calls", JSON.stringify(batched.splice(0))]);
     };
     for (const call of calls) {
       try {
         const fields = call.toFields();
-        if (isPlain(fields[5])) plain.push(fields);
+        if (isSmallJson(fields[5])) batched.push(fields);
         else {
           flush();
           this.#channel.send(["call", fields], call.transfers);
         }
       } catch (error) {
-        call.settle(true, uncloneable(`The input of "${call.name}"`, error));
-        this.#owner.changed();
+        call.settle(true, cloneError(`The input of "${call.name}"`, error));
+        this.#owner.scheduleDispatch();
       }
     }
     flush();
   }
 
-  #threw(call: Call | undefined, error: unknown): void {
-    if (call?.throwOwn(error) === false) {
-      this.#owner.report(`"${call.name}" threw after it was aborted`, error);
+  #handleThrow(call: Call | undefined, error: unknown): void {
+    if (call?.rejectWithHandlerError(error) === false) {
+      this.#owner.reportError(`"${call.name}" threw after it was aborted`, error);
     }
-    this.#answer(call, true, error);
+    this.#completeCall(call, true, error);
   }
 
-  #answer(call: Call | undefined, failed: boolean, result: unknown): void {
+  #completeCall(call: Call | undefined, failed: boolean, result: unknown): void {
     if (!call) return;
     call.settle(failed, result);
-    this.pace.answered();
+    this.window.recordCompletion();
     if (this.#stopKillTimer && this.state === "ready" && this.calls.size === 0) {
       this.#stopKillTimer();
       this.#stopKillTimer = undefined;
     }
-    if (++this.#jobs >= this.#owner.settings.maxJobs) this.exit();
-    this.#owner.changed();
+    if (++this.#completedCalls >= this.#owner.options.maxJobs) this.exit();
+    this.#owner.scheduleDispatch();
   }
 
-  #dismiss(reason: unknown, isKill: boolean): boolean {
-    if (this.isDown || this.#dismissal?.isKill || (this.#dismissal && !isKill)) return false;
-    this.#dismissal = { reason, isKill };
-    this.state = "leaving";
-    this.#owner.changed();
+  #requestStop(reason: unknown, isKill: boolean): boolean {
+    if (this.isDown || this.#stopRequest?.isKill || (this.#stopRequest && !isKill)) return false;
+    this.#stopRequest = { reason, isKill };
+    this.state = "stopping";
+    this.#owner.scheduleDispatch();
     return true;
   }
 
-  #killLater(): void {
-    const { killAfter } = this.#owner.settings;
+  #startKillTimer(): void {
+    const { killAfter } = this.#owner.options;
     this.#stopKillTimer ??= startTimer(killAfter, () => {
-      // Killing an aborted handler is routine, and its caller has been told. Cleanup has no caller.
+      // Killing an aborted handler is routine, and its caller already has an error. Cleanup has no
+      // caller, so killing it is reported.
       if (this.#isCleaningUp) {
         const message = `${this.label} was killed: its cleanup took longer than killAfter (${formatDuration(killAfter)})`;
-        this.#owner.report("Work was left undone", new JobwardenError("STOPPED", message));
+        this.#owner.reportError("Work was left undone", new JobwardenError("STOPPED", message));
       }
       this.kill();
     });
   }
 
-  #errorFor({ code, signal, error }: Ending, wasLoading: boolean): JobwardenError {
-    const cause = this.#crash ? this.#crash.error : (error ?? this.#dismissal?.reason);
-    const { url, maxMemoryMb } = this.#owner.settings;
+  #createExitError({ code, signal, error }: ExitStatus, wasLoading: boolean): JobwardenError {
+    const cause = this.#crash ? this.#crash.error : (error ?? this.#stopRequest?.reason);
+    const { url, maxMemoryMb } = this.#owner.options;
     const words = [this.label, signal ? `was ended by ${signal}` : `exited with code ${code}`];
     if (wasLoading) words.push(`while it loaded ${url}`);
     if (signal === "SIGABRT" && maxMemoryMb) {
@@ -308,21 +328,27 @@ export class Runner extends Resident implements IsolateRunner, CallHolder, Chann
     return Object.assign(failure, { exitCode: code, signal });
   }
 
-  /** Fails the call that was running and gives back the rest. Returns whether any call was given `error`. */
+  /**
+   * After the runner's exit, fails the call that was running and requeues the rest. Returns whether
+   * any caller received `error`.
+   */
   #releaseCalls(error: unknown): boolean {
     const { claims } = this.#channel;
     let hasFailed = false;
-    let isTaken = false;
+    let wasDelivered = false;
     for (const call of this.calls.toArray()) {
-      const hasStarted = claims ? !claims.take(call.ticket) : call.ticket <= this.#lastStarted;
-      if (!hasStarted && !hasFailed && !this.#dismissal) call.losses++;
+      const hasStarted = claims
+        ? !claims.take(call.sequence)
+        : call.sequence <= this.#lastStartedSequence;
+      if (!hasStarted && !hasFailed && !this.#stopRequest) call.losses++;
       if (hasStarted || call.aborted || call.transfers || call.losses >= MAX_LOSSES) {
-        // An aborted call is rejected with its own reason, which says nothing of a crash.
+        // An aborted call is rejected with its abort reason, so its caller does not learn of the
+        // crash.
         hasFailed = true;
-        isTaken ||= !call.aborted;
+        wasDelivered ||= !call.aborted;
         call.settle(true, error);
-      } else this.#owner.waiting.takeBack(call);
+      } else this.#owner.waiting.requeue(call);
     }
-    return isTaken;
+    return wasDelivered;
   }
 }

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { isPlain } from "../../src/isolate/plain.js";
-import { ResultLog } from "../../src/isolate/result-log.js";
+import { ResultBuffer } from "../../src/isolate/channel/result-buffer.js";
+import { isSmallJson } from "../../src/isolate/channel/small-json.js";
 import { range } from "../support/index.js";
 import { setUp } from "./support.js";
 
@@ -18,7 +18,7 @@ const anyValue = fc.anything({
 test("whatever way a value takes to a thread and back, it arrives as structured clone gives it", async () => {
   const { work, pool } = setUp({ size: 2 });
   const values = fc.sample(anyValue, { seed: 3, numRuns: 3000 });
-  expect(new Set(values.map(isPlain))).toEqual(new Set([true, false]));
+  expect(new Set(values.map(isSmallJson))).toEqual(new Set([true, false]));
   const echoed = await pool.map(values, work.task("echo"));
   expect(echoed).toStrictEqual(values.map((value) => structuredClone(value)));
 });
@@ -51,22 +51,22 @@ test("results, errors and notes of mixed calls each reach their own job", async 
 });
 
 test("the result log refuses what does not fit, and wraps around without loss", () => {
-  const thread = new ResultLog();
-  const parent = new ResultLog(thread.memory);
-  let ticket = 0;
+  const thread = new ResultBuffer();
+  const parent = new ResultBuffer(thread.memory);
+  let sequence = 0;
   for (const _ of range(5)) {
     const written = [];
-    while (thread.write(++ticket, `😀${ticket}`)) written.push([ticket, `😀${ticket}`]);
+    while (thread.write(++sequence, `😀${sequence}`)) written.push([sequence, `😀${sequence}`]);
     expect(written.length).toBeGreaterThan(0);
     expect(parent.read()).toEqual(written);
   }
 });
 
 test("a result never overtakes a message through the log", () => {
-  const thread = new ResultLog();
+  const thread = new ResultBuffer();
   thread.messageSent();
   expect(thread.write(1, "early")).toBe(false);
-  new ResultLog(thread.memory).messageHandled();
+  new ResultBuffer(thread.memory).messageHandled();
   expect(thread.write(1, "in order")).toBe(true);
 });
 

@@ -1,9 +1,14 @@
+// The entry point of a runner that is a child process. Its argument is the parent's pid.
+
 import { Worker } from "node:worker_threads";
 import { ignore } from "../../base/index.js";
-import type { ToParent } from "../protocol.js";
-import { serve } from "./serve.js";
+import type { ToParent } from "../channel/protocol.js";
+import { startRunner } from "./runner-loop.js";
 
-/** Kills this process and its group soon after the parent has gone, even from under an endless loop. */
+/**
+ * The code of a thread that kills this process and its group soon after the parent has exited. As a
+ * thread, it works even while a handler is in an endless loop.
+ */
 const WATCHDOG = `
   const parent = ${Number(process.argv[2])};
   const end = () => process.kill(process.platform === "win32" ? process.pid : -process.pid, "SIGKILL");
@@ -25,14 +30,14 @@ function send(message: ToParent | undefined, sent: () => void = ignore): void {
   process.send?.({ jobwarden: message }, undefined, undefined, () => sent());
 }
 
-serve({
+startRunner({
   listen(listener) {
     process.on("message", listener);
     process.on("disconnect", () => listener(["stop"]));
   },
   send: (message) => send(message),
   claim: () => true,
-  announce: (ticket, start) => send(["started", ticket], start),
-  afterOutput: (then) => then(),
+  reportStarted: (sequence, start) => send(["started", sequence], start),
+  afterOutputFlushed: (then) => then(),
   exit: (code) => send(undefined, () => process.exit(code)),
 });

@@ -1,17 +1,20 @@
 import { callback, Emitter, type EventOf, printError, type Undo } from "../../base/index.js";
 import type { Context, Outcome } from "../../job/index.js";
 
-/** What happens inside a runner: a call starts, a call has ended, the runner is about to end. */
+/** An event inside a runner: a call starts, a call has ended, or the runner is about to exit. */
 export type RunnerScopeEvent =
   | { type: "start"; task: string; ctx: Context }
   | { type: "finish"; task: string; ctx: Context; outcome: Outcome<unknown> }
   | { type: "cleanup" };
 
-/** A thread or process as its `init` hook sees it. */
+/** The argument of the `init` hook, which represents the thread or process that it runs in. */
 export interface RunnerScope<Data = unknown> {
   /** A clone of the `data` option. */
   readonly data: Data;
-  /** Listens to one type of event. Only `cleanup` listeners are awaited, last added first. Returns its undo. */
+  /**
+   * Listens to one type of event, and returns a function that removes the listener. Only `cleanup`
+   * listeners are awaited, last added first.
+   */
   on<Type extends RunnerScopeEvent["type"]>(
     type: Type,
     listener: (event: EventOf<RunnerScopeEvent, Type>) => unknown,
@@ -20,7 +23,7 @@ export interface RunnerScope<Data = unknown> {
 
 type Cleanup = (event: { type: "cleanup" }) => unknown;
 
-/** The listeners of one runner. */
+/** Holds the event listeners and cleanup listeners of one runner. */
 export class Scope implements RunnerScope {
   readonly data: unknown;
   readonly events = new Emitter<RunnerScopeEvent>(

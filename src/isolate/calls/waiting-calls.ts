@@ -1,10 +1,13 @@
-import { List } from "../base/index.js";
+import { List } from "../../base/index.js";
 import type { Call, CallHolder } from "./call.js";
 
-/** The calls that no runner has. Those that a runner gave back are older, and go first. */
+/**
+ * The calls that wait for a runner. Calls that a runner has returned unstarted are older, so they
+ * go first.
+ */
 export class WaitingCalls implements CallHolder {
-  readonly #returned = new List<Call>();
-  readonly #fresh = new List<Call>();
+  readonly #requeued = new List<Call>();
+  readonly #new = new List<Call>();
   readonly #onAbort: () => void;
 
   constructor(onAbort: () => void) {
@@ -12,22 +15,19 @@ export class WaitingCalls implements CallHolder {
   }
 
   get size(): number {
-    return this.#returned.size + this.#fresh.size;
+    return this.#requeued.size + this.#new.size;
   }
 
   get first(): Call | undefined {
-    return this.#returned.first ?? this.#fresh.first;
+    return this.#requeued.first ?? this.#new.first;
   }
 
   add(call: Call): void {
-    call.holder = this;
-    call.place = this.#fresh.push(call);
+    call.moveTo(this, this.#new);
   }
 
-  takeBack(call: Call): void {
-    call.leave();
-    call.holder = this;
-    call.place = this.#returned.push(call);
+  requeue(call: Call): void {
+    call.moveTo(this, this.#requeued);
   }
 
   abortCall(call: Call, reason: unknown): void {

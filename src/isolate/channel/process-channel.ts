@@ -1,47 +1,50 @@
 import { spawn } from "node:child_process";
 import { fileURLToPath } from "node:url";
-import { ignore } from "../base/index.js";
-import { type Channel, type ChannelOwner, childEntry } from "./channel.js";
-import { environment, type Settings } from "./options.js";
+import { ignore } from "../../base/index.js";
+import { type ResolvedOptions, runnerEnvironment } from "../options.js";
+import { type Channel, type ChannelListener, findChildEntry } from "./channel.js";
 import type { ToParent } from "./protocol.js";
 
-/** Flags that say what the parent runs, or that take something only one process can have. */
-const PARENTS_OWN =
+/**
+ * Node flags that a child must not inherit: they choose the parent's program, or take a resource
+ * that only one process can have.
+ */
+const PARENT_ONLY_FLAGS =
   /^(-[eip]|-pe|--(eval|print|interactive|input-type|inspect|debug|watch|test))\b/;
 
 function inheritedFlags(): string[] {
   let isKept = true;
-  return process.execArgv.filter((word) => {
-    // A word without a dash is the value of the flag before it.
-    if (word.startsWith("-")) isKept = !PARENTS_OWN.test(word);
+  return process.execArgv.filter((argument) => {
+    // An argument without a dash is the value of the flag before it.
+    if (argument.startsWith("-")) isKept = !PARENT_ONLY_FLAGS.test(argument);
     return isKept;
   });
 }
 
 /** Starts a child process. */
-export function openProcess(settings: Settings, owner: ChannelOwner): Channel {
-  const { maxMemoryMb } = settings;
+export function openProcess(options: ResolvedOptions, listener: ChannelListener): Channel {
+  const { maxMemoryMb } = options;
   const flags = inheritedFlags();
   if (maxMemoryMb) flags.push(`--max-old-space-size=${maxMemoryMb}`);
-  const entry = fileURLToPath(childEntry("process-main.js"));
+  const entry = fileURLToPath(findChildEntry("process-main.js"));
   const child = spawn(process.execPath, [...flags, entry, String(process.pid)], {
     stdio: ["ignore", "inherit", "inherit", "ipc"],
     serialization: "advanced",
-    env: environment(settings),
-    // In a process group of its own, it does not get the terminal's Ctrl-C.
+    env: runnerEnvironment(options),
+    // With its own process group, the child does not receive the terminal's Ctrl-C.
     detached: true,
     windowsHide: true,
   });
   let error: unknown;
 
-  // The module can call process.send too, so ours come wrapped.
+  // The user's module can call process.send too, so our messages are wrapped in an object.
   child.on("message", (message: { jobwarden?: ToParent } | null) => {
-    if (message?.jobwarden) owner.received(message.jobwarden);
+    if (message?.jobwarden) listener.handleMessage(message.jobwarden);
   });
   child.on("error", (cause) => {
     error ??= cause;
   });
-  child.on("close", (code, signal) => owner.closed({ code, signal, error }));
+  child.on("close", (code, signal) => listener.handleClose({ code, signal, error }));
   child.unref();
   child.channel?.unref();
 
@@ -56,7 +59,7 @@ export function openProcess(settings: Settings, owner: ChannelOwner): Channel {
     kill() {
       if (child.pid === undefined || child.exitCode !== null || child.signalCode !== null) return;
       try {
-        // The whole group, so that programs which the handler started end with it.
+        // Kill the whole process group, so that programs started by the handler end too.
         process.kill(-child.pid, "SIGKILL");
       } catch {
         child.kill("SIGKILL");

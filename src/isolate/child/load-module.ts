@@ -5,11 +5,14 @@ import { errorMessage, JobwardenError, registerTsx, suggest } from "../../base/i
 
 type Export = (...args: unknown[]) => unknown;
 
-/** Node's codes for TypeScript that it cannot run by itself. */
+/** The error codes that Node gives for TypeScript that it cannot run without a loader. */
 const NEEDS_A_LOADER = /^ERR_(UNKNOWN_FILE_EXTENSION|UNSUPPORTED_.*(TYPESCRIPT|TYPE_STRIPPING))/;
 
-/** TypeScript calls work.ts "work.js", so that is what a URL says before the code is compiled. */
-function sourceOf(url: string): string {
+/**
+ * Falls back from work.js to work.ts, because TypeScript source refers to a module by its compiled
+ * name.
+ */
+function resolveSourceUrl(url: string): string {
   if (!url.startsWith("file:") || existsSync(new URL(url))) return url;
   const source = url.replace(/\.([cm]?)js$/, ".$1ts");
   if (existsSync(new URL(source))) return source;
@@ -20,9 +23,12 @@ function sourceOf(url: string): string {
   );
 }
 
-/** Neither Vitest's transforms nor, in a thread, the hooks of tsx reach a runner by themselves. */
+/**
+ * Registers tsx if it is needed. A runner does not inherit Vitest's transforms, and a thread does
+ * not inherit the hooks of tsx.
+ */
 async function enableTypeScript(url: string): Promise<void> {
-  const tsxFlag = process.execArgv.find((word) => /(^|[=/\\])tsx($|[/\\])/.test(word));
+  const tsxFlag = process.execArgv.find((argument) => /(^|[=/\\])tsx($|[/\\])/.test(argument));
   const isNative = Boolean(process.features.typescript) && !process.env.VITEST;
   if (tsxFlag ? isMainThread : isNative) return;
   for (const base of [url, import.meta.url, tsxFlag ?? url]) if (await registerTsx(base)) return;
@@ -40,10 +46,14 @@ async function importSource(url: string): Promise<Record<string, unknown>> {
   }
 }
 
-/** Imports a module. Returns the function that finds one of its exports, or throws `NOT_FOUND`. */
+/**
+ * Imports a module. Returns a function that looks up an export by name, and throws `NOT_FOUND` if
+ * there is none.
+ */
 export async function loadModule(url: string): Promise<(name: string) => Export> {
-  const namespace = await importSource(sourceOf(url));
-  // Node sees only some of a CommonJS module's exports by name. All are on its default export.
+  const namespace = await importSource(resolveSourceUrl(url));
+  // Node detects only some of a CommonJS module's named exports. The default export has all of
+  // them.
   const members = [...Object.entries(namespace.default ?? {}), ...Object.entries(namespace)];
   const functions = new Map(members.filter(([, value]) => typeof value === "function"));
   return (name) => {

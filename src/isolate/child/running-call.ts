@@ -17,69 +17,77 @@ import {
   type Outcome,
   StoredContext,
 } from "../../job/index.js";
-import { isPlain } from "../plain.js";
-import { type CallFields, HAS_BRIDGE, HAS_INPUT, STORES_RESULT, uncloneable } from "../protocol.js";
-import { transfersOf } from "../transfer.js";
-import type { Link } from "./link.js";
-import type { Requests } from "./requests.js";
+import {
+  type CallFields,
+  cloneError,
+  HAS_BRIDGE,
+  HAS_INPUT,
+  STORES_RESULT,
+} from "../channel/protocol.js";
+import { isSmallJson } from "../channel/small-json.js";
+import { getTransferList } from "../channel/transfer.js";
+import type { BridgeClient } from "./bridge-client.js";
+import type { ParentChannel } from "./parent-channel.js";
 import type { Scope } from "./scope.js";
 
-/** What the calls of one runner share. */
-export interface Host {
-  readonly link: Link;
-  readonly requests: Requests;
+/** What all calls in a runner share, once its module has loaded. */
+export interface LoadedRunner {
+  readonly parent: ParentChannel;
+  readonly bridgeClient: BridgeClient;
   readonly scope: Scope;
-  /** What the init hook gave. */
+  /** What the init hook returned. */
   readonly app: unknown;
-  find(name: string): (...args: unknown[]) => unknown;
-  /** The running call has been answered. */
-  callEnded(): void;
+  findExport(name: string): (...args: unknown[]) => unknown;
+  /** Called after the running call's outcome has been sent to the parent. */
+  onCallEnded(): void;
 }
 
-/** One call inside a runner. It stands in for the job, which is in the parent. */
-export class HostedCall implements AttemptHost, ContextSubject {
-  /** The parent gives up on a handler, by killing the runner. */
+/** One call inside a runner. It hosts the attempt in place of the job, which is in the parent. */
+export class RunningCall implements AttemptHost, ContextSubject {
+  /** A handler is never abandoned here. The parent kills the runner instead. */
   readonly abandonAfter = Number.POSITIVE_INFINITY;
   readonly abandonStepsAfter = 5000;
   readonly storesResult: boolean;
-  readonly ticket: number;
+  readonly sequence: number;
   readonly id: string;
   readonly bridge: Bridge | undefined;
   readonly attempt: Attempt;
-  readonly #host: Host;
+  readonly #runner: LoadedRunner;
   readonly #name: string;
   readonly #input: unknown;
   #ctx: Context | undefined = undefined;
   #failed = false;
   #result: unknown = undefined;
-  /** Whether the result is only the reason for an abort, which the parent knows. */
+  /** Whether the result is just the abort reason, which the parent already has. */
   #isAbortReason = false;
   #percent = -1;
 
-  constructor(host: Host, [ticket, name, id, attempt, flags, input]: CallFields) {
-    this.#host = host;
-    this.ticket = ticket;
+  constructor(runner: LoadedRunner, [sequence, name, id, attempt, flags, input]: CallFields) {
+    this.#runner = runner;
+    this.sequence = sequence;
     this.storesResult = (flags & STORES_RESULT) !== 0;
     this.id = id;
     this.#name = name;
     this.#input = flags & HAS_INPUT ? input : NO_INPUT;
     this.bridge =
-      flags & HAS_BRIDGE ? (method, args) => host.requests.ask(ticket, method, args) : undefined;
+      flags & HAS_BRIDGE
+        ? (method, args) => runner.bridgeClient.request(sequence, method, args)
+        : undefined;
     this.attempt = new Attempt(this, attempt);
   }
 
-  /** What the init hook gave. */
+  /** What the init hook returned. */
   get app(): unknown {
-    return this.#host.app;
+    return this.#runner.app;
   }
 
   run(): void {
-    const { scope, find } = this.#host;
+    const { scope, findExport } = this.#runner;
     const task = this.#name;
     const handler = (...args: unknown[]) => {
       this.#ctx = ctx;
       if (scope.events.hasListeners) scope.events.emit({ type: "start", task, ctx });
-      return find(task)(...args);
+      return findExport(task)(...args);
     };
     const ctx = this.#createContext();
     this.attempt.run(handler, this.#input, ctx, Number.POSITIVE_INFINITY);
@@ -88,15 +96,15 @@ export class HostedCall implements AttemptHost, ContextSubject {
   addNotes(fields: Notes): void {
     record(fields, "note: fields");
     try {
-      this.#host.link.send(["note", this.ticket, fields]);
+      this.#runner.parent.send(["note", this.sequence, fields]);
     } catch (error) {
-      throw uncloneable("A note", error);
+      throw cloneError("A note", error);
     }
   }
 
   setProgress(percent: number): void {
     // A tight loop can report far faster than the parent reads.
-    if (percent !== this.#percent) this.#host.link.send(["progress", this.ticket, percent]);
+    if (percent !== this.#percent) this.#runner.parent.send(["progress", this.sequence, percent]);
     this.#percent = percent;
   }
 
@@ -116,20 +124,20 @@ export class HostedCall implements AttemptHost, ContextSubject {
   }
 
   attemptReleased(): void {
-    const { scope, link } = this.#host;
+    const { scope, parent } = this.#runner;
     if (this.#ctx && scope.events.hasListeners) {
       const outcome: Outcome<unknown> = this.#failed
         ? { status: "failed", error: this.#result }
         : { status: "finished", value: this.#result };
       scope.events.emit({ type: "finish", task: this.#name, ctx: this.#ctx, outcome });
     }
-    link.afterOutput(() => {
-      this.#answer();
-      this.#host.callEnded();
+    parent.afterOutputFlushed(() => {
+      this.#sendOutcome();
+      this.#runner.onCallEnded();
     });
   }
 
-  /** A runner has one call, so there is nobody to lend its place to. */
+  /** A runner runs one call at a time, so there is no slot to lend while the handler waits. */
   attemptWaits(): void {}
 
   attemptResumes(resume: () => void): void {
@@ -143,30 +151,37 @@ export class HostedCall implements AttemptHost, ContextSubject {
       : new AttemptContext(attempt, this).expose();
   }
 
-  #answer(): void {
-    const { link } = this.#host;
+  #sendOutcome(): void {
+    const { parent } = this.#runner;
     const result = this.#result;
     if (this.#failed) {
-      return link.send([
+      return parent.send([
         this.#isAbortReason ? "aborted" : "threw",
-        this.ticket,
+        this.sequence,
         encodeThrown(result),
       ]);
     }
     try {
       this.#sendResult(result);
     } catch (cause) {
-      const error = uncloneable(`The result of "${this.#name}"`, cause);
+      const error = cloneError(`The result of "${this.#name}"`, cause);
       if (this.bridge) this.bridge("forbidRetry", []).catch(ignore);
-      link.send(["threw", this.ticket, encodeThrown(this.bridge ? resultRefused(error) : error)]);
+      parent.send([
+        "threw",
+        this.sequence,
+        encodeThrown(this.bridge ? resultRefused(error) : error),
+      ]);
     }
   }
 
-  /** A clone has no classes, so what a stored job's result leaves out of an instance is left out here. */
+  /**
+   * Cloning loses an object's class. So the fields that a stored result omits from a class instance
+   * must be removed here, before it is sent.
+   */
   #sendResult(result: unknown): void {
     const send = (value: unknown) =>
-      this.#host.link.send(["returned", this.ticket, value], transfersOf(value));
-    if (this.storesResult && !isPlain(result)) return send(withoutUnstorable(result));
+      this.#runner.parent.send(["returned", this.sequence, value], getTransferList(value));
+    if (this.storesResult && !isSmallJson(result)) return send(withoutUnstorable(result));
     try {
       send(result);
     } catch (error) {
