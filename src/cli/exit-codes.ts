@@ -1,7 +1,7 @@
 import { type ErrorCode, JobwardenError } from "../base/index.js";
-import { errorLine } from "./text.js";
+import { formatErrorLine } from "./output/format.js";
 
-/** What the command exits with. Scripts depend on these numbers. */
+/** The command's exit codes. Scripts depend on these numbers. */
 export const EXIT = {
   ok: 0,
   jobFailed: 1,
@@ -25,25 +25,35 @@ const BY_CODE: Partial<Record<ErrorCode, number>> = {
 };
 
 /** The exit code for an error that ended a command. */
-export function exitCodeOf(error: unknown): number {
+export function toExitCode(error: unknown): number {
   return (error instanceof JobwardenError && BY_CODE[error.code]) || EXIT.internal;
 }
 
-/** The error for something that the user typed or wrote. */
-export function mistake(message: string): JobwardenError {
+/** The error for a mistake in the user's arguments, input or tasks module. */
+export function usageError(message: string): JobwardenError {
   return new JobwardenError("INVALID", message);
 }
 
-/** A failure of the user's code: its message and the place that threw, without the rest of the stack. */
-export function userFailure(what: string, error: unknown, remedy = ""): JobwardenError {
+/**
+ * Wraps an error from the user's code. Keeps its message and the stack frame that threw, and drops
+ * the rest of the stack.
+ */
+export function userCodeError(what: string, error: unknown, remedy = ""): JobwardenError {
   const frames = error instanceof Error ? (error.stack?.split("\n") ?? []) : [];
-  const place = frames.find((line) => /^ +at .*\d/.test(line) && !/node:|node_modules/.test(line));
-  return mistake([`${what}: ${errorLine(error)}`, place, remedy].filter(Boolean).join("\n"));
+  const location = frames.find(
+    (line) => /^ +at .*\d/.test(line) && !/node:|node_modules/.test(line),
+  );
+  return usageError(
+    [`${what}: ${formatErrorLine(error)}`, location, remedy].filter(Boolean).join("\n"),
+  );
 }
 
-/** For a call that runs a task's schema or key function, which may throw anything at a bad input. */
-export function inputFailure(task: string, error: unknown): JobwardenError {
+/**
+ * Converts the error of a call that runs a task's schema or key function, which may throw anything
+ * for a bad input.
+ */
+export function toInputError(task: string, error: unknown): JobwardenError {
   return error instanceof JobwardenError
     ? error
-    : userFailure(`The task "${task}" threw on an input`, error);
+    : userCodeError(`The task "${task}" threw on an input`, error);
 }

@@ -1,30 +1,30 @@
 import { createRequire } from "node:module";
 import { Command, CommanderError } from "commander";
-import { addChanges } from "./commands/changes.js";
-import { addControls } from "./commands/controls.js";
+import { addAdminCommands } from "./commands/admin.js";
 import { addDashboard } from "./commands/dashboard.js";
 import { addEnqueue } from "./commands/enqueue.js";
+import { addJobActions } from "./commands/job-actions.js";
 import { addJobs } from "./commands/jobs.js";
 import { addReports } from "./commands/reports.js";
 import { addRun } from "./commands/run.js";
 import { addSchedule } from "./commands/schedule.js";
 import { addWorker } from "./commands/worker.js";
-import { EXIT, mistake } from "./exit-codes.js";
-import { DURATIONS } from "./flag-values.js";
-import { Session } from "./session.js";
-import type { Streams } from "./terminal.js";
+import { EXIT, usageError } from "./exit-codes.js";
+import { DURATION_HELP } from "./input/flag-parsers.js";
+import { Invocation } from "./invocation.js";
+import type { Streams } from "./output/terminal.js";
 
 const GROUPS = {
   "Running jobs:": [addWorker, addEnqueue, addRun, addSchedule],
   "Looking:": [addJobs, addReports, addDashboard],
-  "Changing:": [addChanges, addControls],
+  "Changing:": [addJobActions, addAdminCommands],
 };
 
-const EXIT_CODES = `Exit codes: 0 done, 1 the job failed, 2 bad usage or input, 3 not found,
+const EXIT_CODES_HELP = `Exit codes: 0 done, 1 the job failed, 2 bad usage or input, 3 not found,
 4 not possible in this state, 5 the store failed, 6 gave up waiting.`;
 
-function createProgram(session: Session): Command {
-  const { stdout, stderr } = session.streams;
+function createProgram(invocation: Invocation): Command {
+  const { stdout, stderr } = invocation.streams;
   const program = new Command("jobwarden")
     .description("Run and operate a durable job queue.")
     .version(createRequire(import.meta.url)("../../package.json").version)
@@ -51,38 +51,37 @@ function createProgram(session: Session): Command {
     .configureOutput({
       writeOut: (text) => stdout.write(text),
       writeErr: (text) => stderr.write(text),
-      // What commander would print repeats the arguments raw, so `runProgram` prints it instead.
+      // Commander's message would repeat the arguments unescaped, so `runProgram` prints it
+      // instead.
       outputError: () => {},
     })
     .addHelpText("afterAll", ({ command }) => {
       const hasDuration = command.options.some(({ flags }) => flags.includes("<duration>"));
-      return command.parent
-        ? hasDuration
-          ? `\n${DURATIONS}`
-          : ""
-        : `\n${DURATIONS}\n${EXIT_CODES}`;
+      if (!command.parent) return `\n${DURATION_HELP}\n${EXIT_CODES_HELP}`;
+      return hasDuration ? `\n${DURATION_HELP}` : "";
     })
     .exitOverride()
     .on("option:json", () => {
-      session.terminal.isJson = true;
+      invocation.terminal.isJson = true;
     })
-    .hook("preAction", (root) => session.enter(root.opts()));
+    .hook("preAction", (root) => invocation.applyGlobalFlags(root.opts()));
   for (const [heading, adders] of Object.entries(GROUPS)) {
     program.commandsGroup(heading);
-    for (const add of adders) add(program, session);
+    for (const add of adders) add(program, invocation);
   }
   return program.commandsGroup("Help:").helpCommand(true);
 }
 
-/** Runs one command line to its end, and gives its exit code. Never rejects. */
+/** Runs one command line, and resolves to its exit code. Never rejects. */
 export async function runProgram(args: string[], streams: Streams): Promise<number> {
-  const session = new Session(streams);
+  const invocation = new Invocation(streams);
   try {
-    await createProgram(session).parseAsync(args, { from: "user" });
+    await createProgram(invocation).parseAsync(args, { from: "user" });
   } catch (error) {
-    if (!(error instanceof CommanderError)) session.fail(error);
-    else if (error.code === "commander.help") session.exitWith(error.exitCode && EXIT.usage);
-    else if (error.exitCode !== 0) session.fail(mistake(error.message.replace(/^error: /, "")));
+    if (!(error instanceof CommanderError)) invocation.fail(error);
+    else if (error.code === "commander.help") invocation.setExitCode(error.exitCode && EXIT.usage);
+    else if (error.exitCode !== 0)
+      invocation.fail(usageError(error.message.replace(/^error: /, "")));
   }
-  return session.end();
+  return invocation.end();
 }

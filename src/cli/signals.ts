@@ -2,27 +2,35 @@ import type { Undo } from "../base/index.js";
 
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGQUIT"] as const;
 
-/** Under npx or a package script, one Ctrl-C comes twice: from the terminal, and passed on by npm. */
-const ECHO_WITHIN = 250;
+/**
+ * Under npx or a package script, one Ctrl-C arrives twice: from the terminal, and forwarded by npm.
+ * A second INT within this many milliseconds is treated as that duplicate.
+ */
+const DUPLICATE_WINDOW = 250;
 
-/** Calls `stop` for each request to stop. `now` is set for QUIT, and for an INT after an earlier request. */
-export function onStopSignal(stop: (signal: NodeJS.Signals, now: boolean) => void): Undo {
-  const echoWithin = process.env.npm_lifecycle_event ? ECHO_WITHIN : 0;
-  let first: number | undefined;
+/**
+ * Calls `stop` for the first stop signal, and for each later one that demands an immediate stop.
+ * `isImmediate` is true for QUIT, and for an INT that follows an earlier signal.
+ */
+export function onStopSignal(stop: (signal: NodeJS.Signals, isImmediate: boolean) => void): Undo {
+  const duplicateWindow = process.env.npm_lifecycle_event ? DUPLICATE_WINDOW : 0;
+  let firstSignalAt: number | undefined;
   const listener = (signal: NodeJS.Signals) => {
-    const isRepeat = first !== undefined;
-    first ??= performance.now();
-    const insists = signal === "SIGINT" && isRepeat && performance.now() - first >= echoWithin;
-    const now = insists || signal === "SIGQUIT";
-    if (now || !isRepeat) stop(signal, now);
+    const isRepeat = firstSignalAt !== undefined;
+    firstSignalAt ??= performance.now();
+    const isSecondInterrupt =
+      signal === "SIGINT" && isRepeat && performance.now() - firstSignalAt >= duplicateWindow;
+    const isImmediate = isSecondInterrupt || signal === "SIGQUIT";
+    if (isImmediate || !isRepeat) stop(signal, isImmediate);
   };
   for (const signal of SIGNALS) process.on(signal, listener);
   return () => {
-    // Not before the echo has come, which would end the process in the middle of its cleanup.
+    // Keep listening until npm's duplicate has arrived, or it would end the process during its
+    // cleanup.
     const remove = () => {
       for (const signal of SIGNALS) process.off(signal, listener);
     };
-    if (first === undefined) remove();
-    else setTimeout(remove, echoWithin).unref();
+    if (firstSignalAt === undefined) remove();
+    else setTimeout(remove, duplicateWindow).unref();
   };
 }

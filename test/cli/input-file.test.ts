@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { readEntries } from "../../src/cli/input-file.js";
+import { readEntries } from "../../src/cli/input/input-file.js";
 
 const INPUTS = [{ name: 'Zoë, "Z" [1]', n: 1.5 }, [1, 2], "日本 🎉", null];
 const LINES = INPUTS.map((input) => JSON.stringify(input)).join("\n");

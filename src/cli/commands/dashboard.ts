@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { ignore } from "../../base/index.js";
-import { count, each } from "../flag-values.js";
-import type { Session } from "../session.js";
+import { count, repeatable } from "../input/flag-parsers.js";
+import type { Invocation } from "../invocation.js";
 import { onStopSignal } from "../signals.js";
 
 interface Flags {
@@ -12,24 +12,26 @@ interface Flags {
   allowHost?: string[];
 }
 
-async function serve(session: Session, { allowHost, ...flags }: Flags): Promise<void> {
-  const token = flags.token ?? session.token;
-  // No other command needs the web server, so none waits for it to load.
+async function serve(invocation: Invocation, { allowHost, ...flags }: Flags): Promise<void> {
+  const token = flags.token ?? invocation.token;
+  // Imported here so that other commands do not spend time loading the web server.
   const { serveDashboard } = await import("../../dashboard/index.js");
-  const queue = await session.open();
+  const queue = await invocation.openQueue();
   const { url, close } = await serveDashboard({ ...flags, queue, token, hosts: allowHost });
   let stopListening = ignore;
   const stopped = new Promise((resolve) => {
     stopListening = onStopSignal(resolve);
   });
-  session.terminal.result({ url }, () => [`The dashboard of ${session.storeName} is at ${url}`]);
+  invocation.terminal.printResult({ url }, () => [
+    `The dashboard of ${invocation.storeName} is at ${url}`,
+  ]);
   await stopped;
   stopListening();
   await close();
 }
 
 /** Adds `dashboard`. */
-export function addDashboard(program: Command, session: Session): void {
+export function addDashboard(program: Command, invocation: Invocation): void {
   program
     .command("dashboard")
     .description("serve the web dashboard until stopped")
@@ -43,7 +45,7 @@ export function addDashboard(program: Command, session: Session): void {
     .option(
       "--allow-host <name>",
       "a host name to answer to, such as a proxy's (repeatable)",
-      each(String),
+      repeatable(String),
     )
-    .action((flags: Flags) => serve(session, flags));
+    .action((flags: Flags) => serve(invocation, flags));
 }

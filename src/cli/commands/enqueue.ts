@@ -4,14 +4,14 @@ import { buffer } from "node:stream/consumers";
 import { type Command, Option } from "commander";
 import { errorMessage, formatDuration, hasCode, JobwardenError } from "../../base/index.js";
 import type { Queue, StoredJob } from "../../queue/index.js";
-import { inputFailure, mistake } from "../exit-codes.js";
-import { interval } from "../flag-values.js";
-import { type Entry, readEntries } from "../input-file.js";
-import { addJobFlags, type JobFlags, jobOptions } from "../job-flags.js";
-import { parseInput } from "../json-input.js";
-import { printOutcome, progressOf, showProgress } from "../outcomes.js";
-import type { Session } from "../session.js";
-import { counted } from "../text.js";
+import { toInputError, usageError } from "../exit-codes.js";
+import { interval } from "../input/flag-parsers.js";
+import { type InputEntry, readEntries } from "../input/input-file.js";
+import { addJobFlags, type JobFlags, toEnqueueOptions } from "../input/job-flags.js";
+import { parseInput } from "../input/json-input.js";
+import type { Invocation } from "../invocation.js";
+import { pluralize } from "../output/format.js";
+import { createProgressBar, printOutcome, showProgress } from "../output/outcomes.js";
 
 interface Flags extends JobFlags {
   from?: string;
@@ -19,29 +19,33 @@ interface Flags extends JobFlags {
   waitTimeout?: number;
 }
 
-async function entriesFrom(session: Session, file: string): Promise<Entry[]> {
-  const { stdin } = session.streams;
+async function readInputFile(invocation: Invocation, file: string): Promise<InputEntry[]> {
+  const { stdin } = invocation.streams;
   if (file === "-") {
-    if (stdin.isTTY) session.terminal.remark("Type one JSON input on each line, then Ctrl-D");
+    if (stdin.isTTY)
+      invocation.terminal.printNotice("Type one JSON input on each line, then Ctrl-D");
     return readEntries(await buffer(stdin), "standard input");
   }
-  const bytes = await readFile(resolve(session.startFolder, file)).catch((error) => {
+  const bytes = await readFile(resolve(invocation.originalCwd, file)).catch((error) => {
     if (error.code === "ENOENT") throw new JobwardenError("NOT_FOUND", `There is no file ${file}`);
-    throw mistake(`${file} cannot be read: ${errorMessage(error)}`);
+    throw usageError(`${file} cannot be read: ${errorMessage(error)}`);
   });
   return readEntries(bytes, file);
 }
 
-/** The queue names a bad input by its position, and the user knows it by its line. */
-function placed(error: JobwardenError, entries: Entry[]): JobwardenError {
+/**
+ * The queue's error names a bad input by its index. This replaces the index with the input's line
+ * in the file.
+ */
+function withInputLocation(error: JobwardenError, entries: InputEntry[]): JobwardenError {
   const message = error.message.replace(
     /^(?:Input (\d+) of \d+|The input)/,
-    (whole, position = 1) => entries[position - 1]?.place ?? whole,
+    (whole, position = 1) => entries[position - 1]?.location ?? whole,
   );
   return new JobwardenError(error.code, message);
 }
 
-function summary(jobs: StoredJob[]): string {
+function formatSummary(jobs: StoredJob[]): string {
   const added = jobs.filter((job) => job.isNew).length;
   const [only] = jobs;
   if (!only) return "Enqueued nothing: there are no inputs";
@@ -50,28 +54,30 @@ function summary(jobs: StoredJob[]): string {
   }
   const duplicates =
     added < jobs.length ? `; ${jobs.length - added} more had a unique duplicate` : "";
-  return `Enqueued ${counted(added, "job")}${duplicates}`;
+  return `Enqueued ${pluralize(added, "job")}${duplicates}`;
 }
 
-/** A wait that nobody will end looks just like a slow job, unless it is pointed out. */
-async function warnIfUnserved(session: Session, queue: Queue, job: StoredJob): Promise<void> {
+/** Without this warning, a job that no worker will take looks just like a slow job. */
+async function warnIfNoWorker(invocation: Invocation, queue: Queue, job: StoredJob): Promise<void> {
   const [info, workers] = await Promise.all([job.info(), queue.workers()]);
-  const isServed = workers.some(
+  const hasWorker = workers.some(
     ({ queues, tasks }) => queues.includes(info.queue) && tasks.includes(info.task),
   );
-  if (isServed || info.state !== "waiting") return;
-  session.terminal.remark(`No worker takes "${info.task}" from the queue "${info.queue}" yet`);
+  if (hasWorker || info.state !== "waiting") return;
+  invocation.terminal.printNotice(
+    `No worker takes "${info.task}" from the queue "${info.queue}" yet`,
+  );
 }
 
-async function wait(session: Session, queue: Queue, jobs: StoredJob[], timeout?: number) {
-  const { terminal } = session;
+async function wait(invocation: Invocation, queue: Queue, jobs: StoredJob[], timeout?: number) {
+  const { terminal } = invocation;
   const [first] = jobs;
   if (!first) return;
-  await warnIfUnserved(session, queue, first);
-  const label = jobs.length > 1 ? counted(jobs.length, "job") : `Job ${first.id}`;
-  const progress = jobs.length > 1 ? progressOf(terminal, label) : undefined;
+  await warnIfNoWorker(invocation, queue, first);
+  const label = jobs.length > 1 ? pluralize(jobs.length, "job") : `Job ${first.id}`;
+  const progress = jobs.length > 1 ? createProgressBar(terminal, label) : undefined;
   const unsubscribe = progress ? undefined : showProgress(terminal, first);
-  terminal.status(`${label}: waiting`);
+  terminal.setStatus(`${label}: waiting`);
   let ended = 0;
   const outcomes = await Promise.all(
     jobs.map(async (job) => {
@@ -83,36 +89,43 @@ async function wait(session: Session, queue: Queue, jobs: StoredJob[], timeout?:
     }),
   ).finally(unsubscribe);
   for (const { id, outcome } of outcomes) {
-    if (outcome) printOutcome(session, id, outcome);
+    if (outcome) printOutcome(invocation, id, outcome);
     else {
       const message = `Job ${id} has not ended after ${formatDuration(timeout ?? 0)}, and is left as it is`;
-      session.fail(new JobwardenError("AWAIT_TIMEOUT", message));
+      invocation.fail(new JobwardenError("AWAIT_TIMEOUT", message));
     }
   }
 }
 
-async function enqueue(session: Session, task: string, json: string | undefined, flags: Flags) {
-  const { from, wait: waits, waitTimeout, ...rest } = flags;
-  const { terminal } = session;
-  if (from !== undefined && json !== undefined) throw mistake("Give an input or --from, not both");
-  const options = jobOptions(rest);
+async function enqueue(
+  invocation: Invocation,
+  task: string,
+  json: string | undefined,
+  flags: Flags,
+) {
+  const { from, wait: shouldWait, waitTimeout, ...rest } = flags;
+  const { terminal } = invocation;
+  if (from !== undefined && json !== undefined)
+    throw usageError("Give an input or --from, not both");
+  const options = toEnqueueOptions(rest);
   const entries =
     from === undefined
-      ? [{ input: parseInput(json), place: "The input" }]
-      : await entriesFrom(session, from);
-  const queue = await session.open({ create: true });
+      ? [{ input: parseInput(json), location: "The input" }]
+      : await readInputFile(invocation, from);
+  const queue = await invocation.openQueue({ create: true });
   const inputs = entries.map(({ input }) => input);
   const jobs = await queue.enqueueMany(task, inputs, options).catch((error) => {
-    throw placed(inputFailure(task, error), entries);
+    throw withInputLocation(toInputError(task, error), entries);
   });
-  if (waits || from !== undefined || !jobs[0]?.isNew) terminal.remark(summary(jobs));
-  if (waits) return wait(session, queue, jobs, waitTimeout);
+  if (shouldWait || from !== undefined || !jobs[0]?.isNew)
+    terminal.printNotice(formatSummary(jobs));
+  if (shouldWait) return wait(invocation, queue, jobs, waitTimeout);
   const added = jobs.map(({ id, isNew }) => ({ id, task, isNew }));
-  terminal.result(from === undefined ? added[0] : added, () => jobs.map(({ id }) => id));
+  terminal.printResult(from === undefined ? added[0] : added, () => jobs.map(({ id }) => id));
 }
 
 /** Adds `enqueue`. */
-export function addEnqueue(program: Command, session: Session): void {
+export function addEnqueue(program: Command, invocation: Invocation): void {
   const command = program
     .command("enqueue")
     .summary("add a job, or one for each input in a file")
@@ -135,6 +148,7 @@ export function addEnqueue(program: Command, session: Session): void {
         .implies({ wait: true }),
     );
   addJobFlags(command, "Job options:").action(
-    (task: string, json: string | undefined, flags: Flags) => enqueue(session, task, json, flags),
+    (task: string, json: string | undefined, flags: Flags) =>
+      enqueue(invocation, task, json, flags),
   );
 }

@@ -2,13 +2,19 @@ import type { Command } from "commander";
 import { formatDuration } from "../../base/index.js";
 import type { JobState } from "../../job/index.js";
 import type { JobInfo } from "../../queue/index.js";
-import { count, jobId } from "../flag-values.js";
-import { addFilterFlags, type FilterFlags, splitFilter } from "../job-flags.js";
-import { toJson } from "../json-output.js";
-import { findJob, type Session } from "../session.js";
-import { type Cell, fields, table } from "../table.js";
-import type { Line, Span, Style } from "../terminal.js";
-import { counted, detailLines, errorLine, localTime, relativeTime } from "../text.js";
+import { count, jobId } from "../input/flag-parsers.js";
+import { addFilterFlags, type FilterFlags, splitFilter } from "../input/job-flags.js";
+import { findJob, type Invocation } from "../invocation.js";
+import {
+  formatDetails,
+  formatErrorLine,
+  formatLocalTime,
+  formatRelativeTime,
+  pluralize,
+} from "../output/format.js";
+import { toJson } from "../output/json-output.js";
+import { type Cell, formatFields, formatTable } from "../output/table.js";
+import type { Line, Span, Style } from "../output/terminal.js";
 
 const STYLES: Record<JobState, Style> = {
   waiting: "yellow",
@@ -18,33 +24,40 @@ const STYLES: Record<JobState, Style> = {
   cancelled: "dim",
 };
 
-function stateOf({ state, waitsFor, progress }: JobInfo): Span {
-  const share = state === "running" && progress > 0 ? `${Math.floor(progress)}%` : undefined;
-  const detail = waitsFor ?? share;
+function formatState({ state, waitsFor, progress }: JobInfo): Span {
+  const percent = state === "running" && progress > 0 ? `${Math.floor(progress)}%` : undefined;
+  const detail = waitsFor ?? percent;
   return { text: detail ? `${state} (${detail})` : state, style: STYLES[state] };
 }
 
-function rowOf(job: JobInfo): Cell[] {
+function toRow(job: JobInfo): Cell[] {
   const input = job.input === undefined ? undefined : toJson(job.input);
-  const detail = job.state === "failed" ? errorLine(job.error) : input;
-  return [job.id, stateOf(job), job.task, job.queue, relativeTime(job.created, job.time), detail];
+  const detail = job.state === "failed" ? formatErrorLine(job.error) : input;
+  return [
+    job.id,
+    formatState(job),
+    job.task,
+    job.queue,
+    formatRelativeTime(job.created, job.time),
+    detail,
+  ];
 }
 
-function pageOf(job: JobInfo): Line[] {
+function formatJob(job: JobInfo): Line[] {
   const at = (time: Date | undefined) =>
-    time && `${localTime(time)} (${relativeTime(time, job.time)})`;
-  const lines = (value: unknown) => (value === undefined ? undefined : detailLines(value));
-  const filled = (value: object) =>
-    Object.keys(value).length > 0 ? detailLines(value) : undefined;
-  const took = job.started && job.finished && job.finished.getTime() - job.started.getTime();
-  return fields([
+    time && `${formatLocalTime(time)} (${formatRelativeTime(time, job.time)})`;
+  const lines = (value: unknown) => (value === undefined ? undefined : formatDetails(value));
+  const linesIfNotEmpty = (value: object) =>
+    Object.keys(value).length > 0 ? formatDetails(value) : undefined;
+  const duration = job.started && job.finished && job.finished.getTime() - job.started.getTime();
+  return formatFields([
     ["Job", job.id],
     ["Task", job.task],
-    ["State", stateOf(job)],
+    ["State", formatState(job)],
     ["Queue", job.queue],
     ["Priority", String(job.priority)],
-    ["Attempts", `${job.attempts} allowed, retried ${counted(job.retries, "time")}`],
-    ["Lost", job.losses > 0 ? counted(job.losses, "worker") : undefined],
+    ["Attempts", `${job.attempts} allowed, retried ${pluralize(job.retries, "time")}`],
+    ["Lost", job.losses > 0 ? pluralize(job.losses, "worker") : undefined],
     ["Key", job.key],
     ["Unique", job.unique],
     ["Batch", job.batch],
@@ -58,34 +71,37 @@ function pageOf(job: JobInfo): Line[] {
     ["Retried", at(job.retried)],
     ["Started", at(job.started)],
     ["Ended", at(job.finished)],
-    ["Took", took === undefined ? undefined : formatDuration(took)],
+    ["Took", duration === undefined ? undefined : formatDuration(duration)],
     ["Input", lines(job.input)],
-    ["Notes", filled(job.notes)],
-    ["Steps", filled(job.steps)],
+    ["Notes", linesIfNotEmpty(job.notes)],
+    ["Steps", linesIfNotEmpty(job.steps)],
     ["Result", lines(job.result)],
     [
       "Failures",
-      job.errors.map((one) => `${one.attempt}. ${localTime(one.at)} ${errorLine(one.error)}`),
+      job.errors.map(
+        (failure) =>
+          `${failure.attempt}. ${formatLocalTime(failure.at)} ${formatErrorLine(failure.error)}`,
+      ),
     ],
     [job.state === "cancelled" ? "Reason" : "Error", lines(job.error)],
   ]);
 }
 
 /** Adds `jobs` and `job`. */
-export function addJobs(program: Command, session: Session): void {
-  const { terminal } = session;
+export function addJobs(program: Command, invocation: Invocation): void {
+  const { terminal } = invocation;
   addFilterFlags(program.command("jobs").description("list jobs, newest first"))
     .option("-l, --limit <number>", "how many to list", count(1), 25)
     .action(async (flags: FilterFlags & { limit: number }) => {
       const [filter, { limit }] = splitFilter(flags);
-      const page = await (await session.open()).jobs({ ...filter, limit });
+      const page = await (await invocation.openQueue()).jobs({ ...filter, limit });
       const { jobs, total, next } = page;
       const titles = ["ID", "STATE", "TASK", "QUEUE", "CREATED", "INPUT OR ERROR"];
-      terminal.result(page, () => table(titles, jobs.map(rowOf), terminal.width));
-      if (jobs.length === 0) terminal.remark("No jobs match");
+      terminal.printResult(page, () => formatTable(titles, jobs.map(toRow), terminal.width));
+      if (jobs.length === 0) terminal.printNotice("No jobs match");
       if (next)
-        terminal.remark(
-          `${jobs.length} of ${counted(total, "job")}. For more, add --before ${next}`,
+        terminal.printNotice(
+          `${jobs.length} of ${pluralize(total, "job")}. For more, add --before ${next}`,
         );
     });
 
@@ -94,7 +110,7 @@ export function addJobs(program: Command, session: Session): void {
     .description("show everything about one job")
     .argument("<id>", "the job's id", jobId)
     .action(async (id: string) => {
-      const info = await (await findJob(await session.open(), id)).info();
-      terminal.result(info, () => pageOf(info));
+      const info = await (await findJob(await invocation.openQueue(), id)).info();
+      terminal.printResult(info, () => formatJob(info));
     });
 }

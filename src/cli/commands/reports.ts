@@ -1,15 +1,21 @@
 import type { Command } from "commander";
 import { formatDuration } from "../../base/index.js";
 import type { HourStats, JobCounts, QueueStats, WorkerInfo } from "../../queue/index.js";
-import type { Session } from "../session.js";
-import { type Cell, fields, table } from "../table.js";
-import type { Line } from "../terminal.js";
-import { counted, localTime, relativeTime } from "../text.js";
+import type { Invocation } from "../invocation.js";
+import { formatLocalTime, formatRelativeTime, pluralize } from "../output/format.js";
+import { type Cell, formatFields, formatTable } from "../output/table.js";
+import type { Line } from "../output/terminal.js";
 
-const LONGEST_BAR = 40;
+const MAX_BAR_WIDTH = 40;
 
-function statsPage(stats: QueueStats, width: number): Line[] {
-  const cells = (of: JobCounts) => [of.waiting, of.running, of.finished, of.failed, of.cancelled];
+function formatStats(stats: QueueStats, width: number): Line[] {
+  const cells = (counts: JobCounts) => [
+    counts.waiting,
+    counts.running,
+    counts.finished,
+    counts.failed,
+    counts.cancelled,
+  ];
   const rows = Object.entries(stats.queues).map(([name, queue]): Cell[] => [
     queue.paused ? { text: `${name} (paused)`, style: "yellow" } : name,
     ...cells(queue),
@@ -20,67 +26,69 @@ function statsPage(stats: QueueStats, width: number): Line[] {
   const { waiting, delayed, blocked, parked, workers } = stats;
   const ready = waiting - delayed - blocked - parked;
   return [
-    ...table(titles, rows, width),
+    ...formatTable(titles, rows, width),
     "",
-    ...fields([
+    ...formatFields([
       [
         "Waiting",
         `${ready} ready, ${delayed} delayed, ${blocked} for parents, ${parked} for a key`,
       ],
       ["Workers", `${workers.active} active, ${workers.idle} idle`],
       ["Locks", String(stats.locks)],
-      ["Enqueued", `${counted(stats.enqueued, "job")} in all`],
+      ["Enqueued", `${pluralize(stats.enqueued, "job")} in all`],
       ["Uptime", formatDuration(stats.uptime)],
     ]),
   ];
 }
 
-function historyPage(hours: HourStats[], width: number): Line[] {
-  const most = Math.max(1, ...hours.map(({ finished, failed }) => finished + failed));
+function formatHistory(hours: HourStats[], width: number): Line[] {
+  const max = Math.max(1, ...hours.map(({ finished, failed }) => finished + failed));
   const rows = hours.map(({ hour, finished, failed }) => [
-    localTime(hour).slice(0, -3),
+    formatLocalTime(hour).slice(0, -3),
     finished,
     failed,
-    "█".repeat(Math.ceil(((finished + failed) / most) * LONGEST_BAR)),
+    "█".repeat(Math.ceil(((finished + failed) / max) * MAX_BAR_WIDTH)),
   ]);
-  return table(["HOUR", "FINISHED", "FAILED", ""], rows, width);
+  return formatTable(["HOUR", "FINISHED", "FAILED", ""], rows, width);
 }
 
-function workerRow(worker: WorkerInfo): Cell[] {
+function toWorkerRow(worker: WorkerInfo): Cell[] {
   const { id, name, host, pid, jobs, concurrency, spare, finished, failed, queues } = worker;
   const slots = concurrency === undefined ? "" : `/${concurrency}${spare ? `+${spare}` : ""}`;
-  const seen = relativeTime(worker.lastHeartbeat);
+  const seen = formatRelativeTime(worker.lastHeartbeat);
   const process = `${name ? `${name} ` : ""}${host}:${pid}`;
   return [id, process, jobs.length + slots, finished, failed, seen, queues.join(", ")];
 }
 
 /** Adds `stats`, `history`, `workers` and `locks`. */
-export function addReports(program: Command, session: Session): void {
-  const { terminal } = session;
+export function addReports(program: Command, invocation: Invocation): void {
+  const { terminal } = invocation;
   program
     .command("stats")
     .description("count the jobs of each queue")
     .action(async () => {
-      const stats = await (await session.open()).stats();
-      terminal.result(stats, () => statsPage(stats, terminal.width));
+      const stats = await (await invocation.openQueue()).stats();
+      terminal.printResult(stats, () => formatStats(stats, terminal.width));
     });
 
   program
     .command("history")
     .description("count the jobs that ended in each of the last 24 hours")
     .action(async () => {
-      const hours = await (await session.open()).history();
-      terminal.result(hours, () => historyPage(hours, terminal.width));
+      const hours = await (await invocation.openQueue()).history();
+      terminal.printResult(hours, () => formatHistory(hours, terminal.width));
     });
 
   program
     .command("workers")
     .description("list the workers, newest first")
     .action(async () => {
-      const workers = await (await session.open()).workers();
+      const workers = await (await invocation.openQueue()).workers();
       const titles = ["ID", "PROCESS", "BUSY", "FINISHED", "FAILED", "SEEN", "QUEUES"];
-      terminal.result(workers, () => table(titles, workers.map(workerRow), terminal.width));
-      if (workers.length === 0) terminal.remark("No workers are running");
+      terminal.printResult(workers, () =>
+        formatTable(titles, workers.map(toWorkerRow), terminal.width),
+      );
+      if (workers.length === 0) terminal.printNotice("No workers are running");
     });
 
   program
@@ -88,9 +96,15 @@ export function addReports(program: Command, session: Session): void {
     .description("list the locks that are held")
     .argument("[names...]", "only these")
     .action(async (names: string[]) => {
-      const locks = await (await session.open()).locks(names.length > 0 ? { names } : {});
-      const rows = locks.map(({ name, owner, expires }) => [name, relativeTime(expires), owner]);
-      terminal.result(locks, () => table(["NAME", "EXPIRES", "OWNER"], rows, terminal.width));
-      if (locks.length === 0) terminal.remark("No locks are held");
+      const locks = await (await invocation.openQueue()).locks(names.length > 0 ? { names } : {});
+      const rows = locks.map(({ name, owner, expires }) => [
+        name,
+        formatRelativeTime(expires),
+        owner,
+      ]);
+      terminal.printResult(locks, () =>
+        formatTable(["NAME", "EXPIRES", "OWNER"], rows, terminal.width),
+      );
+      if (locks.length === 0) terminal.printNotice("No locks are held");
     });
 }

@@ -1,14 +1,18 @@
 import type { Command } from "commander";
 import { ignore, JobwardenError } from "../../base/index.js";
-import { jobId } from "../flag-values.js";
-import { printOutcome, showProgress } from "../outcomes.js";
-import { findJob, type Session } from "../session.js";
+import { jobId } from "../input/flag-parsers.js";
+import { findJob, type Invocation } from "../invocation.js";
+import { formatDetails } from "../output/format.js";
+import { printOutcome, showProgress } from "../output/outcomes.js";
 import { onStopSignal } from "../signals.js";
-import { detailLines } from "../text.js";
-import { isolateFlag } from "./worker.js";
+import { isolateOption } from "./worker.js";
 
-async function run(session: Session, id: string, isolate?: "thread" | "process"): Promise<void> {
-  const queue = await session.open({ handlers: isolate ?? "here" });
+async function run(
+  invocation: Invocation,
+  id: string,
+  isolate?: "thread" | "process",
+): Promise<void> {
+  const queue = await invocation.openQueue({ handlers: isolate ?? "here" });
   const job = await findJob(queue, id);
   const { state } = await job.info();
   let isInterrupted = false;
@@ -18,16 +22,16 @@ async function run(session: Session, id: string, isolate?: "thread" | "process")
       queue.close({ grace: 0 }).catch(ignore);
     }),
   ];
-  const follow = () => undos.push(showProgress(session.terminal, job));
-  // A subscription to a job that has ended would be over at once.
-  if (state === "waiting") follow();
-  else undos.push(queue.on("started", (event) => event.job.id === id && follow()));
+  const subscribe = () => undos.push(showProgress(invocation.terminal, job));
+  // A subscription to a job that has ended closes at once, so wait until the job starts again.
+  if (state === "waiting") subscribe();
+  else undos.push(queue.on("started", (event) => event.job.id === id && subscribe()));
   try {
     const outcome = await queue.run(id);
     if (!isInterrupted || outcome.status === "finished") {
-      printOutcome(session, id, outcome, (error) => detailLines(error).join("\n"));
+      printOutcome(invocation, id, outcome, (error) => formatDetails(error).join("\n"));
       const waitsAgain = outcome.status !== "finished" && (await job.info()).state === "waiting";
-      if (waitsAgain) session.terminal.remark(`Job ${id} waits for another attempt`);
+      if (waitsAgain) invocation.terminal.printNotice(`Job ${id} waits for another attempt`);
       return;
     }
   } catch (error) {
@@ -39,7 +43,7 @@ async function run(session: Session, id: string, isolate?: "thread" | "process")
 }
 
 /** Adds `run`. */
-export function addRun(program: Command, session: Session): void {
+export function addRun(program: Command, invocation: Invocation): void {
   program
     .command("run")
     .summary("run one job in the foreground")
@@ -47,8 +51,8 @@ export function addRun(program: Command, session: Session): void {
       "Make one attempt at a job here and now, even if it is delayed or has ended. Prints its result, or its error with the stack.",
     )
     .argument("<id>", "the job's id", jobId)
-    .addOption(isolateFlag())
+    .addOption(isolateOption())
     .action((id: string, flags: { isolate?: "thread" | "process" }) =>
-      run(session, id, flags.isolate),
+      run(invocation, id, flags.isolate),
     );
 }

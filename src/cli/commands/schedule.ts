@@ -1,40 +1,43 @@
 import type { Command } from "commander";
 import { formatDuration, JobwardenError } from "../../base/index.js";
 import type { ScheduleInfo, ScheduleOptions, UntypedTasks } from "../../queue/index.js";
-import { inputFailure, mistake } from "../exit-codes.js";
-import { count, interval, word } from "../flag-values.js";
-import { addJobFlags } from "../job-flags.js";
-import { parseInput } from "../json-input.js";
-import type { Session } from "../session.js";
-import { type Cell, table } from "../table.js";
-import { localTime, relativeTime } from "../text.js";
+import { toInputError, usageError } from "../exit-codes.js";
+import { choice, count, interval } from "../input/flag-parsers.js";
+import { addJobFlags } from "../input/job-flags.js";
+import { parseInput } from "../input/json-input.js";
+import type { Invocation } from "../invocation.js";
+import { formatLocalTime, formatRelativeTime } from "../output/format.js";
+import { type Cell, formatTable } from "../output/table.js";
 
 type Flags = Omit<ScheduleOptions<UntypedTasks>, "task" | "input">;
 
-function rowOf({ name, task, cron, timeZone, every, nextRun, lastRun }: ScheduleInfo): Cell[] {
+function toRow({ name, task, cron, timeZone, every, nextRun, lastRun }: ScheduleInfo): Cell[] {
   return [
     name,
     task,
     every === undefined ? `${cron} (${timeZone})` : `every ${formatDuration(every)}`,
-    nextRun ? relativeTime(nextRun) : { text: "paused", style: "yellow" },
-    lastRun ? relativeTime(lastRun) : "never",
+    nextRun ? formatRelativeTime(nextRun) : { text: "paused", style: "yellow" },
+    lastRun ? formatRelativeTime(lastRun) : "never",
   ];
 }
 
-function sentenceOf({ name, nextRun }: ScheduleInfo): string {
-  const next = nextRun && `runs next at ${localTime(nextRun)} (${relativeTime(nextRun)})`;
+function describeSchedule({ name, nextRun }: ScheduleInfo): string {
+  const next =
+    nextRun && `runs next at ${formatLocalTime(nextRun)} (${formatRelativeTime(nextRun)})`;
   return `The schedule "${name}" ${next ?? "is paused"}`;
 }
 
 /** Adds `schedule`, with `list`, `add`, `pause`, `resume` and `remove`. */
-export function addSchedule(program: Command, session: Session): void {
-  const { terminal } = session;
-  const show = (info: ScheduleInfo) => terminal.result(info, () => [sentenceOf(info)]);
+export function addSchedule(program: Command, invocation: Invocation): void {
+  const { terminal } = invocation;
+  const show = (info: ScheduleInfo) => terminal.printResult(info, () => [describeSchedule(info)]);
   const list = async () => {
-    const schedules = await (await session.open()).schedules();
+    const schedules = await (await invocation.openQueue()).schedules();
     const titles = ["NAME", "TASK", "WHEN", "NEXT", "LAST"];
-    terminal.result(schedules, () => table(titles, schedules.map(rowOf), terminal.width));
-    if (schedules.length === 0) terminal.remark("No schedules are stored");
+    terminal.printResult(schedules, () =>
+      formatTable(titles, schedules.map(toRow), terminal.width),
+    );
+    if (schedules.length === 0) terminal.printNotice("No schedules are stored");
   };
   const schedule = program
     .command("schedule")
@@ -45,9 +48,11 @@ export function addSchedule(program: Command, session: Session): void {
     .command("list", { isDefault: true })
     .description("list the schedules (the default)")
     .allowExcessArguments()
-    .action((_, { args: [stray] }: Command) => {
-      if (stray === undefined) return list();
-      throw mistake(`schedule has no command "${stray}". Give list, add, pause, resume or remove`);
+    .action((_, { args: [unknownCommand] }: Command) => {
+      if (unknownCommand === undefined) return list();
+      throw usageError(
+        `schedule has no command "${unknownCommand}". Give list, add, pause, resume or remove`,
+      );
     });
 
   const add = schedule
@@ -62,13 +67,13 @@ export function addSchedule(program: Command, session: Session): void {
     .option(
       "--missed <policy>",
       "jobs for ticks that no worker saw: skip, once, all (default: once)",
-      word(["skip", "once", "all"]),
+      choice(["skip", "once", "all"]),
     )
     .option("--max-missed <number>", "the most jobs for --missed all (default: 100)", count(1))
     .option(
       "--overlap <policy>",
       "if the last job has not ended: allow, skip, wait (default: allow)",
-      word(["allow", "skip", "wait"]),
+      choice(["allow", "skip", "wait"]),
     )
     .option("-e, --expire <duration>", "fail a job that has not started within this", interval);
   addJobFlags(add, "Job options:", [
@@ -81,27 +86,27 @@ export function addSchedule(program: Command, session: Session): void {
     "uniqueMode",
   ]).action(async (name: string, task: string, json: string | undefined, flags: Flags) => {
     if ((flags.cron === undefined) === (flags.every === undefined))
-      throw mistake("Give either --cron or --every");
+      throw usageError("Give either --cron or --every");
     const input = parseInput(json);
-    const queue = await session.open({ create: true });
+    const queue = await invocation.openQueue({ create: true });
     await queue.schedule(name, { ...flags, task, input }).then(show, (error) => {
-      throw inputFailure(task, error);
+      throw toInputError(task, error);
     });
   });
 
-  const named = (verb: string, help: string) =>
+  const addNamedCommand = (verb: string, help: string) =>
     schedule.command(verb).description(help).argument("<name>", "the schedule's name");
-  named("pause", "make no more jobs until it is resumed").action(async (name: string) =>
-    show(await (await session.open()).pauseSchedule(name)),
+  addNamedCommand("pause", "make no more jobs until it is resumed").action(async (name: string) =>
+    show(await (await invocation.openQueue()).pauseSchedule(name)),
   );
-  named("resume", "go on from now").action(async (name: string) =>
-    show(await (await session.open()).resumeSchedule(name)),
+  addNamedCommand("resume", "go on from now").action(async (name: string) =>
+    show(await (await invocation.openQueue()).resumeSchedule(name)),
   );
-  named("remove", "delete a schedule, and leave the jobs that it made").action(
+  addNamedCommand("remove", "delete a schedule, and leave the jobs that it made").action(
     async (name: string) => {
-      if (!(await (await session.open()).removeSchedule(name)))
+      if (!(await (await invocation.openQueue()).removeSchedule(name)))
         throw new JobwardenError("NOT_FOUND", `There is no schedule "${name}"`);
-      terminal.result({ removed: name }, () => [`The schedule "${name}" is removed`]);
+      terminal.printResult({ removed: name }, () => [`The schedule "${name}" is removed`]);
     },
   );
 }

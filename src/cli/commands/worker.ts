@@ -1,11 +1,11 @@
 import { type Command, Option } from "commander";
 import { formatDuration, ignore } from "../../base/index.js";
 import type { Queue, Worker, WorkOptions } from "../../queue/index.js";
-import { count, each, interval, number, seconds, taskLimit } from "../flag-values.js";
-import type { Session } from "../session.js";
+import { count, interval, number, repeatable, seconds, taskLimit } from "../input/flag-parsers.js";
+import type { Invocation } from "../invocation.js";
+import { pluralize } from "../output/format.js";
+import { WorkerLog } from "../output/worker-log.js";
 import { onStopSignal } from "../signals.js";
-import { counted } from "../text.js";
-import { WorkerLog } from "../worker-log.js";
 
 interface Flags
   extends Pick<
@@ -24,18 +24,18 @@ interface Flags
   metricsHost?: string;
 }
 
-const SIGNALS = `
+const SIGNALS_HELP = `
 INT and TERM stop the worker after its current jobs. QUIT, or a second INT,
 stops it now: its jobs go back to the queue with no attempt spent.`;
 
-/** The flag of the commands that run handlers. */
-export function isolateFlag(): Option {
+/** The `--isolate` flag, shared by the commands that run handlers. */
+export function isolateOption(): Option {
   const help = "run each handler in a thread or a child process, where a timeout can kill it";
   return new Option("--isolate <mode>", help).choices(["thread", "process"]);
 }
 
 /** A flag overrides the module's `workOptions`, which override the defaults. */
-function workOptions(flags: Flags, own: WorkOptions): WorkOptions {
+function toWorkOptions(flags: Flags, fromModule: WorkOptions): WorkOptions {
   const {
     jobs,
     queue,
@@ -46,17 +46,17 @@ function workOptions(flags: Flags, own: WorkOptions): WorkOptions {
     quiet,
     metricsPort,
     metricsHost,
-    ...same
+    ...unchanged
   } = flags;
   return {
     spare: 1,
-    // A slow heartbeat, such as Minion's 300 seconds, must not get the worker taken for lost.
-    missingAfter: same.heartbeatInterval && Math.max(30_000, 4 * same.heartbeatInterval),
-    ...own,
-    ...same,
+    // A long heartbeat interval, such as Minion's 300 seconds, must not make the worker look lost.
+    missingAfter: unchanged.heartbeatInterval && Math.max(30_000, 4 * unchanged.heartbeatInterval),
+    ...fromModule,
+    ...unchanged,
     ...(jobs !== undefined && { concurrency: jobs }),
     ...(queue && { queues: queue }),
-    ...(limit && { limits: { ...own.limits, ...Object.fromEntries(limit) } }),
+    ...(limit && { limits: { ...fromModule.limits, ...Object.fromEntries(limit) } }),
   };
 }
 
@@ -67,7 +67,7 @@ function stopWorker(
   grace: number | undefined,
 ): void {
   const { running } = worker.stats();
-  const jobs = counted(running, "running job");
+  const jobs = pluralize(running, "running job");
   const limit = grace ? ` for up to ${formatDuration(grace)}` : "";
   const plan =
     grace === 0 ? `giving back ${jobs}` : `waiting${limit} for ${jobs}; Ctrl-C stops now`;
@@ -79,32 +79,38 @@ function stopWorker(
   void worker.stop({ grace });
 }
 
-/** Run times, outcomes and the claim loop's health are known only to the worker's own process. */
+/**
+ * The worker serves its own metrics, because only its process knows the run times, the outcomes and
+ * the claim loop's health.
+ */
 async function serveMetrics(
-  session: Session,
+  invocation: Invocation,
   queue: Queue,
   { metricsPort: port, metricsHost: host }: Flags,
 ) {
   if (port === undefined && host === undefined) return undefined;
   const { serveDashboard } = await import("../../dashboard/index.js");
-  return serveDashboard({ queue, ui: false, port, host, token: session.token });
+  return serveDashboard({ queue, ui: false, port, host, token: invocation.token });
 }
 
-async function work(session: Session, flags: Flags): Promise<void> {
-  const log = new WorkerLog(session.terminal);
-  const options = workOptions(flags, (await session.module()).workOptions);
-  const queue = await session.open({
+async function work(invocation: Invocation, flags: Flags): Promise<void> {
+  const log = new WorkerLog(invocation.terminal);
+  const options = toWorkOptions(flags, (await invocation.loadModule()).workOptions);
+  const queue = await invocation.openQueue({
     create: true,
     handlers: flags.isolate ?? "here",
     pollInterval: flags.dequeueTimeout,
-    onError: log.error,
+    onError: log.writeError,
   });
-  log.follow(queue, flags.quiet ?? false);
-  const metrics = await serveMetrics(session, queue, flags);
+  log.logJobEvents(queue, flags.quiet ?? false);
+  const metrics = await serveMetrics(invocation, queue, flags);
   if (metrics) log.write("metrics", `at ${metrics.url}metrics`, { url: metrics.url });
   const starting = queue.work(options);
-  const stopListening = onStopSignal((signal, now) =>
-    starting.then((worker) => stopWorker(worker, log, signal, now ? 0 : flags.grace), ignore),
+  const stopListening = onStopSignal((signal, isImmediate) =>
+    starting.then(
+      (worker) => stopWorker(worker, log, signal, isImmediate ? 0 : flags.grace),
+      ignore,
+    ),
   );
   try {
     const worker = await starting;
@@ -112,11 +118,11 @@ async function work(session: Session, flags: Flags): Promise<void> {
     const [{ queues = [], tasks = [] } = {}] = await queue
       .workers({ ids: [worker.id] })
       .catch(() => []);
-    const store = session.storeName;
-    const slots = `${counted(concurrency, "slot")} and ${spare} spare`;
+    const store = invocation.storeName;
+    const slots = `${pluralize(concurrency, "slot")} and ${spare} spare`;
     log.write(
       "ready",
-      `worker ${worker.id} on ${store}: ${counted(tasks.length, "task")}, ${slots}, queues ${queues.join(", ")}`,
+      `worker ${worker.id} on ${store}: ${pluralize(tasks.length, "task")}, ${slots}, queues ${queues.join(", ")}`,
       { worker: worker.id, pid: process.pid, store, concurrency, spare, queues, tasks },
     );
     await worker.exited;
@@ -130,7 +136,7 @@ async function work(session: Session, flags: Flags): Promise<void> {
 }
 
 /** Adds `worker`. */
-export function addWorker(program: Command, session: Session): void {
+export function addWorker(program: Command, invocation: Invocation): void {
   program
     .command("worker")
     .description("run jobs until stopped")
@@ -138,7 +144,7 @@ export function addWorker(program: Command, session: Session): void {
     .option(
       "-q, --queue <name>",
       'a queue to take jobs from (repeatable; default: "default" and each queue that a task names)',
-      each(String),
+      repeatable(String),
     )
     .option(
       "-s, --spare <number>",
@@ -153,7 +159,7 @@ export function addWorker(program: Command, session: Session): void {
     .option(
       "-L, --limit <task=n>",
       "run at most n jobs of a task at once (repeatable)",
-      each(taskLimit),
+      repeatable(taskLimit),
     )
     .option(
       "-C, --command-interval <duration>",
@@ -180,7 +186,7 @@ export function addWorker(program: Command, session: Session): void {
       "the silence after which others take its jobs (default: 30, or four heartbeats if longer)",
       interval,
     )
-    .addOption(isolateFlag())
+    .addOption(isolateOption())
     .option(
       "--grace <duration>",
       "how long running jobs get after INT or TERM (default: no limit)",
@@ -197,6 +203,6 @@ export function addWorker(program: Command, session: Session): void {
     )
     .option("--name <name>", "a name to show in the list of workers")
     .option("--quiet", "log no job that goes well")
-    .addHelpText("after", SIGNALS)
-    .action((flags: Flags) => work(session, flags));
+    .addHelpText("after", SIGNALS_HELP)
+    .action((flags: Flags) => work(invocation, flags));
 }

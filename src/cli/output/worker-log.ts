@@ -1,8 +1,8 @@
-import { decode, encodeThrown, errorMessage, formatDuration } from "../base/index.js";
-import type { Queue } from "../queue/index.js";
+import { decode, encodeThrown, errorMessage, formatDuration } from "../../base/index.js";
+import type { Queue } from "../../queue/index.js";
+import { formatErrorLine, formatLocalTime, redactPasswords } from "./format.js";
 import { toJson } from "./json-output.js";
 import type { Line, Style, Terminal } from "./terminal.js";
-import { errorLine, localTime, withoutPasswords } from "./text.js";
 
 const EVENTS = {
   ready: ["info", "cyan"],
@@ -16,17 +16,23 @@ const EVENTS = {
   stopped: ["info", "cyan"],
 } satisfies Record<string, [level: string, style: Style]>;
 
-/** While the store is down every loop fails again and again, in the same words. */
-const REPEAT_AFTER = 30_000;
+/**
+ * While the store is down, every loop fails repeatedly with the same message. Each message is
+ * logged once in this many milliseconds.
+ */
+const REPEAT_ERROR_AFTER = 30_000;
 
-/** Going through the codec bounds an error's size, and cuts its cycles. */
-function loggable(error: unknown): unknown {
+/** Encoding and decoding the error limits its size and removes circular references. */
+function toLoggable(error: unknown): unknown {
   return JSON.parse(toJson(decode(encodeThrown(error))), (_, value) =>
-    typeof value === "string" ? withoutPasswords(value) : value,
+    typeof value === "string" ? redactPasswords(value) : value,
   );
 }
 
-/** What a worker does, a line for each event: text, or JSON with `--json`. Inputs and results stay out of it. */
+/**
+ * Logs one line for each event of a worker: text, or JSON with `--json`. Job inputs and results are
+ * never logged.
+ */
 export class WorkerLog {
   readonly #terminal: Terminal;
   readonly #recent = new Map<string, number>();
@@ -38,33 +44,39 @@ export class WorkerLog {
   write(event: keyof typeof EVENTS, text: string, fields: object): void {
     const [level, style] = EVENTS[event];
     const time = new Date();
-    const message = withoutPasswords(text);
-    this.#terminal.result({ time, level, event, message, ...fields }, (): Line[] => [
-      [{ text: localTime(time), style: "dim" }, " ", { text: event.padEnd(9), style }, message],
+    const message = redactPasswords(text);
+    this.#terminal.printResult({ time, level, event, message, ...fields }, (): Line[] => [
+      [
+        { text: formatLocalTime(time), style: "dim" },
+        " ",
+        { text: event.padEnd(9), style },
+        message,
+      ],
     ]);
   }
 
-  /** An error that is no job's. */
-  readonly error = (error: unknown): void => {
+  /** Logs an error that belongs to no job. */
+  readonly writeError = (error: unknown): void => {
     const [message, now] = [errorMessage(error), performance.now()];
-    for (const [old, at] of this.#recent) if (now - at > REPEAT_AFTER) this.#recent.delete(old);
+    for (const [old, at] of this.#recent)
+      if (now - at > REPEAT_ERROR_AFTER) this.#recent.delete(old);
     if (this.#recent.has(message)) return;
     this.#recent.set(message, now);
-    this.write("error", errorLine(error), { error: loggable(error) });
+    this.write("error", formatErrorLine(error), { error: toLoggable(error) });
   };
 
   /** Logs the attempts of a queue's jobs: all, or only those that fail. */
-  follow(queue: Queue, onlyFailures: boolean): void {
+  logJobEvents(queue: Queue, onlyFailures: boolean): void {
     const label = ({ id, task }: { id: string; task: string }) => `job ${id} ${task}`;
     queue.on("retrying", ({ type, error, ...fields }) => {
       const next = `attempt ${fields.attempt}, again in ${formatDuration(fields.delay)}`;
-      const text = `${label(fields.job)} (${next}): ${errorLine(error)}`;
-      this.write(type, text, { ...fields, error: loggable(error) });
+      const text = `${label(fields.job)} (${next}): ${formatErrorLine(error)}`;
+      this.write(type, text, { ...fields, error: toLoggable(error) });
     });
     queue.on("failed", ({ type, error, ...fields }) => {
       const after = fields.endedByStore ? "" : ` after ${formatDuration(fields.duration)}`;
-      const text = `${label(fields.job)}${after}: ${errorLine(error)}`;
-      this.write(type, text, { ...fields, error: loggable(error) });
+      const text = `${label(fields.job)}${after}: ${formatErrorLine(error)}`;
+      this.write(type, text, { ...fields, error: toLoggable(error) });
     });
     if (onlyFailures) return;
     queue.on("started", ({ type, ...fields }) => {

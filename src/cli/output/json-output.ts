@@ -1,7 +1,7 @@
-import { printable } from "./text.js";
+import { escapeControls } from "./format.js";
 
-function plain(this: Record<string, unknown>, key: string, converted: unknown): unknown {
-  // Read from the holder, since `converted` has already been through `toJSON`.
+function replacer(this: Record<string, unknown>, key: string, converted: unknown): unknown {
+  // Read the original value, because `converted` has already been through `toJSON`.
   const value = this[key];
   if (value === undefined) return null;
   if (typeof value === "bigint" || value instanceof RegExp) return String(value);
@@ -15,7 +15,7 @@ function plain(this: Record<string, unknown>, key: string, converted: unknown): 
   return Object.fromEntries(fields.map((field) => [field, Reflect.get(value, field)]));
 }
 
-/** Whatever a store can hold, as one line of ordinary JSON that is safe to print. */
+/** Formats any value that a store can hold as one line of ordinary JSON that is safe to print. */
 export function toJson(value: unknown): string {
-  return printable(JSON.stringify(value, plain));
+  return escapeControls(JSON.stringify(value, replacer));
 }

@@ -1,12 +1,16 @@
 import { InvalidArgumentError } from "commander";
-import { duration } from "../base/index.js";
+import { duration } from "../../base/index.js";
 import { parseJson } from "./json-input.js";
 
-/** Turns the text of a flag into its value. Commander puts the flag's name before what it throws. */
+/**
+ * Turns the text of a flag into its value. If it throws, Commander adds the flag's name to the
+ * message.
+ */
 export type Parser<T> = (text: string) => T;
 
 /** The line of help for commands that take a duration. */
-export const DURATIONS = "A duration is a bare number of seconds, or text: 250ms, 30s, 5m, 1h30m.";
+export const DURATION_HELP =
+  "A duration is a bare number of seconds, or text: 250ms, 30s, 5m, 1h30m.";
 
 const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)$/;
 const TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[-+]\d\d:?\d\d)?)?$/;
@@ -19,11 +23,11 @@ function refuse(expected: string): never {
 export const number: Parser<number> = (text) =>
   NUMBER.test(text) ? Number(text) : refuse("a number");
 
-/** A whole number from `least`. */
-export function count(least: number, most = Number.MAX_SAFE_INTEGER): Parser<number> {
-  const range = most === Number.MAX_SAFE_INTEGER ? least : `${least} to ${most}`;
+/** A whole number from `min` to `max`. */
+export function count(min: number, max = Number.MAX_SAFE_INTEGER): Parser<number> {
+  const range = max === Number.MAX_SAFE_INTEGER ? min : `${min} to ${max}`;
   return (text) =>
-    /^\d+$/.test(text) && Number(text) >= least && Number(text) <= most
+    /^\d+$/.test(text) && Number(text) >= min && Number(text) <= max
       ? Number(text)
       : refuse(`a whole number from ${range}`);
 }
@@ -44,7 +48,7 @@ export const interval: Parser<number> = (text) => seconds(text) || refuse("more 
 export const time: Parser<Date> = (text) => {
   const [, day = "", clock = "00:00", zone = ""] = TIME.exec(text) ?? [];
   const date = new Date(`${day}T${clock}${zone}`);
-  // Date takes 30 February for a day in March.
+  // Date would accept 30 February, as a day in March.
   const exists = day !== "" && new Date(day).toJSON()?.startsWith(day) && date.toJSON();
   return exists ? date : refuse("a time such as 2030-01-31T09:00 (local) or 2030-01-31T09:00Z");
 };
@@ -53,7 +57,7 @@ export const time: Parser<Date> = (text) => {
 export const deadline: Parser<Date | number> = (text) =>
   /^\d{4}-/.test(text) ? time(text) : seconds(text);
 
-/** `10/1m`, or `10/m`. */
+/** A rate, such as `10/1m` or `10/m`. */
 export const rate: Parser<{ limit: number; per: number }> = (text) => {
   const [, limit, per] = /^(\d+)\/(.+)$/.exec(text) ?? [];
   if (!limit || !per) return refuse("a count and a duration, such as 10/1m");
@@ -64,7 +68,7 @@ export const rate: Parser<{ limit: number; per: number }> = (text) => {
 export const jobId: Parser<string> = (text) =>
   /^\d{1,15}$/.test(text) ? String(Number(text)) : refuse("the id of a job, such as 42");
 
-/** `task=2`. */
+/** A task's concurrency limit, such as `mail=2`. */
 export const taskLimit: Parser<[task: string, limit: number]> = (text) => {
   const [, task, limit] = /^(.+)=(\d+)$/.exec(text) ?? [];
   return task && limit ? [task, count(0)(limit)] : refuse("a task and a number, such as mail=2");
@@ -79,12 +83,12 @@ export const notes: Parser<Record<string, unknown>> = (text) => {
     : refuse(`an object, such as '{"by": "ann"}'`);
 };
 
-/** One of a few words. */
-export function word<Word extends string>(words: readonly Word[]): Parser<Word> {
-  return (text) => words.find((each) => each === text) ?? refuse(`one of ${words.join(", ")}`);
+/** One of the given words. */
+export function choice<Word extends string>(words: readonly Word[]): Parser<Word> {
+  return (text) => words.find((word) => word === text) ?? refuse(`one of ${words.join(", ")}`);
 }
 
 /** Collects a flag that can be given several times. */
-export function each<T>(parse: Parser<T>): (text: string, earlier: T[] | undefined) => T[] {
-  return (text, earlier = []) => [...earlier, parse(text)];
+export function repeatable<T>(parse: Parser<T>): (text: string, previous: T[] | undefined) => T[] {
+  return (text, previous = []) => [...previous, parse(text)];
 }

@@ -1,10 +1,10 @@
 import { resolve } from "node:path";
 import { hasCode, JobwardenError } from "../base/index.js";
 import { createQueue, type Queue, type QueueOptions, type StoredJob } from "../queue/index.js";
-import { EXIT, exitCodeOf, mistake } from "./exit-codes.js";
-import { isolateTasks } from "./isolated-tasks.js";
-import { loadTasksModule, type TasksModule } from "./tasks-module.js";
-import { type Streams, Terminal } from "./terminal.js";
+import { EXIT, toExitCode, usageError } from "./exit-codes.js";
+import { type Streams, Terminal } from "./output/terminal.js";
+import { isolateTasks } from "./tasks/isolated-tasks.js";
+import { loadTasksModule, type TasksModule } from "./tasks/tasks-module.js";
 
 /** The flags that every command takes. */
 export interface GlobalFlags {
@@ -14,8 +14,8 @@ export interface GlobalFlags {
   mode?: string;
 }
 
-/** What a command needs of its queue. */
-interface Needs {
+/** How a command wants its queue opened. */
+interface OpenOptions {
   /** Whether a missing store is created. Default: false, so that a mistyped path leaves nothing behind. */
   create?: boolean;
   /** Where the tasks' handlers run, if this command runs them. */
@@ -26,13 +26,15 @@ interface Needs {
   retention?: QueueOptions["retention"];
 }
 
-/** One run of the command: its settings, what it has opened, and how it will exit. */
-export class Session {
+/**
+ * One run of the command: its global flags, the resources that it has opened, and its exit code.
+ */
+export class Invocation {
   readonly streams: Streams;
   readonly terminal: Terminal;
-  /** The folder that the user was in, before `--home`. */
-  readonly startFolder = process.cwd();
-  /** The store as it may be shown, once it is open. */
+  /** The working directory before `--home` changed it. */
+  readonly originalCwd = process.cwd();
+  /** The store's URL without credentials, for messages. Set by `openQueue`. */
   storeName = "";
   #exitCode: number = EXIT.ok;
   #flags: GlobalFlags = {};
@@ -44,8 +46,11 @@ export class Session {
     this.terminal = new Terminal(streams);
   }
 
-  /** Applies the global flags, and the environment where they are silent. An empty variable is unset. */
-  enter(flags: GlobalFlags): void {
+  /**
+   * Applies the global flags, with environment variables as their defaults. An empty variable
+   * counts as unset.
+   */
+  applyGlobalFlags(flags: GlobalFlags): void {
     const { env } = this.streams;
     const home = flags.home ?? (env.JOBWARDEN_HOME || undefined);
     const store = flags.store ?? (env.JOBWARDEN_STORE || undefined);
@@ -67,34 +72,34 @@ export class Session {
     return this.#flags.tasks !== undefined;
   }
 
-  /** The secret that guards what this command serves. */
+  /** The token that protects the dashboard or metrics that this command serves. */
   get token(): string | undefined {
     return this.streams.env.JOBWARDEN_TOKEN || undefined;
   }
 
-  /** The tasks module. Throws if none was named. */
-  module(): Promise<TasksModule> {
+  /** Loads the tasks module, once. Throws if none was named. */
+  loadModule(): Promise<TasksModule> {
     const { tasks } = this.#flags;
     if (tasks === undefined) {
-      throw mistake("This command runs jobs: name their module with --tasks or JOBWARDEN_TASKS");
+      throw usageError("This command runs jobs: name their module with --tasks or JOBWARDEN_TASKS");
     }
     this.#module ??= loadTasksModule(resolve(tasks));
     return this.#module;
   }
 
   /** Opens the queue, which stays open until the command ends. */
-  async open({
+  async openQueue({
     create = false,
     handlers,
     pollInterval,
     onError,
     retention,
-  }: Needs = {}): Promise<Queue> {
-    const module = handlers || this.hasModule ? await this.module() : undefined;
-    const own = module?.queueOptions;
-    const store = this.#flags.store ?? own?.store ?? "sqlite:jobwarden.db";
+  }: OpenOptions = {}): Promise<Queue> {
+    const module = handlers || this.hasModule ? await this.loadModule() : undefined;
+    const moduleOptions = module?.queueOptions;
+    const store = this.#flags.store ?? moduleOptions?.store ?? "sqlite:jobwarden.db";
     if (typeof store === "string" && store.startsWith("memory:") && !(handlers && create)) {
-      throw mistake("A memory: store ends with this command. Give a SQLite file or a server");
+      throw usageError("A memory: store ends with this command. Give a SQLite file or a server");
     }
     this.storeName =
       typeof store === "string"
@@ -102,11 +107,13 @@ export class Session {
         : "the module's store";
     const report = (error: unknown) => {
       if (onError) onError(error);
-      else this.terminal.error(error);
-      return own?.onError?.(error);
+      else this.terminal.printError(error);
+      return moduleOptions?.onError?.(error);
     };
     const options = {
-      ...(module ? { ...own, ...(await this.#tasksOf(module, handlers, report)) } : { retention }),
+      ...(module
+        ? { ...moduleOptions, ...(await this.#prepareTasks(module, handlers, report)) }
+        : { retention }),
       ...(pollInterval && { pollInterval }),
       store,
       onError: report,
@@ -114,34 +121,37 @@ export class Session {
     const queue = await createQueue({ ...options, create: false }).catch(async (error) => {
       if (!create || !hasCode(error, "NOT_FOUND")) throw error;
       const created = await createQueue({ ...options, create: true });
-      this.terminal.remark(`Created the store ${this.storeName}`);
+      this.terminal.printNotice(`Created the store ${this.storeName}`);
       return created;
     });
     this.#closers.push(() => queue.close({ grace: 0 }));
     return queue;
   }
 
-  /** Sets the exit code. The first failure stands. */
-  exitWith(code: number): void {
+  /** Sets the exit code, unless an earlier failure has set it. */
+  setExitCode(code: number): void {
     this.#exitCode ||= code;
   }
 
-  /** Tells the user of an error, and exits by it later. Only a fault of our own shows a stack. */
-  fail(error: unknown, exitCode = exitCodeOf(error)): void {
-    const isOurFault = exitCode === EXIT.internal && !(error instanceof JobwardenError);
-    this.terminal.error(error, (isOurFault && (error as Error)?.stack) || undefined);
-    this.exitWith(exitCode);
+  /**
+   * Prints an error and sets the exit code for it. Only a bug in jobwarden is printed with its
+   * stack.
+   */
+  fail(error: unknown, exitCode = toExitCode(error)): void {
+    const isBug = exitCode === EXIT.internal && !(error instanceof JobwardenError);
+    this.terminal.printError(error, (isBug && (error as Error)?.stack) || undefined);
+    this.setExitCode(exitCode);
   }
 
-  /** Closes what was opened, last first, and gives the exit code. */
+  /** Closes everything that was opened, in reverse order, and returns the exit code. */
   async end(): Promise<number> {
     for (const close of this.#closers.reverse()) await close().catch((error) => this.fail(error));
     return this.#exitCode;
   }
 
-  async #tasksOf(
+  async #prepareTasks(
     module: TasksModule,
-    mode: Needs["handlers"],
+    mode: OpenOptions["handlers"],
     onError: (error: unknown) => unknown,
   ) {
     if (mode === undefined) return { tasks: module.tasks };

@@ -1,7 +1,7 @@
 import { styleText } from "node:util";
-import { errorMessage, JobwardenError } from "../base/index.js";
+import { errorMessage, JobwardenError } from "../../base/index.js";
+import { escapeControls, redactPasswords } from "./format.js";
 import { toJson } from "./json-output.js";
-import { printable, withoutPasswords } from "./text.js";
 
 /** A stream that may be a terminal. */
 export interface Output {
@@ -11,7 +11,7 @@ export interface Output {
   hasColors?(): boolean;
 }
 
-/** The parts of `process` that the command talks through. */
+/** The parts of `process` that the command uses for input and output. */
 export interface Streams {
   stdin: AsyncIterable<Uint8Array> & { isTTY?: boolean };
   stdout: Output;
@@ -29,7 +29,7 @@ export type Span = string | { text: string; style: Style | undefined };
 export type Line = Span | Span[];
 
 /** The text of a span, without its style. */
-export function textOf(span: Span): string {
+export function plainText(span: Span): string {
   return typeof span === "string" ? span : span.text;
 }
 
@@ -37,14 +37,17 @@ const ERASE_LINE = "\r\x1b[K";
 
 function render(line: Line, output: Output): string {
   const spans = [line].flat().map((span) => {
-    const text = printable(textOf(span));
+    const text = escapeControls(plainText(span));
     const style = typeof span !== "string" && output.hasColors?.() && span.style;
     return style ? styleText(style, text, { validateStream: false }) : text;
   });
   return `${spans.join("")}\n`;
 }
 
-/** The one way out for text, so that none of it reaches the terminal raw. Results go to stdout, remarks to stderr. */
+/**
+ * All output goes through this class, which escapes control characters. Results go to stdout;
+ * notices and errors go to stderr.
+ */
 export class Terminal {
   /** Whether `--json` was given. */
   isJson = false;
@@ -62,49 +65,54 @@ export class Terminal {
     return this.#stdout.columns || Number.POSITIVE_INFINITY;
   }
 
-  /** Whether `status` shows anything. */
-  get isLive(): boolean {
+  /** Whether stderr is a terminal. If not, `setStatus` shows nothing. */
+  get isInteractive(): boolean {
     return this.#stderr.isTTY === true;
   }
 
-  /** Prints `data` for scripts, or else the lines for people. */
-  result(data: unknown, lines: () => Line[]): void {
+  /** Prints `data` as JSON under `--json`, and otherwise the lines. */
+  printResult(data: unknown, lines: () => Line[]): void {
     this.print(this.isJson ? [toJson(data)] : lines());
   }
 
   print(lines: Line[]): void {
-    this.status("");
+    this.setStatus("");
     this.#stdout.write(lines.map((line) => render(line, this.#stdout)).join(""));
   }
 
-  /** A remark for people, which `--json` leaves out. */
-  remark(text: string): void {
-    if (!this.isJson) this.#tell(text, "dim");
+  /** Prints an informational message, except under `--json`. */
+  printNotice(text: string): void {
+    if (!this.isJson) this.#printToStderr(text, "dim");
   }
 
-  /** Tells of an error that is no job's: as text, or as a line of JSON. */
-  error(error: unknown, text = errorMessage(error)): void {
-    if (!this.isJson) return this.problem(`jobwarden: ${text}`);
+  /**
+   * Prints an error of the command itself, not of a job: as text, or under `--json` as a line of
+   * JSON.
+   */
+  printError(error: unknown, text = errorMessage(error)): void {
+    if (!this.isJson) return this.printProblem(`jobwarden: ${text}`);
     const code = error instanceof JobwardenError ? error.code : "INTERNAL";
-    this.status("");
-    this.#stderr.write(`${toJson({ error: { code, message: withoutPasswords(text) } })}\n`);
+    this.setStatus("");
+    this.#stderr.write(`${toJson({ error: { code, message: redactPasswords(text) } })}\n`);
   }
 
-  /** Tells people what went wrong. */
-  problem(text: string): void {
-    this.#tell(text, "red");
+  /** Prints a failure message as text, in red. */
+  printProblem(text: string): void {
+    this.#printToStderr(text, "red");
   }
 
   /** Shows a line that the next output replaces. */
-  status(text: string): void {
-    if (!this.isLive || !(text || this.#hasStatus)) return;
+  setStatus(text: string): void {
+    if (!this.isInteractive || !(text || this.#hasStatus)) return;
     this.#hasStatus = text !== "";
-    this.#stderr.write(ERASE_LINE + printable(text).slice(0, (this.#stderr.columns || 80) - 1));
+    this.#stderr.write(
+      ERASE_LINE + escapeControls(text).slice(0, (this.#stderr.columns || 80) - 1),
+    );
   }
 
-  #tell(message: string, style: Style): void {
-    this.status("");
-    const lines = withoutPasswords(message).trimEnd().split("\n");
+  #printToStderr(message: string, style: Style): void {
+    this.setStatus("");
+    const lines = redactPasswords(message).trimEnd().split("\n");
     this.#stderr.write(lines.map((text) => render({ text, style }, this.#stderr)).join(""));
   }
 }

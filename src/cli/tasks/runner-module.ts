@@ -1,12 +1,12 @@
 // The module that each thread or process of `--isolate` loads: the user's tasks, as plain functions.
-import type { RunnerScope } from "../isolate/index.js";
-import { handlerOf, INIT } from "./isolated-tasks.js";
+import type { RunnerScope } from "../../isolate/index.js";
+import { getHandler, INIT } from "./isolated-tasks.js";
 import { loadTasksModule } from "./tasks-module.js";
 
 const module = await loadTasksModule(process.env.JOBWARDEN_TASKS as string);
 const handlers = Object.entries(module.tasks).map(([name, task]) => [
   name,
-  handlerOf(task)?.bind(task),
+  getHandler(task)?.bind(task),
 ]);
 
 export default {

@@ -1,21 +1,25 @@
-import { type IsolateOptions, isolate } from "../isolate/index.js";
-import { type HandlerHost, handlerHosts } from "../job/index.js";
-import type { TaskMap } from "../queue/index.js";
+import { type IsolateOptions, isolate } from "../../isolate/index.js";
+import { type HandlerHost, handlerHosts } from "../../job/index.js";
+import type { TaskMap } from "../../queue/index.js";
 import type { TasksModule } from "./tasks-module.js";
 
-/** What runner.ts calls its init hook. No task can have a tab in its name. */
+/**
+ * The name under which runner-module.ts exports its init hook. It cannot clash with a task, whose
+ * name cannot contain a tab.
+ */
 export const INIT = "\tinit";
 
 /**
- * The worker's slots limit the calls, and runners start on demand. A lower limit here would undo
- * `broadcast jobs`, and leave a job that waits for its children with no runner for them.
+ * Effectively no limit, since the worker's slots limit the calls and runners start on demand. A
+ * lower limit would override `broadcast jobs`, and could leave no runner for the children that a
+ * job is awaiting.
  */
-const MOST_RUNNERS = 1024;
+const MAX_RUNNERS = 1024;
 
 type Task = TaskMap[string];
 
-/** The function of a task, whichever way it is defined. */
-export function handlerOf(task: Task | undefined): ((...args: never[]) => unknown) | undefined {
+/** A task's handler, whether the task is a function or an object with `run`. */
+export function getHandler(task: Task | undefined): ((...args: never[]) => unknown) | undefined {
   const handler = typeof task === "function" ? task : task?.run;
   return typeof handler === "function" ? handler : undefined;
 }
@@ -34,22 +38,26 @@ function withHandler(task: Task, run: unknown): unknown {
   });
 }
 
-/** A module's tasks with their options as they were, and their handlers moved to threads or processes. */
+/**
+ * Returns a module's tasks with the same options, but with handlers that run in threads or
+ * processes.
+ */
 export function isolateTasks(
   module: TasksModule,
   options: Pick<IsolateOptions, "mode" | "onError">,
 ) {
-  const runners = isolate(new URL("./runner.js", import.meta.url), {
+  const runners = isolate(new URL("./runner-module.js", import.meta.url), {
     ...options,
-    size: MOST_RUNNERS,
+    size: MAX_RUNNERS,
     init: INIT,
     env: { JOBWARDEN_TASKS: module.path },
   });
   const tasks = Object.entries(module.tasks).map(([name, task]) => {
-    const handler = handlerOf(task);
-    // A class is left for the queue to refuse, and what is isolated already stays where it is.
-    const moves = handler && !handler.prototype?.run && !handlerHosts.has(handler);
-    return [name, moves ? withHandler(task, runners.task(name)) : task];
+    const handler = getHandler(task);
+    // A class is passed on unchanged, for the queue to refuse. So is a handler that is already
+    // isolated.
+    const shouldIsolate = handler && !handler.prototype?.run && !handlerHosts.has(handler);
+    return [name, shouldIsolate ? withHandler(task, runners.task(name)) : task];
   });
   return {
     tasks: Object.fromEntries(tasks) as TaskMap,

@@ -1,65 +1,71 @@
 import type { Command } from "commander";
 import { JobwardenError } from "../../base/index.js";
-import { each } from "../flag-values.js";
-import type { Session } from "../session.js";
-import { counted } from "../text.js";
+import { repeatable } from "../input/flag-parsers.js";
+import type { Invocation } from "../invocation.js";
+import { pluralize } from "../output/format.js";
 
-const COMMANDS = `
+const BROADCAST_HELP = `
 Every worker knows these, and those in its workOptions.commands:
   jobs N           run N jobs at once; 0 pauses the worker
   spare N          keep N spare slots
   stop ID          fail the running attempt of a job
   kill SIGNAL ID   signal a job's process (needs --isolate process)`;
 
-function jsonOrText(argument: string): unknown {
+function parseJsonOrText(argument: string): unknown {
   try {
     const value = JSON.parse(argument);
-    // Digits that no number can hold are an id of some kind.
+    // An integer too large for a number is probably an id, so it stays a string.
     return /^\d+$/.test(argument) && !Number.isSafeInteger(value) ? argument : value;
   } catch {
     return argument;
   }
 }
 
-function addPauses(program: Command, session: Session): void {
-  const helps = {
+function addPauseAndResume(program: Command, invocation: Invocation): void {
+  const descriptions = {
     pause: "keep all workers from starting a queue's jobs",
     resume: "undo pause",
   };
   for (const verb of ["pause", "resume"] as const) {
     program
       .command(verb)
-      .description(helps[verb])
+      .description(descriptions[verb])
       .argument("[queue]", "the queue's name", "default")
       .action(async (name: string) => {
-        const queue = await session.open();
+        const queue = await invocation.openQueue();
         const isKnown = Object.hasOwn((await queue.stats()).queues, name);
         await queue[verb](name);
         const data = { queue: name, paused: verb === "pause" };
-        session.terminal.result(data, () => [`The queue "${name}" is ${verb}d`]);
+        invocation.terminal.printResult(data, () => [`The queue "${name}" is ${verb}d`]);
         if (!isKnown)
-          session.terminal.remark("It has no jobs: check its name with jobwarden stats");
+          invocation.terminal.printNotice("It has no jobs: check its name with jobwarden stats");
       });
   }
 }
 
 /** Adds `pause`, `resume`, `broadcast`, `unlock` and `repair`. */
-export function addControls(program: Command, session: Session): void {
-  const { terminal } = session;
-  addPauses(program, session);
+export function addAdminCommands(program: Command, invocation: Invocation): void {
+  const { terminal } = invocation;
+  addPauseAndResume(program, invocation);
 
   program
     .command("broadcast")
     .description("send a command to running workers")
     .argument("<command>", "its name")
     .argument("[args...]", "its arguments: each is JSON if it parses, or else text")
-    .option("-w, --worker <id>", "only to this worker (repeatable)", each(String))
-    .addHelpText("after", COMMANDS)
+    .option("-w, --worker <id>", "only to this worker (repeatable)", repeatable(String))
+    .addHelpText("after", BROADCAST_HELP)
     .action(async (command: string, args: string[], { worker }: { worker?: string[] }) => {
-      const reached = await (await session.open()).broadcast(command, args.map(jsonOrText), worker);
-      const none = worker ? `There is no worker ${worker.join(" or ")}` : "No workers are running";
-      if (reached === 0) throw new JobwardenError("NOT_FOUND", none);
-      terminal.result({ reached }, () => [`Sent to ${counted(reached, "worker")}`]);
+      const reached = await (await invocation.openQueue()).broadcast(
+        command,
+        args.map(parseJsonOrText),
+        worker,
+      );
+      const notFoundMessage = worker
+        ? `There is no worker ${worker.join(" or ")}`
+        : "No workers are running";
+      if (reached === 0) throw new JobwardenError("NOT_FOUND", notFoundMessage);
+      terminal.printResult({ reached }, () => [`Sent to ${pluralize(reached, "worker")}`]);
     });
 
   program
@@ -67,9 +73,9 @@ export function addControls(program: Command, session: Session): void {
     .description("release every hold on a lock, whoever has it")
     .argument("<name>", "the lock's name")
     .action(async (name: string) => {
-      const released = await (await session.open()).unlock(name);
+      const released = await (await invocation.openQueue()).unlock(name);
       if (released === 0) throw new JobwardenError("NOT_FOUND", `Nobody holds the lock "${name}"`);
-      terminal.result({ released }, () => [`${counted(released, "hold")} released`]);
+      terminal.printResult({ released }, () => [`${pluralize(released, "hold")} released`]);
     });
 
   program
@@ -81,12 +87,12 @@ export function addControls(program: Command, session: Session): void {
     .action(async () => {
       // The default retention could delete jobs that the application means to keep.
       const retention = { finished: Number.POSITIVE_INFINITY, cancelled: Number.POSITIVE_INFINITY };
-      const repaired = await (await session.open({ retention })).repair();
+      const repaired = await (await invocation.openQueue({ retention })).repair();
       const { workers, jobs, pruned } = repaired;
-      terminal.result(repaired, () => [
-        `${counted(workers, "lost worker")} removed, ${counted(jobs, "job")} taken back, ${counted(pruned, "old job")} pruned`,
+      terminal.printResult(repaired, () => [
+        `${pluralize(workers, "lost worker")} removed, ${pluralize(jobs, "job")} taken back, ${pluralize(pruned, "old job")} pruned`,
       ]);
-      if (!session.hasModule)
-        terminal.remark("To prune, give --tasks: the module sets the retention");
+      if (!invocation.hasModule)
+        terminal.printNotice("To prune, give --tasks: the module sets the retention");
     });
 }

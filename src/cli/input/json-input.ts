@@ -1,23 +1,23 @@
-import { errorMessage } from "../base/index.js";
-import { mistake } from "./exit-codes.js";
+import { errorMessage } from "../../base/index.js";
+import { usageError } from "../exit-codes.js";
 
-/** A JSON string, for patterns that must step over one. */
+/** A pattern that matches a JSON string, for use in patterns that must skip strings. */
 export const JSON_STRING = /"[^"\\\n]*(?:\\.[^"\\\n]*)*"/.source;
 
 const STRING_OR_NUMBER = new RegExp(`${JSON_STRING}|-?\\d[\\d.eE+-]*`, "g");
 
-/** `JSON.parse` would round a 64-bit id to another id, without a word. */
+/** `JSON.parse` would silently round a 64-bit id to a different id. */
 function refuseRounding(text: string, what: string): void {
   if (!/\d{16}|\d[eE]\+?\d{3}/.test(text)) return;
   for (const [token] of text.matchAll(STRING_OR_NUMBER)) {
     const isRounded = /^-?\d{16,}$/.test(token) && String(Number(token)) !== token;
     if (isRounded || Math.abs(Number(token)) === Number.POSITIVE_INFINITY) {
-      throw mistake(`${what} has the number ${token}, which would be rounded. Put it in quotes`);
+      throw usageError(`${what} has the number ${token}, which would be rounded. Put it in quotes`);
     }
   }
 }
 
-/** Parses JSON that a user gave, or throws `INVALID` calling it `what`. */
+/** Parses JSON from the user. Throws `INVALID`, with `what` as the subject of the message. */
 export function parseJson(text: string, what: string, hint = ""): unknown {
   let value: unknown;
   try {
@@ -25,7 +25,7 @@ export function parseJson(text: string, what: string, hint = ""): unknown {
   } catch (error) {
     // The parser counts lines from the start of this value, not of the user's file.
     const problem = errorMessage(error).replace(/ \(line \d+ column \d+\)/, "");
-    throw mistake(
+    throw usageError(
       `${what} is not valid JSON: ${problem.replace(/\s+/g, " ")}${hint && `. ${hint}`}`,
     );
   }
@@ -33,7 +33,7 @@ export function parseJson(text: string, what: string, hint = ""): unknown {
   return value;
 }
 
-/** The input that was given as an argument, if one was. */
+/** Parses the job input given as an argument, if there is one. */
 export function parseInput(text: string | undefined): unknown {
   const hint = `Quote it for the shell, as in '{"to": "ann"}' or '"text"'`;
   return text === undefined ? undefined : parseJson(text, "The input", hint);
