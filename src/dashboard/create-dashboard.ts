@@ -9,25 +9,40 @@ import {
   reportTo,
 } from "../base/index.js";
 import type { AnyQueue } from "../queue/index.js";
-import { createApp } from "./app.js";
-import { type Access, hostName, type Rules } from "./guard.js";
+import {
+  type FastifyScope,
+  type FetchHandler,
+  fastifyPlugin,
+  handleNodeRequest,
+  withPath,
+} from "./http/adapters.js";
+import { createApp } from "./http/app.js";
+import { type Access, type AccessRules, hostName } from "./http/guard.js";
 import { createMetrics } from "./metrics/create-metrics.js";
-import { type Answer, answerNode, atPath, type FastifyScope, fastifyPlugin } from "./mounts.js";
-import { watchedQueue } from "./watched-queue.js";
+import { queueOption } from "./queue-option.js";
 
-/** What an embedded dashboard and one with its own server have in common. */
+/** The options that `createDashboard` and `serveDashboard` share. */
 export interface CommonOptions {
-  /** The durable queue to show. Default: none, which leaves this process's supervisors, pools and pipelines. */
+  /**
+   * The durable queue to show. Default: none, so only this process's supervisors, pools and
+   * pipelines are shown.
+   */
   queue?: AnyQueue | undefined;
   /** Refuses every change, and hides the buttons. Default: false. */
   readOnly?: boolean | undefined;
-  /** The names that it is reached by, besides `localhost` and IP addresses. `"*"` is any. Default: none. */
+  /**
+   * The host names to accept, besides `localhost` and IP addresses. `"*"` accepts any. Default:
+   * none.
+   */
   hosts?: readonly string[] | undefined;
-  /** False leaves only `metrics` and `health`. Default: true. */
+  /** If false, only `metrics` and `health` are served. Default: true. */
   ui?: boolean | undefined;
-  /** False leaves out `metrics`, and the small cost of timing each job. Default: true. */
+  /**
+   * If false, `metrics` is not served, which saves the small cost of timing each job. Default:
+   * true.
+   */
   metrics?: boolean | undefined;
-  /** Gets what makes a request fail unexpectedly. Default: printed to stderr. */
+  /** Receives the error when a request fails unexpectedly. Default: printed to stderr. */
   onError?: ((error: unknown) => unknown) | undefined;
 }
 
@@ -38,25 +53,33 @@ export interface DashboardOptions<Native = unknown> extends CommonOptions {
    * `native` is the request of Express, Fastify or Node, or the second argument of `fetch`.
    */
   authorize(request: Request, native: Native): Access | PromiseLike<Access>;
-  /** Its path, such as `"/admin/jobs"`, if the server does not take that off: `node:http`. Default: none. */
+  /**
+   * The dashboard's path, such as `"/admin/jobs"`, for a server that does not strip it from
+   * requests, such as `node:http`. Default: none.
+   */
   basePath?: string | undefined;
 }
 
-/** A dashboard to mount in a server of your own. Its functions need no `this`. */
+/**
+ * A dashboard to mount in your own server. Its functions can be passed around without binding them.
+ */
 export interface Dashboard extends AsyncDisposable {
   /** For Express, `app.use(path, dashboard.handler)`, and for `node:http`. */
   readonly handler: (request: IncomingMessage, response: ServerResponse) => Promise<void>;
   /** For Fastify: `app.register(dashboard.fastify, { prefix: path })`. */
   readonly fastify: (scope: FastifyScope) => Promise<void>;
-  /** For Hono, `app.mount(path, dashboard.fetch)`, and for whatever else speaks `Request` and `Response`. */
-  readonly fetch: Answer;
+  /**
+   * For Hono, `app.mount(path, dashboard.fetch)`, and for any other server that uses `Request` and
+   * `Response`.
+   */
+  readonly fetch: FetchHandler;
   /** Stops collecting metrics. The queue stays open. */
   close(): Promise<void>;
 }
 
 /** The checks for `CommonOptions`. */
 export const commonChecks = {
-  queue: watchedQueue,
+  queue: queueOption,
   readOnly: flag,
   hosts: listOf(hostName),
   ui: flag,
@@ -66,7 +89,7 @@ export const commonChecks = {
 
 const dashboardChecks = {
   ...commonChecks,
-  authorize: callback<Rules["authorize"]>,
+  authorize: callback<AccessRules["authorize"]>,
   basePath: checkThat<string>(
     'a path such as "/admin/jobs"',
     (value) => typeof value === "string" && /^\/(?!\/)[^?#]*$/.test(value),
@@ -75,41 +98,59 @@ const dashboardChecks = {
 
 const METHODS = ["GET", "HEAD", "POST"];
 
-/** Takes `basePath` off a request that still has it. */
-function relativeTo(basePath: string): (request: Request) => Request {
+/** Returns a function that strips `basePath` from a request whose path still starts with it. */
+function createPathStripper(basePath: string): (request: Request) => Request {
   const base = new URL(basePath, "http://localhost").pathname.replace(/\/$/, "");
   return (request) => {
     const { pathname } = new URL(request.url);
     const isUnder = `${pathname}/`.startsWith(`${base}/`);
-    return atPath(request, isUnder ? pathname.slice(base.length) : pathname);
+    return withPath(request, isUnder ? pathname.slice(base.length) : pathname);
   };
 }
 
-/** Creates a dashboard, with its metrics and health check, to mount under any path. */
+/**
+ * Creates a dashboard, with its metrics and health check, to mount under any path.
+ *
+ * @example
+ * ```ts
+ * import { createDashboard } from "jobwarden/dashboard";
+ * import { createQueue } from "jobwarden/queue";
+ *
+ * await using queue = await createQueue({ store: "memory:" });
+ * await using dashboard = createDashboard({ queue, authorize: () => "read-only" });
+ * // With Express: app.use("/admin/jobs", dashboard.handler)
+ * const response = await dashboard.fetch(new Request("http://localhost/health"));
+ * console.log(response.status); // 200
+ * ```
+ */
 export function createDashboard<Native = unknown>(options: DashboardOptions<Native>): Dashboard {
-  const read = readOptions("createDashboard", options, dashboardChecks);
-  const { queue, authorize, hosts = [], readOnly = false, ui = true } = read;
+  const checked = readOptions("createDashboard", options, dashboardChecks);
+  const { queue, authorize, hosts = [], readOnly = false, ui = true } = checked;
   if (!authorize) {
     throw new JobwardenError(
       "INVALID",
       "createDashboard: authorize is required. If something else guards this path, say so with authorize: () => true",
     );
   }
-  const metrics = read.metrics === false ? undefined : createMetrics({ queue });
+  const metrics = checked.metrics === false ? undefined : createMetrics({ queue });
   const app = createApp({
-    ...{ queue, metrics, ui, rules: { authorize, hosts, readOnly } },
-    report: (error) => reportTo(read.onError, "A dashboard request failed", error, undefined),
+    queue,
+    metrics,
+    ui,
+    rules: { authorize, hosts, readOnly },
+    reportError: (error) =>
+      reportTo(checked.onError, "A dashboard request failed", error, undefined),
   });
-  const relative = relativeTo(read.basePath ?? "/");
-  const answer: Answer = async (request, native) =>
+  const stripBasePath = createPathStripper(checked.basePath ?? "/");
+  const handle: FetchHandler = async (request, native) =>
     METHODS.includes(request.method)
-      ? app.fetch(relative(request), { native })
+      ? app.fetch(stripBasePath(request), { native })
       : new Response(null, { status: 405, headers: { allow: METHODS.join(", ") } });
   const close = async () => metrics?.close();
   return {
-    handler: (request, response) => answerNode(answer, request, response),
-    fastify: fastifyPlugin(answer),
-    fetch: answer,
+    handler: (request, response) => handleNodeRequest(handle, request, response),
+    fastify: fastifyPlugin(handle),
+    fetch: handle,
     close,
     [Symbol.asyncDispose]: close,
   };

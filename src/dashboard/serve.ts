@@ -11,7 +11,7 @@ import {
   text,
 } from "../base/index.js";
 import { type CommonOptions, commonChecks, createDashboard } from "./create-dashboard.js";
-import type { Access } from "./guard.js";
+import type { Access } from "./http/guard.js";
 
 /** Options of `serveDashboard`. */
 export interface ServeOptions extends CommonOptions {
@@ -25,13 +25,13 @@ export interface ServeOptions extends CommonOptions {
 
 /** A dashboard with a server of its own, which holds the process open until it is closed. */
 export interface DashboardServer extends AsyncDisposable {
-  /** Where to open it, ending in a slash. */
+  /** The dashboard's URL, with a trailing slash. */
   readonly url: string;
   /** Stops listening and drops its connections. The queue stays open. Safe to call again. */
   close(): Promise<void>;
 }
 
-/** Unlike other checks, it does not repeat what it was given. */
+/** Unlike other checks, this one does not include the value in its error message. */
 const secret: Check<string> = (value, name) => {
   if (typeof value === "string" && /^[!-~]+$/.test(value)) return value;
   throw new JobwardenError("INVALID", `${name} must be printable ASCII text without spaces`);
@@ -54,14 +54,17 @@ function isLoopback(host: string): boolean {
   return host === "localhost" || loopback.check(host, isIPv6(host) ? "ipv6" : "ipv4");
 }
 
-const digestOf = (token: string) => createHash("sha256").update(token).digest();
+const sha256 = (token: string) => createHash("sha256").update(token).digest();
 
-/** The page and its assets are open to all, since they hold no data and are what asks for the token. */
-function bearerOf(token: string): (request: Request) => Access {
-  const expected = digestOf(token);
+/**
+ * The page and its assets need no token, because they hold no data and the page is what asks for
+ * the token.
+ */
+function requireBearerToken(token: string): (request: Request) => Access {
+  const expected = sha256(token);
   return ({ url, headers }) => {
     const [, given = ""] = /^Bearer +(.*)$/i.exec(headers.get("authorization") ?? "") ?? [];
-    if (timingSafeEqual(digestOf(given), expected)) return true;
+    if (timingSafeEqual(sha256(given), expected)) return true;
     if (/^\/(assets\/[\w.]+)?$/.test(new URL(url).pathname)) return "read-only";
     return Response.json(
       { error: "This needs the dashboard's token" },
@@ -70,12 +73,24 @@ function bearerOf(token: string): (request: Request) => Access {
   };
 }
 
-function urlOf({ address, port }: AddressInfo): string {
+function toUrl({ address, port }: AddressInfo): string {
   const host = address === "0.0.0.0" || address === "::" ? "localhost" : address;
   return `http://${isIPv6(host) ? `[${host}]` : host}:${port}/`;
 }
 
-/** Serves the dashboard, its metrics and its health check. Rejects with `CONFLICT` if the port is taken. */
+/**
+ * Serves the dashboard, its metrics and its health check. Rejects with `CONFLICT` if the port is taken.
+ *
+ * @example
+ * ```ts
+ * import { serveDashboard } from "jobwarden/dashboard";
+ * import { createQueue } from "jobwarden/queue";
+ *
+ * await using queue = await createQueue({ store: "memory:" });
+ * await using server = await serveDashboard({ queue, port: 0 });
+ * console.log(`Open ${server.url}`);
+ * ```
+ */
 export async function serveDashboard(options?: ServeOptions): Promise<DashboardServer> {
   const {
     host = "127.0.0.1",
@@ -91,7 +106,7 @@ export async function serveDashboard(options?: ServeOptions): Promise<DashboardS
   }
   const dashboard = createDashboard(
     token
-      ? { hosts: ["*"], ...common, authorize: bearerOf(token) }
+      ? { hosts: ["*"], ...common, authorize: requireBearerToken(token) }
       : { ...common, authorize: () => true },
   );
   const server = createServer(dashboard.handler);
@@ -109,5 +124,5 @@ export async function serveDashboard(options?: ServeOptions): Promise<DashboardS
     server.closeAllConnections();
     await Promise.all([closed, dashboard.close()]);
   };
-  return { url: urlOf(server.address() as AddressInfo), close, [Symbol.asyncDispose]: close };
+  return { url: toUrl(server.address() as AddressInfo), close, [Symbol.asyncDispose]: close };
 }

@@ -1,6 +1,6 @@
 import { serveDashboard } from "jobwarden/dashboard";
 import { expect, test } from "vitest";
-import { ACTIONS } from "../../src/dashboard/actions.js";
+import { ACTIONS } from "../../src/dashboard/api/actions.js";
 import { served, statesOf, testQueue } from "./support.js";
 
 const statusOf = async (answer) => (await answer).status;

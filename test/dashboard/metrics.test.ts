@@ -138,6 +138,16 @@ test("a counter has its series at 0 before its first count, so that increase() s
   });
 });
 
+test("a scrape builds the tree of a service once", async () => {
+  await using metrics = createMetrics();
+  await using named = createPool({ name: "images" });
+  await using unnamed = createPool();
+  const [namedTree, unnamedTree] = [named, unnamed].map((pool) => vi.spyOn(pool, "tree"));
+  await metrics.text();
+  expect(namedTree).toHaveBeenCalledOnce();
+  expect(unnamedTree).toHaveBeenCalledOnce();
+});
+
 test("closed or switched off, it listens to nothing", async () => {
   const metrics = createMetrics();
   expect(hasSubscribers("jobwarden:pool")).toBe(true);

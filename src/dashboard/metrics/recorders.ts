@@ -1,45 +1,35 @@
 import { subscribe, unsubscribe } from "node:diagnostics_channel";
-import {
-  liveTrees,
-  type Ref,
-  type RestartEvent,
-  registeredNames,
-  type Service,
-  type TreeNode,
-  whereis,
-} from "../../actor/index.js";
+import type { RestartEvent } from "../../actor/index.js";
 import { passive, type Undo } from "../../base/index.js";
 import { knownTasksOf } from "../../job/index.js";
 import type { PoolEvent } from "../../pool/index.js";
 import type { AnyQueue } from "../../queue/index.js";
 import { Counter, Histogram, OutcomeCounter } from "./series.js";
+import { type ServiceSnapshot, UNNAMED } from "./service-snapshot.js";
 
-/** Metrics that follow events, until they are told to stop. */
+/** A set of metrics that events keep up to date until `stop` is called. */
 export interface Recorder {
   metrics: Array<Counter | Histogram>;
-  /** Called before a scrape, to add a series at 0 for what has appeared since the last. */
-  declare?(): void;
+  /**
+   * Called before each scrape, to add a series at 0 for each service that has appeared since the
+   * last.
+   */
+  declare?(snapshot: ServiceSnapshot): void;
   stop: Undo;
 }
-
-/** An id in its place would make a new series of every short-lived pool. */
-const UNNAMED = "unnamed";
 
 const OUTCOMES = { finished: "finished", failed: "failed", retrying: "retried" } as const;
 
 const JOB_OUTCOMES = [...Object.values(OUTCOMES), "cancelled"];
 
-/** A supervisor with more children than this has ids for names, which get no series in advance. */
-const MOST_DECLARED_CHILDREN = 50;
+/**
+ * A supervisor with more children than this probably names them by generated ids, so they get no
+ * series in advance.
+ */
+const MAX_DECLARED_CHILDREN = 50;
 
-/** The pools and supervisors of this process that have a name, or are not part of another service. */
-function liveServices(kind: "pool" | "supervisor"): Array<{ name: string; tree: TreeNode }> {
-  const named = registeredNames().flatMap((name) => {
-    const tree = whereis<Ref & Partial<Service>>(name)?.tree?.();
-    return tree ? { name, tree } : [];
-  });
-  const unnamed = liveTrees().flatMap((tree) => (whereis(tree.id) ? [] : { name: UNNAMED, tree }));
-  return [...named, ...unnamed].filter(({ tree }) => tree.kind === kind);
+function findServices({ services }: ServiceSnapshot, kind: "pool" | "supervisor") {
+  return services.filter(({ tree }) => tree.kind === kind);
 }
 
 function listen<Event>(channel: string, listener: (event: Event) => void): Undo {
@@ -48,7 +38,7 @@ function listen<Event>(channel: string, listener: (event: Event) => void): Undo 
   return () => void unsubscribe(channel, onMessage);
 }
 
-function jobMetrics(prefix: string, labels: string[], outcomes: string[]) {
+function createJobMetrics(prefix: string, labels: string[], outcomes: string[]) {
   return [
     new Histogram(`${prefix}_wait_seconds`, "From when an attempt was due to its start.", labels),
     new Histogram(`${prefix}_run_seconds`, "How long attempts ran.", labels),
@@ -61,9 +51,9 @@ function jobMetrics(prefix: string, labels: string[], outcomes: string[]) {
   ] as const;
 }
 
-/** What this process does to the jobs of a queue. */
+/** Records the waits, run times and outcomes of the queue's jobs in this process. */
 export function recordQueue(queue: AnyQueue): Recorder {
-  const [waits, runs, outcomes] = jobMetrics("job", ["queue", "task"], JOB_OUTCOMES);
+  const [waits, runs, outcomes] = createJobMetrics("job", ["queue", "task"], JOB_OUTCOMES);
   for (const known of knownTasksOf(queue)) outcomes.declare([known.queue, known.task]);
   const undos = [
     queue.on("started", ({ job, waited }) => {
@@ -90,9 +80,13 @@ export function recordQueue(queue: AnyQueue): Recorder {
   };
 }
 
-/** The jobs of every pool and pipeline stage in this process. */
+/** Records the jobs of every pool and pipeline stage in this process. */
 export function recordPools(): Recorder {
-  const [waits, runs, outcomes] = jobMetrics("pool", ["pool"], [...JOB_OUTCOMES, "abandoned"]);
+  const [waits, runs, outcomes] = createJobMetrics(
+    "pool",
+    ["pool"],
+    [...JOB_OUTCOMES, "abandoned"],
+  );
   const phases = new WeakMap<object, { since: number; isRunning: boolean }>();
   const stop = listen<PoolEvent>("jobwarden:pool", (event) => {
     const { type, job } = event;
@@ -112,13 +106,13 @@ export function recordPools(): Recorder {
     outcomes.count([pool], type === "cancelled" ? type : OUTCOMES[type]);
     if (event.type === "retrying") phases.set(job, { since: now + event.delay, isRunning: false });
   });
-  const declare = () => {
-    for (const { name } of liveServices("pool")) outcomes.declare([name]);
+  const declare = (snapshot: ServiceSnapshot) => {
+    for (const { name } of findServices(snapshot, "pool")) outcomes.declare([name]);
   };
   return { metrics: [waits, runs, outcomes], declare, stop };
 }
 
-/** The restarts of every supervisor and pool in this process. */
+/** Records the restarts of every supervisor and pool in this process. */
 export function recordRestarts(): Recorder {
   const restarts = new Counter("restarts_total", "Children and workers that were started again.", [
     "supervisor",
@@ -127,10 +121,10 @@ export function recordRestarts(): Recorder {
   const stop = listen<RestartEvent>("jobwarden:supervisor", ({ supervisor, child }) =>
     restarts.add([supervisor.name ?? UNNAMED, child]),
   );
-  const declare = () => {
-    for (const { name } of liveServices("pool")) restarts.declare([name, "worker"]);
-    for (const { name, tree } of liveServices("supervisor")) {
-      if (tree.children.length > MOST_DECLARED_CHILDREN) continue;
+  const declare = (snapshot: ServiceSnapshot) => {
+    for (const { name } of findServices(snapshot, "pool")) restarts.declare([name, "worker"]);
+    for (const { name, tree } of findServices(snapshot, "supervisor")) {
+      if (tree.children.length > MAX_DECLARED_CHILDREN) continue;
       for (const child of tree.children) restarts.declare([name, child.id]);
     }
   };

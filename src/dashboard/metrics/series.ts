@@ -1,8 +1,8 @@
 /** The upper bounds of every histogram, in seconds. */
 const BOUNDS = [0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 60, 300, 1800, 7200];
 
-/** Names that hold ids would otherwise grow a metric without end. */
-const MOST_SERIES = 1000;
+/** Without a limit, label values that contain ids would make a metric grow forever. */
+const MAX_SERIES = 1000;
 
 /** The values of a metric's labels, in the order of their names. */
 type Labels = readonly string[];
@@ -11,19 +11,24 @@ const ESCAPES: Record<string, string> = { "\\": "\\\\", '"': '\\"', "\n": "\\n" 
 
 const quoted = (value: string) => `"${value.replace(/[\\"\n]/g, (found) => ESCAPES[found] ?? "")}"`;
 
-/** Looking a series up label by label builds no key, which a job would pay for. */
-interface Fork<Cell> {
-  next: Map<string, Fork<Cell>>;
-  cell?: Cell;
+/**
+ * Series are kept in a trie of label values, so that recording a job does not have to build a key
+ * string.
+ */
+interface TrieNode<Series> {
+  next: Map<string, TrieNode<Series>>;
+  series?: Series;
 }
 
-/** One metric: a cell for each combination of labels, written in Prometheus's text format. */
-abstract class Metric<Cell> {
+/**
+ * One metric, with a series for each combination of label values. `Series` is what one series holds.
+ */
+abstract class Metric<Series> {
   readonly #name: string;
   readonly #help: string;
   readonly #labelNames: Labels;
-  readonly #root: Fork<Cell> = { next: new Map() };
-  readonly #series: Array<[Labels, Cell]> = [];
+  readonly #root: TrieNode<Series> = { next: new Map() };
+  readonly #allSeries: Array<[Labels, Series]> = [];
 
   constructor(name: string, help: string, labelNames: Labels = []) {
     this.#name = `jobwarden_${name}`;
@@ -32,17 +37,17 @@ abstract class Metric<Cell> {
   }
 
   protected abstract readonly type: string;
-  protected readonly mostSeries: number = MOST_SERIES;
-  protected abstract newCell(): Cell;
-  protected abstract samples(cell: Cell): Array<[suffix: string, value: number, le?: string]>;
+  protected readonly maxSeries: number = MAX_SERIES;
+  protected abstract createSeries(): Series;
+  protected abstract samples(series: Series): Array<[suffix: string, value: number, le?: string]>;
 
-  /** Nothing, if it has no samples. */
+  /** The metric in Prometheus's text format, or an empty string if it has no series. */
   toString(): string {
-    if (this.#series.length === 0) return "";
+    if (this.#allSeries.length === 0) return "";
     const lines = [`# HELP ${this.#name} ${this.#help}`, `# TYPE ${this.#name} ${this.type}`];
-    for (const [labels, cell] of this.#series) {
+    for (const [labels, series] of this.#allSeries) {
       const pairs = labels.map((value, index) => `${this.#labelNames[index]}=${quoted(value)}`);
-      for (const [suffix, value, le] of this.samples(cell)) {
+      for (const [suffix, value, le] of this.samples(series)) {
         const all = (le ? [...pairs, `le="${le}"`] : pairs).join(",");
         lines.push(`${this.#name}${suffix}${all && `{${all}}`} ${value}`);
       }
@@ -51,7 +56,7 @@ abstract class Metric<Cell> {
   }
 
   protected get size(): number {
-    return this.#series.length;
+    return this.#allSeries.length;
   }
 
   /** Whether any series begins with these labels. */
@@ -59,51 +64,57 @@ abstract class Metric<Cell> {
     return this.#find(labels) !== undefined;
   }
 
-  protected cellOf(labels: Labels): Cell {
-    const fork = this.#find(labels);
-    if (fork?.cell) return fork.cell;
-    if (this.#series.length < this.mostSeries) return this.#create(labels);
+  /**
+   * Finds or creates a series. Past the series limit, new label values share one `(other)` series.
+   */
+  protected getSeries(labels: Labels): Series {
+    const node = this.#find(labels);
+    if (node?.series) return node.series;
+    if (this.#allSeries.length < this.maxSeries) return this.#create(labels);
     return this.#create(
       labels.map((label, at) => (this.#labelNames[at] === "outcome" ? label : "(other)")),
     );
   }
 
-  #find(labels: Labels): Fork<Cell> | undefined {
-    let fork: Fork<Cell> | undefined = this.#root;
-    for (const label of labels) fork = fork?.next.get(label);
-    return fork;
+  #find(labels: Labels): TrieNode<Series> | undefined {
+    let node: TrieNode<Series> | undefined = this.#root;
+    for (const label of labels) node = node?.next.get(label);
+    return node;
   }
 
-  #create(labels: Labels): Cell {
-    let fork = this.#root;
+  #create(labels: Labels): Series {
+    let node = this.#root;
     for (const label of labels) {
-      const next = fork.next.get(label) ?? { next: new Map() };
-      fork.next.set(label, next);
-      fork = next;
+      const next = node.next.get(label) ?? { next: new Map() };
+      node.next.set(label, next);
+      node = next;
     }
-    if (!fork.cell) {
-      fork.cell = this.newCell();
-      this.#series.push([labels, fork.cell]);
+    if (!node.series) {
+      node.series = this.createSeries();
+      this.#allSeries.push([labels, node.series]);
     }
-    return fork.cell;
+    return node.series;
   }
 }
 
-/** A number that only rises. */
+/** A value that only increases. */
 export class Counter extends Metric<{ value: number }> {
   protected readonly type: string = "counter";
 
   add(labels: Labels, amount = 1): this {
-    this.cellOf(labels).value += amount;
+    this.getSeries(labels).value += amount;
     return this;
   }
 
-  /** Adds a series at 0, since `increase()` misses a first count otherwise. It leaves room for real counts. */
+  /**
+   * Adds a series at 0, because `increase()` would otherwise miss its first count. Stops at half
+   * the series limit, to leave room for series with real counts.
+   */
   declare(labels: Labels): void {
-    if (this.size < this.mostSeries / 2) this.add(labels, 0);
+    if (this.size < this.maxSeries / 2) this.add(labels, 0);
   }
 
-  protected newCell() {
+  protected createSeries() {
     return { value: 0 };
   }
 
@@ -114,13 +125,13 @@ export class Counter extends Metric<{ value: number }> {
 
 /** A counter whose last label is an outcome. */
 export class OutcomeCounter extends Counter {
-  protected override readonly mostSeries: number;
+  protected override readonly maxSeries: number;
   readonly #outcomes: readonly string[];
 
   constructor(name: string, help: string, labelNames: Labels, outcomes: readonly string[]) {
     super(name, help, [...labelNames, "outcome"]);
     this.#outcomes = outcomes;
-    this.mostSeries = MOST_SERIES * outcomes.length;
+    this.maxSeries = MAX_SERIES * outcomes.length;
   }
 
   /** Gives these labels a series for each outcome, unless they have them. */
@@ -135,32 +146,35 @@ export class OutcomeCounter extends Counter {
   }
 }
 
-/** A number as it is now. It is made anew for each scrape, so it needs no limit. */
+/** A current value. A gauge is created for each scrape, so it needs no limit on its series. */
 export class Gauge extends Counter {
   protected override readonly type = "gauge";
-  protected override readonly mostSeries = Number.POSITIVE_INFINITY;
+  protected override readonly maxSeries = Number.POSITIVE_INFINITY;
 }
 
 interface Buckets {
-  /** For each bound, and then for the rest, those above the bound before. */
+  /**
+   * The observations in each bucket, not cumulative. The last bucket is for those above every
+   * bound.
+   */
   counts: number[];
   sum: number;
 }
 
-/** How long things took. */
+/** A distribution of durations. */
 export class Histogram extends Metric<Buckets> {
   protected readonly type = "histogram";
 
   observe(labels: Labels, ms: number): void {
     const seconds = Math.max(ms, 0) / 1000;
-    const cell = this.cellOf(labels);
+    const series = this.getSeries(labels);
     let bucket = 0;
     while (seconds > (BOUNDS[bucket] ?? seconds)) bucket++;
-    cell.counts[bucket] = (cell.counts[bucket] ?? 0) + 1;
-    cell.sum += seconds;
+    series.counts[bucket] = (series.counts[bucket] ?? 0) + 1;
+    series.sum += seconds;
   }
 
-  protected newCell(): Buckets {
+  protected createSeries(): Buckets {
     return { counts: new Array(BOUNDS.length + 1).fill(0), sum: 0 };
   }
 

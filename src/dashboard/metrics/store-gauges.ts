@@ -1,15 +1,18 @@
 import { JOB_STATES } from "../../job/index.js";
 import type { AnyQueue } from "../../queue/index.js";
-import { answerWithin } from "../watched-queue.js";
+import { withStoreTimeout } from "../store-timeout.js";
 import { Counter, Gauge } from "./series.js";
 
-/** Under the 10 seconds that Prometheus gives a scrape. */
-const PATIENCE = 5000;
+/** Less than Prometheus's default scrape timeout of 10 seconds. */
+const STORE_TIMEOUT = 5000;
 
-/** The figures of the whole store. If it is down they are left out, so that the rest still gets through. */
-export async function storeGauges(queue: AnyQueue): Promise<Counter[]> {
+/**
+ * Reads the metrics of the whole store. If the store is down they are omitted, so that the scrape
+ * still returns the others.
+ */
+export async function readStoreGauges(queue: AnyQueue): Promise<Counter[]> {
   const up = new Gauge("store_up", "Whether the store answered this scrape.");
-  const stats = await answerWithin(PATIENCE, queue.stats()).catch(() => undefined);
+  const stats = await withStoreTimeout(STORE_TIMEOUT, queue.stats()).catch(() => undefined);
   if (!stats) return [up.add([], 0)];
   const jobs = new Gauge("jobs", "Stored jobs.", ["queue", "state"]);
   const ready = new Gauge("ready_jobs", "Waiting jobs that could be claimed now.", ["queue"]);
@@ -26,7 +29,11 @@ export async function storeGauges(queue: AnyQueue): Promise<Counter[]> {
     paused.add([name], Number(counts.paused));
   }
   return [
-    ...[up.add([], 1), jobs, ready, oldest, paused],
+    up.add([], 1),
+    jobs,
+    ready,
+    oldest,
+    paused,
     new Counter("enqueued_total", "Jobs ever added to the store.").add([], stats.enqueued),
     new Gauge("workers", "Registered workers.", ["state"])
       .add(["active"], stats.workers.active)

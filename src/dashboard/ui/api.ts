@@ -1,36 +1,41 @@
-import type { ACTIONS } from "../actions.js";
-import type { processNow, pulseOf } from "../pulse.js";
-import type { READINGS } from "../readings.js";
-import { cell, storedCell } from "./cell.js";
+import type { ACTIONS } from "../api/actions.js";
+import type { describeProcess } from "../api/process-tree.js";
+import type { QUERIES } from "../api/queries.js";
+import { observable, storedObservable } from "./observable.js";
 
-/** A value after its trip through JSON. */
-type Sent<T> = T extends Date ? string : T extends object ? { [Key in keyof T]: Sent<T[Key]> } : T;
+/** The type of a value after it has been sent as JSON. */
+type Serialized<T> = T extends Date
+  ? string
+  : T extends object
+    ? { [Key in keyof T]: Serialized<T[Key]> }
+    : T;
 
-type Readers = typeof READINGS & {
-  pulse: typeof pulseOf;
-  process: typeof processNow;
+type Handlers = typeof QUERIES & {
+  process: typeof describeProcess;
   about: () => { readOnly: boolean; hasQueue: boolean };
 };
 
-/** What the server answers to each `GET`. */
-export type Readings = { [Name in keyof Readers]: Sent<Awaited<ReturnType<Readers[Name]>>> };
+/** The response body of each `GET` route. */
+export type Responses = {
+  [Name in keyof Handlers]: Serialized<Awaited<ReturnType<Handlers[Name]>>>;
+};
 
 /** The name of a `POST`. */
 export type ActionName = keyof typeof ACTIONS;
 
-/** The parameters of a page or a reading. */
+/** The query parameters of a page or a request. */
 export type Query = Record<string, string>;
 
-/** What the server asks for, if it has a token. */
-export const token = storedCell("sessionStorage", "token", "");
+/** The token to send, if the server requires one. */
+export const token = storedObservable("sessionStorage", "token", "");
 
-/** Whether the server has refused the token, or the lack of one. */
-export const isLockedOut = cell(false);
+/** Whether the server has refused a request because its token was wrong or missing. */
+export const needsToken = observable(false);
 
 /** The address of one of the dashboard's own files. */
 export const assetUrl = (name: string) => new URL(name, import.meta.url).href;
 
-async function call(name: string, query: Query, init: RequestInit): Promise<Response> {
+async function request(name: string, query: Query, init: RequestInit): Promise<Response> {
   const headers = new Headers(init.headers);
   if (token.get()) headers.set("authorization", `Bearer ${token.get()}`);
   const url = assetUrl(`../api/${name}?${new URLSearchParams(query)}`);
@@ -39,30 +44,35 @@ async function call(name: string, query: Query, init: RequestInit): Promise<Resp
   });
   if (response.ok) return response;
   if (response.type === "opaqueredirect") throw new Error("Reload the page to sign in again");
-  if (response.headers.get("www-authenticate")?.includes('"jobwarden"')) isLockedOut.set(true);
-  const refusal = await response.json().catch(() => undefined);
-  const message = String(refusal?.error ?? `The server answered ${response.status}`);
+  if (response.headers.get("www-authenticate")?.includes('"jobwarden"')) needsToken.set(true);
+  const failure = await response.json().catch(() => undefined);
+  const message = String(failure?.error ?? `The server answered ${response.status}`);
   throw new Error(message, { cause: response.status });
 }
 
-/** Asks the server. Rejects with an error whose `cause` is the status, if there was one. */
-export async function read<Name extends keyof Readings>(
+/**
+ * Sends a `GET` request. Rejects with an error whose `cause` is the HTTP status, if there was a
+ * response.
+ */
+export async function read<Name extends keyof Responses>(
   name: Name,
   query: Query,
-): Promise<Readings[Name]> {
-  return (await call(name, query, { signal: AbortSignal.timeout(30_000) })).json();
+): Promise<Responses[Name]> {
+  return (await request(name, query, { signal: AbortSignal.timeout(30_000) })).json();
 }
 
 /** Makes a change, and resolves to how many things it changed. */
 export async function post(name: ActionName, body: object): Promise<number> {
   const headers = { "content-type": "application/json" };
-  const response = await call(name, {}, { method: "POST", headers, body: JSON.stringify(body) });
+  const response = await request(name, {}, { method: "POST", headers, body: JSON.stringify(body) });
   return (await response.json()).changed;
 }
 
-/** Saves the whole of one part of a job. A plain link could not carry the token. */
+/**
+ * Downloads one part of a job, such as its input, in full. A plain link could not send the token.
+ */
 export async function download(id: string, part: string): Promise<void> {
-  const href = URL.createObjectURL(await (await call("download", { id, part }, {})).blob());
+  const href = URL.createObjectURL(await (await request("download", { id, part }, {})).blob());
   Object.assign(document.createElement("a"), { href, download: `job-${id}-${part}.json` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }

@@ -1,22 +1,27 @@
 import { options } from "preact";
 
-/** Control characters but newline and tab, and the marks that reorder the text around them. */
-const UNSEEN = /[^\P{Cc}\n\t]|\p{Bidi_Control}/gu;
+/**
+ * Control characters other than newline and tab, and the marks that change the direction of text.
+ */
+const INVISIBLE = /[^\P{Cc}\n\t]|\p{Bidi_Control}/gu;
 
-const escaped = (character: string) =>
+const toEscape = (character: string) =>
   `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
 
-function visible(children: unknown): unknown {
-  if (typeof children === "string") return children.replace(UNSEEN, escaped);
-  return Array.isArray(children) ? children.map(visible) : children;
+function escapeChildren(children: unknown): unknown {
+  if (typeof children === "string") return children.replace(INVISIBLE, toEscape);
+  return Array.isArray(children) ? children.map(escapeChildren) : children;
 }
 
-/** Has all rendered text show such characters as escapes, so that no page can forget to. */
+/**
+ * Makes Preact show these characters as escapes in all text, so that no page can forget to escape
+ * them.
+ */
 export function showControlCharacters(): void {
-  const earlier = options.vnode;
+  const previousHook = options.vnode;
   options.vnode = (vnode) => {
     const props: { children?: unknown } = vnode.props;
-    if (props.children) props.children = visible(props.children);
-    earlier?.(vnode);
+    if (props.children) props.children = escapeChildren(props.children);
+    previousHook?.(vnode);
   };
 }

@@ -9,48 +9,50 @@ const UNITS = [
 ] as const;
 
 /** `12,345`. */
-export const count = (number: number) => FULL.format(number);
+export const formatCount = (number: number) => FULL.format(number);
 
 /** `12.3K`. */
-export const compact = (number: number) => SHORT.format(number);
+export const formatCompact = (number: number) => SHORT.format(number);
 
 /** `1 job`, `2 jobs`. */
-export const counted = (number: number, noun: string) =>
-  `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+export const pluralize = (number: number, noun: string) =>
+  `${formatCount(number)} ${noun}${number === 1 ? "" : "s"}`;
 
-/** `Retry`, of `retry`. */
-export const capitalized = (word: string) => word.charAt(0).toUpperCase() + word.slice(1);
+/** Turns `retry` into `Retry`. */
+export const capitalize = (word: string) => word.charAt(0).toUpperCase() + word.slice(1);
 
 /** A length of time in its largest `parts` units: `3m 20s`. */
-export function span(ms: number, parts = 2): string {
+export function formatDuration(ms: number, parts = 2): string {
   if (ms < 1000) return `${Math.max(0, Math.round(ms))}ms`;
   if (ms < 10_000 && parts > 1) return `${Number((ms / 1000).toFixed(1))}s`;
   const first = UNITS.findIndex(([, size]) => ms >= size);
-  let left = ms;
+  let remaining = ms;
   const words = UNITS.slice(first, first + parts).flatMap(([unit, size]) => {
-    const whole = Math.floor(left / size);
-    left -= whole * size;
-    return whole > 0 ? `${count(whole)}${unit}` : [];
+    const whole = Math.floor(remaining / size);
+    remaining -= whole * size;
+    return whole > 0 ? `${formatCount(whole)}${unit}` : [];
   });
   return words.join(" ");
 }
 
 /** `5m ago`, `in 2h 10m`. */
-export function relative(time: string): string {
+export function formatRelativeTime(time: string): string {
   const ahead = Date.parse(time) - Date.now();
   if (Math.abs(ahead) < 1000) return "now";
-  return ahead > 0 ? `in ${span(ahead)}` : `${span(-ahead, 1)} ago`;
+  return ahead > 0 ? `in ${formatDuration(ahead)}` : `${formatDuration(-ahead, 1)} ago`;
 }
 
 /** How long a job's last attempt ran, or has been running. */
-export function runTime(job: {
+export function formatRunTime(job: {
   state: string;
   started?: string | undefined;
   finished?: string | undefined;
 }): string {
   if (!job.started || job.state === "waiting") return "";
-  return span((job.finished ? Date.parse(job.finished) : Date.now()) - Date.parse(job.started));
+  return formatDuration(
+    (job.finished ? Date.parse(job.finished) : Date.now()) - Date.parse(job.started),
+  );
 }
 
-/** Enough of a worker's id to tell it from the others. */
+/** The start of an id, long enough to distinguish it from others. */
 export const shortId = (id: string) => id.slice(0, 8);

@@ -6,13 +6,13 @@ import "./styles/tables.css";
 import "./styles/figures.css";
 import { render } from "preact";
 import { assetUrl } from "./api.js";
+import { App } from "./app.js";
 import { showControlCharacters } from "./control-characters.js";
-import { Shell } from "./shell.js";
 
 function start(): void {
   showControlCharacters();
   document.body.replaceChildren();
-  render(<Shell />, document.body);
+  render(<App />, document.body);
 }
 
 document.querySelector("link[rel=icon]")?.setAttribute("href", assetUrl("icon.svg"));

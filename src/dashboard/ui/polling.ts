@@ -1,67 +1,74 @@
 import { useEffect, useState } from "preact/hooks";
-import { type Query, type Readings, read } from "./api.js";
-import { cell, useCell } from "./cell.js";
+import { type Query, type Responses, read } from "./api.js";
+import { observable, useObservable } from "./observable.js";
 
 const INTERVAL = 2000;
 
-/** After a slow answer the server gets this many times as long to itself, up to `LONGEST`. */
-const REST = 5;
-const LONGEST = 20_000;
+/**
+ * After a slow response, the next poll waits this many times as long as the response took, up to
+ * `MAX_INTERVAL`.
+ */
+const SLOWDOWN_FACTOR = 5;
+const MAX_INTERVAL = 20_000;
 
 /** Whether the page keeps itself up to date. */
-export const isLive = cell(true);
+export const isLive = observable(true);
 
-const changes = cell(0);
+const refreshCount = observable(0);
 
-/** Has everything on the page read again now. */
-export const refresh = () => changes.set(changes.get() + 1);
+/** Makes every component that polls fetch its data again now. */
+export const refresh = () => refreshCount.set(refreshCount.get() + 1);
 
-const isInView = cell(!document.hidden);
+const isVisible = observable(!document.hidden);
 
-document.addEventListener("visibilitychange", () => isInView.set(!document.hidden));
+document.addEventListener("visibilitychange", () => isVisible.set(!document.hidden));
 
-/** The last answer to a question, and why the last try failed, if it did. */
-export interface Reading<T> {
+/** The data of the last successful request, and the error of the latest request if it failed. */
+export interface PollResult<T> {
   data?: T | undefined;
   error?: Error | undefined;
 }
 
-/** Keeps asking the server while the page is live and in view, unless `isHeld`. */
-export function useReading<Name extends keyof Readings>(
+/** Polls a `GET` route while the page is live and visible, unless `isPaused`. */
+export function usePolling<Name extends keyof Responses>(
   name: Name,
   query: Query = {},
-  isHeld = false,
-): Reading<Readings[Name]> {
+  isPaused = false,
+): PollResult<Responses[Name]> {
   const key = JSON.stringify([name, query]);
-  const [last, setLast] = useState<Reading<Readings[Name]> & { key?: string }>({});
-  const repeats = [useCell(isLive), useCell(isInView), !isHeld].every(Boolean);
-  const version = `${useCell(changes)} ${key}`;
+  const [last, setLast] = useState<PollResult<Responses[Name]> & { key?: string }>({});
+  const repeats = [useObservable(isLive), useObservable(isVisible), !isPaused].every(Boolean);
+  const version = `${useObservable(refreshCount)} ${key}`;
   const [readAt, setReadAt] = useState("");
 
   useEffect(() => {
     let timer = 0;
-    let isWanted = true;
+    let isActive = true;
     const poll = async () => {
       const began = performance.now();
-      const reading: Reading<Readings[Name]> = await read(name, query).then(
+      const result: PollResult<Responses[Name]> = await read(name, query).then(
         (data) => ({ data }),
         (error) => ({ error }),
       );
-      if (!isWanted) return;
-      // Through an outage the last answer stays up, but not for what is gone or forbidden.
-      const isRefused = Number(reading.error?.cause) < 500;
+      if (!isActive) return;
+      // Keep showing the old data during an outage, but not after a 4xx status such as not found or
+      // forbidden.
+      const isRefused = Number(result.error?.cause) < 500;
       setLast((old) => ({
         data: old.key === key && !isRefused ? old.data : undefined,
-        ...reading,
+        ...result,
         key,
       }));
       setReadAt(version);
-      const rest = Math.min(Math.max(INTERVAL, REST * (performance.now() - began)), LONGEST);
-      if (repeats) timer = window.setTimeout(poll, rest);
+      const delay = Math.min(
+        Math.max(INTERVAL, SLOWDOWN_FACTOR * (performance.now() - began)),
+        MAX_INTERVAL,
+      );
+      if (repeats) timer = window.setTimeout(poll, delay);
     };
     if (repeats || readAt !== version) void poll();
     return () => {
-      isWanted = false;
+      isActive = false;
       clearTimeout(timer);
     };
   }, [version, repeats]);

@@ -1,13 +1,16 @@
 import type { Query } from "./api.js";
-import { cell } from "./cell.js";
+import { observable } from "./observable.js";
 
 function current(): { page: string; query: Query } {
   const [page = "", ...search] = location.hash.replace(/^#\/?/, "").split("?");
   return { page, query: Object.fromEntries(new URLSearchParams(search.join("?"))) };
 }
 
-/** The page on show. It is in the fragment, so that it works under any path and can be shared. */
-export const route = cell(current());
+/**
+ * The current page. It is kept in the URL's fragment, so that it works under any path and can be
+ * shared.
+ */
+export const route = observable(current());
 
 addEventListener("hashchange", () => route.set(current()));
 
@@ -18,6 +21,6 @@ export function linkTo(page: string, query: Record<string, string | undefined> =
 }
 
 /** Goes to a page. */
-export function go(page: string, query?: Record<string, string | undefined>): void {
+export function navigate(page: string, query?: Record<string, string | undefined>): void {
   location.hash = linkTo(page, query);
 }

@@ -1,7 +1,7 @@
-import { storedCell } from "./cell.js";
+import { storedObservable } from "./observable.js";
 
-/** The chosen colours. The style sheet's `light-dark()` does the rest. */
-export const theme = storedCell<"auto" | "light" | "dark">("localStorage", "theme", "auto");
+/** The chosen colour scheme. The style sheet applies it with `light-dark()`. */
+export const theme = storedObservable<"auto" | "light" | "dark">("localStorage", "theme", "auto");
 
 const system = matchMedia("(prefers-color-scheme: dark)");
 
@@ -10,11 +10,11 @@ function apply(): void {
 }
 
 apply();
-theme.follow(apply);
-// Charts follow the cell, since a canvas has to be drawn again.
+theme.subscribe(apply);
+// Notify the subscribers when the system's scheme changes, because charts must redraw their canvas.
 system.addEventListener("change", () => theme.set(theme.get()));
 
-/** Goes from the system's colours to the others, and back. */
+/** Switches between the system's colour scheme and its opposite. */
 export function switchTheme(): void {
   theme.set(theme.get() !== "auto" ? "auto" : system.matches ? "light" : "dark");
 }

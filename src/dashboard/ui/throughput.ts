@@ -1,27 +1,30 @@
-import type { Readings } from "./api.js";
-import { storedCell } from "./cell.js";
+import type { Responses } from "./api.js";
+import { storedObservable } from "./observable.js";
 
-type Hours = Readings["pulse"]["history"];
+type Hours = Responses["summary"]["history"];
 
-/** Jobs per second in the time that ends at `at`, in epoch seconds. */
+/** Jobs per second in the interval that ends at `at`, which is in epoch seconds. */
 type Sample = [at: number, finished: number, failed: number];
 
-/** The seconds that the chart goes back. */
+/** How many seconds of history the chart shows. */
 export const WINDOW = 600;
 
-/** The rates of the last ten minutes, as far as this tab has watched. */
-export const samples = storedCell<Sample[]>("sessionStorage", "throughput", []);
+/** The samples of the last ten minutes, or since this tab was opened. */
+export const samples = storedObservable<Sample[]>("sessionStorage", "throughput", []);
 
 let last: { at: number; hours: Hours } | undefined;
 
-/** Adds a sample. The hourly totals cover every process, and removing jobs does not lower them. */
-export function sample(hours: Hours): void {
+/**
+ * Adds a sample, computed from the hourly totals because they cover every process and do not drop
+ * when jobs are removed.
+ */
+export function recordSample(hours: Hours): void {
   const at = Date.now() / 1000;
   const earlier = last;
   if (earlier && at - earlier.at < 1) return;
   last = { at, hours };
   if (!earlier || at - earlier.at > WINDOW) return;
-  const rateOf = (outcome: "finished" | "failed") => {
+  const computeRate = (outcome: "finished" | "failed") => {
     const before = new Map(earlier.hours.map((hour) => [hour.hour, hour[outcome]]));
     const added = hours.reduce(
       (sum, hour) => sum + hour[outcome] - (before.get(hour.hour) ?? 0),
@@ -30,5 +33,5 @@ export function sample(hours: Hours): void {
     return Math.max(0, added) / (at - earlier.at);
   };
   const kept = samples.get().filter(([time]) => time > at - WINDOW);
-  samples.set([...kept, [at, rateOf("finished"), rateOf("failed")]]);
+  samples.set([...kept, [at, computeRate("finished"), computeRate("failed")]]);
 }

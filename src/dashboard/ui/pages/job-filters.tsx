@@ -1,25 +1,28 @@
-import type { Query, Readings } from "../api.js";
-import { capitalized, compact } from "../format.js";
-import { answersOf } from "../parts/feedback.js";
-import { Field } from "../parts/field.js";
-import { STATES } from "../parts/marks.js";
-import { go, linkTo } from "../route.js";
+import type { Query, Responses } from "../api.js";
+import { Field, readForm } from "../components/form.js";
+import { STATES } from "../components/indicators.js";
+import { capitalize, formatCompact } from "../format.js";
+import { linkTo, navigate } from "../route.js";
 
-/** The filters that only a link sets. */
-const LINKED = { parentsOf: "Parents of #", childrenOf: "Children of #", batch: "Batch " };
+/** The labels of the filters that have no form control, and are set only by following a link. */
+const LINK_ONLY_FILTERS = {
+  parentsOf: "Parents of #",
+  childrenOf: "Children of #",
+  batch: "Batch ",
+};
 
 interface Props {
   filter: Query;
-  stats: Readings["pulse"]["stats"] | undefined;
-  /** Names to suggest. */
+  stats: Responses["summary"]["stats"] | undefined;
+  /** The task names to suggest. */
   tasks: string[];
 }
 
 function StateTabs({ filter, stats }: Omit<Props, "tasks">) {
-  const { state: chosen, queue, ...narrower } = filter;
-  // The totals know nothing of tasks, notes and relatives.
+  const { state: chosen, queue, ...otherFilters } = filter;
+  // The totals exist only by state and queue, so they are hidden when any other filter is set.
   const counts =
-    Object.keys(narrower).length > 0 ? undefined : queue ? stats?.queues[queue] : stats;
+    Object.keys(otherFilters).length > 0 ? undefined : queue ? stats?.queues[queue] : stats;
   return (
     <nav class="tabs" aria-label="States">
       {[undefined, ...STATES].map((state) => (
@@ -28,8 +31,8 @@ function StateTabs({ filter, stats }: Omit<Props, "tasks">) {
           href={linkTo("jobs", { ...filter, state })}
           aria-current={state === chosen ? "true" : undefined}
         >
-          {capitalized(state ?? "all")}
-          {state && counts && <small>{compact(counts[state] ?? 0)}</small>}
+          {capitalize(state ?? "all")}
+          {state && counts && <small>{formatCompact(counts[state] ?? 0)}</small>}
         </a>
       ))}
     </nav>
@@ -44,7 +47,7 @@ export function JobFilters({ filter, stats, tasks }: Props) {
   ]);
   const apply = (event: Event & { currentTarget: HTMLFormElement }) => {
     event.preventDefault();
-    go("jobs", { ...filter, ...answersOf(event.currentTarget) });
+    navigate("jobs", { ...filter, ...readForm(event.currentTarget) });
   };
   return (
     <div class="filters">
@@ -66,8 +69,8 @@ export function JobFilters({ filter, stats, tasks }: Props) {
           ))}
         </datalist>
       </form>
-      {Object.entries(LINKED).map(
-        ([name, words]) =>
+      {Object.entries(LINK_ONLY_FILTERS).map(
+        ([name, label]) =>
           filter[name] && (
             <a
               key={name}
@@ -75,7 +78,7 @@ export function JobFilters({ filter, stats, tasks }: Props) {
               title="Remove this filter"
               href={linkTo("jobs", { ...filter, [name]: undefined })}
             >
-              {words}
+              {label}
               {filter[name]} ×
             </a>
           ),

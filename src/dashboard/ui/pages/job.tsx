@@ -1,15 +1,15 @@
-import { download, type Readings } from "../api.js";
-import { capitalized, count, runTime, shortId } from "../format.js";
-import { Action } from "../parts/action.js";
-import { tell } from "../parts/feedback.js";
-import { Graph } from "../parts/graph.js";
-import { Badge, JobLink, Meter, Time, WaitsFor } from "../parts/marks.js";
-import { Card, Facts, Heading, Loaded } from "../parts/panels.js";
-import { useReading } from "../polling.js";
-import { go, linkTo } from "../route.js";
-import { changesFor } from "./job-changes.js";
+import { download, type Responses } from "../api.js";
+import { Action } from "../components/action.js";
+import { Graph } from "../components/graph.js";
+import { Badge, JobLink, Meter, Time, WaitsFor } from "../components/indicators.js";
+import { Card, Facts, Heading, Loaded } from "../components/panels.js";
+import { showToast } from "../components/toast.js";
+import { capitalize, formatCount, formatRunTime, shortId } from "../format.js";
+import { usePolling } from "../polling.js";
+import { linkTo, navigate } from "../route.js";
+import { getJobActions } from "./job-actions.js";
 
-type Detail = Readings["job"];
+type Detail = Responses["job"];
 
 function Download({ job, part }: { job: Detail; part: string }) {
   return (
@@ -17,7 +17,7 @@ function Download({ job, part }: { job: Detail; part: string }) {
       type="button"
       class="quiet"
       aria-label={`Download ${part}`}
-      onClick={() => download(job.id, part).catch(tell)}
+      onClick={() => download(job.id, part).catch(showToast)}
     >
       Download
     </button>
@@ -36,7 +36,7 @@ function Text({ of }: { of: { text: string; isCut: boolean } }) {
 function Value({ job, part }: { job: Detail; part: "input" | "result" | "error" }) {
   const value = job[part];
   if (!value) return null;
-  const title = part === "error" && job.state === "cancelled" ? "Reason" : capitalized(part);
+  const title = part === "error" && job.state === "cancelled" ? "Reason" : capitalize(part);
   return (
     <Card title={title} aside={<Download job={job} part={part} />}>
       <Text of={value} />
@@ -51,7 +51,7 @@ function Fields({ job, part }: { job: Detail; part: "notes" | "steps" }) {
   const { total, shown } = job[part];
   if (total === 0) return null;
   return (
-    <Card title={capitalized(part)} aside={<Download job={job} part={part} />}>
+    <Card title={capitalize(part)} aside={<Download job={job} part={part} />}>
       <dl class="fields">
         {shown.map((field) => (
           <div key={field.name}>
@@ -63,7 +63,7 @@ function Fields({ job, part }: { job: Detail; part: "notes" | "steps" }) {
         ))}
       </dl>
       {total > shown.length && (
-        <p class="bar muted">The download has {count(total - shown.length)} more.</p>
+        <p class="bar muted">The download has {formatCount(total - shown.length)} more.</p>
       )}
     </Card>
   );
@@ -94,9 +94,11 @@ function Family({ job }: { job: Detail }) {
   if (parents + children === 0) return null;
   const lists = (
     <small class="inline">
-      {parents > 0 && <a href={linkTo("jobs", { parentsOf: id })}>Parents ({count(parents)})</a>}
+      {parents > 0 && (
+        <a href={linkTo("jobs", { parentsOf: id })}>Parents ({formatCount(parents)})</a>
+      )}
       {children > 0 && (
-        <a href={linkTo("jobs", { childrenOf: id })}>Children ({count(children)})</a>
+        <a href={linkTo("jobs", { childrenOf: id })}>Children ({formatCount(children)})</a>
       )}
     </small>
   );
@@ -107,36 +109,36 @@ function Family({ job }: { job: Detail }) {
   );
 }
 
-function Changes({ job: { id, state, waitsFor } }: { job: Detail }) {
-  const questions = {
+function JobActions({ job: { id, state, waitsFor } }: { job: Detail }) {
+  const warnings = {
     retry: state === "finished" ? "It has finished, and will run again from its start." : undefined,
     cancel: "Children that depend on it will fail. You can retry it later.",
     remove: "Its input, result and errors are deleted for good.",
   };
-  // All that a retry does for a waiting job is end its delay.
-  const changes = changesFor([state]).filter(
+  // Retrying a waiting job only ends its delay, so it is offered only for a delayed job.
+  const actions = getJobActions([state]).filter(
     ({ verb }) => verb !== "retry" || state !== "waiting" || waitsFor === "delay",
   );
   return (
     <div class="buttons">
-      {changes.map(({ verb, past }) => (
+      {actions.map(({ verb, past }) => (
         <Action
           key={verb}
-          label={verb === "retry" && state === "waiting" ? "Run now" : capitalized(verb)}
+          label={verb === "retry" && state === "waiting" ? "Run now" : capitalize(verb)}
           name={`job/${verb}`}
           body={{ id }}
-          question={
-            questions[verb] === undefined
+          confirmation={
+            warnings[verb] === undefined
               ? undefined
               : {
-                  title: `${capitalized(verb)} job ${id}?`,
-                  body: <p>{questions[verb]}</p>,
-                  verb: `${capitalized(verb)} job`,
+                  title: `${capitalize(verb)} job ${id}?`,
+                  body: <p>{warnings[verb]}</p>,
+                  verb: `${capitalize(verb)} job`,
                   isDestructive: verb !== "retry",
                 }
           }
-          done={(changed) => {
-            if (verb === "remove") go("jobs");
+          onDone={(changed) => {
+            if (verb === "remove") navigate("jobs");
             return changed ? `${past} job ${id}` : `Job ${id} had already ended`;
           }}
         />
@@ -145,7 +147,7 @@ function Changes({ job: { id, state, waitsFor } }: { job: Detail }) {
   );
 }
 
-function factsOf(job: Detail) {
+function listFacts(job: Detail) {
   const time = (at: string | undefined) => at && <Time at={at} />;
   return {
     Queue: <a href={linkTo("jobs", { queue: job.queue })}>{job.queue}</a>,
@@ -159,7 +161,7 @@ function factsOf(job: Detail) {
     Retried: time(job.retried),
     Started: time(job.started),
     Ended: time(job.finished),
-    "Ran for": runTime(job),
+    "Ran for": formatRunTime(job),
     Expires: time(job.expires),
     Worker: job.worker && (
       <a href={linkTo("workers")} title={job.worker}>
@@ -177,7 +179,7 @@ function factsOf(job: Detail) {
 /** Everything about one job. */
 export function Job({ id }: { id: string }) {
   return (
-    <Loaded from={useReading("job", { id })}>
+    <Loaded from={usePolling("job", { id })}>
       {(job) => (
         <>
           <Heading
@@ -189,7 +191,7 @@ export function Job({ id }: { id: string }) {
           >
             <Badge word={job.state} />
             <WaitsFor job={job} />
-            <Changes job={job} />
+            <JobActions job={job} />
           </Heading>
           <div class="card">
             {job.progress > 0 && job.state !== "finished" && (
@@ -198,7 +200,7 @@ export function Job({ id }: { id: string }) {
                 <b>{Math.round(job.progress)}%</b>
               </div>
             )}
-            <Facts of={factsOf(job)} />
+            <Facts of={listFacts(job)} />
           </div>
           <Value job={job} part="error" />
           <Family job={job} />

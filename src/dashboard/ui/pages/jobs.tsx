@@ -1,20 +1,20 @@
 import { useContext, useState } from "preact/hooks";
-import type { Query, Readings } from "../api.js";
-import { capitalized, count, counted, runTime } from "../format.js";
-import { Action, MayChange } from "../parts/action.js";
-import { Badge, JobLink, Meter, STATES, Time, WaitsFor } from "../parts/marks.js";
-import { Empty, Heading, Loaded } from "../parts/panels.js";
-import { type Column, Table } from "../parts/table.js";
-import { useReading } from "../polling.js";
+import type { Query, Responses } from "../api.js";
+import { Action, CanWrite } from "../components/action.js";
+import { Badge, JobLink, Meter, STATES, Time, WaitsFor } from "../components/indicators.js";
+import { Empty, Heading, Loaded } from "../components/panels.js";
+import { type Column, Table } from "../components/table.js";
+import { capitalize, formatCount, formatRunTime, pluralize } from "../format.js";
+import { usePolling } from "../polling.js";
 import { linkTo } from "../route.js";
-import { changesFor } from "./job-changes.js";
+import { getJobActions } from "./job-actions.js";
 import { JobFilters } from "./job-filters.js";
 
-type Page = Readings["jobs"];
+type Page = Responses["jobs"];
 type Row = Page["jobs"][number];
 
-/** Some jobs of this page, or every match. */
-type Picked = string[] | "all";
+/** The ids of selected jobs on this page, or every job that matches the filter. */
+type Selection = string[] | "all";
 
 const COLUMNS: Column<Row>[] = [
   {
@@ -49,19 +49,19 @@ const COLUMNS: Column<Row>[] = [
       ),
   },
   { title: "Created", kind: "number", cell: ({ created }) => <Time at={created} /> },
-  { title: "Ran for", kind: "number", cell: runTime },
+  { title: "Ran for", kind: "number", cell: formatRunTime },
 ];
 
-interface Selecting {
+interface SelectionProps {
   page: Page;
-  picked: Picked;
-  pick(picked: Picked): void;
+  selected: Selection;
+  setSelected(selected: Selection): void;
 }
 
-function pickColumn({ page, picked, pick }: Selecting): Column<Row> {
+function createCheckboxColumn({ page, selected, setSelected }: SelectionProps): Column<Row> {
   const all = page.jobs.map(({ id }) => id);
-  const ids = picked === "all" ? all : picked;
-  const isWhole = all.every((id) => ids.includes(id));
+  const ids = selected === "all" ? all : selected;
+  const isPageSelected = all.every((id) => ids.includes(id));
   return {
     title: "Select",
     kind: "pick",
@@ -69,9 +69,9 @@ function pickColumn({ page, picked, pick }: Selecting): Column<Row> {
       <input
         type="checkbox"
         aria-label="Select this page"
-        checked={isWhole}
-        indeterminate={!isWhole && ids.length > 0}
-        onChange={() => pick(isWhole ? [] : all)}
+        checked={isPageSelected}
+        indeterminate={!isPageSelected && ids.length > 0}
+        onChange={() => setSelected(isPageSelected ? [] : all)}
       />
     ),
     cell: ({ id }) => (
@@ -79,45 +79,47 @@ function pickColumn({ page, picked, pick }: Selecting): Column<Row> {
         type="checkbox"
         aria-label={`Select job ${id}`}
         checked={ids.includes(id)}
-        onChange={() => pick(ids.includes(id) ? ids.filter((other) => other !== id) : [...ids, id])}
+        onChange={() =>
+          setSelected(ids.includes(id) ? ids.filter((other) => other !== id) : [...ids, id])
+        }
       />
     ),
   };
 }
 
-function BulkBar({ page, picked, pick, query }: Selecting & { query: Query }) {
-  const size = picked === "all" ? page.total : picked.length;
-  if (size === 0) return <div class="bar muted">{counted(page.total, "job")}, newest first</div>;
-  const rows = page.jobs.filter(({ id }) => picked.includes(id));
+function BulkBar({ page, selected, setSelected, query }: SelectionProps & { query: Query }) {
+  const size = selected === "all" ? page.total : selected.length;
+  if (size === 0) return <div class="bar muted">{pluralize(page.total, "job")}, newest first</div>;
+  const rows = page.jobs.filter(({ id }) => selected.includes(id));
   const states =
-    picked !== "all" ? rows.map(({ state }) => state) : query.state ? [query.state] : STATES;
-  // Jobs that arrive after the list was read were never on offer.
+    selected !== "all" ? rows.map(({ state }) => state) : query.state ? [query.state] : STATES;
+  // "Select all" must not include jobs that were enqueued after the list was loaded.
   const before = String(Number(page.jobs[0]?.id) + 1);
-  const filter = picked === "all" ? { ...query, before } : { ids: picked, state: query.state };
+  const filter = selected === "all" ? { ...query, before } : { ids: selected, state: query.state };
   return (
     <div class="bar picked">
-      <b>{count(size)} selected</b>
+      <b>{formatCount(size)} selected</b>
       {size < page.total && !query.before && (
-        <button type="button" class="quiet" onClick={() => pick("all")}>
-          Select all {count(page.total)}
+        <button type="button" class="quiet" onClick={() => setSelected("all")}>
+          Select all {formatCount(page.total)}
         </button>
       )}
       <div class="buttons">
-        {changesFor(states).map(({ verb, past, warning }) => (
+        {getJobActions(states).map(({ verb, past, warning }) => (
           <Action
             key={verb}
-            label={capitalized(verb)}
+            label={capitalize(verb)}
             name={`jobs/${verb}`}
             body={{ filter }}
-            question={{
-              title: `${capitalized(verb)} ${counted(size, "job")}?`,
+            confirmation={{
+              title: `${capitalize(verb)} ${pluralize(size, "job")}?`,
               body: <p>{warning}</p>,
-              verb: `${capitalized(verb)} ${counted(size, "job")}`,
+              verb: `${capitalize(verb)} ${pluralize(size, "job")}`,
               isDestructive: verb !== "retry",
             }}
-            done={(changed) => {
-              pick([]);
-              return `${past} ${changed < size ? `${count(changed)} of ` : ""}${counted(Math.max(size, changed), "job")}`;
+            onDone={(changed) => {
+              setSelected([]);
+              return `${past} ${changed < size ? `${formatCount(changed)} of ` : ""}${pluralize(Math.max(size, changed), "job")}`;
             }}
           />
         ))}
@@ -126,25 +128,31 @@ function BulkBar({ page, picked, pick, query }: Selecting & { query: Query }) {
   );
 }
 
-/** The filtered, paged list of jobs. It holds still while any are selected. */
-export function Jobs({ query, pulse }: { query: Query; pulse: Readings["pulse"] | undefined }) {
+/** The filtered, paged list of jobs. It stops polling while any job is selected. */
+export function Jobs({
+  query,
+  summary,
+}: {
+  query: Query;
+  summary: Responses["summary"] | undefined;
+}) {
   const { before, ...filter } = query;
   const here = linkTo("jobs", query);
-  const [selection, select] = useState<{ on: string; picked: Picked }>();
-  const picked = selection?.on === here ? selection.picked : [];
-  const pick = (next: Picked) => select({ on: here, picked: next });
-  const reading = useReading("jobs", query, picked.length > 0);
-  const mayChange = useContext(MayChange);
-  if (selection && selection.on !== here) select(undefined);
+  const [selection, setSelection] = useState<{ on: string; selected: Selection }>();
+  const selected = selection?.on === here ? selection.selected : [];
+  const setSelected = (next: Selection) => setSelection({ on: here, selected: next });
+  const result = usePolling("jobs", query, selected.length > 0);
+  const canWrite = useContext(CanWrite);
+  if (selection && selection.on !== here) setSelection(undefined);
 
   const list = (page: Page) => (
     <div class="card">
-      <BulkBar {...{ page, picked, pick, query }} />
+      <BulkBar page={page} selected={selected} setSelected={setSelected} query={query} />
       <Table
         label="Jobs"
         rows={page.jobs}
-        keyOf={({ id }) => id}
-        columns={[mayChange && pickColumn({ page, picked, pick }), ...COLUMNS]}
+        getKey={({ id }) => id}
+        columns={[canWrite && createCheckboxColumn({ page, selected, setSelected }), ...COLUMNS]}
       />
       {(before || page.next) && (
         <nav class="bar pager" aria-label="Pages">
@@ -173,10 +181,10 @@ export function Jobs({ query, pulse }: { query: Query; pulse: Readings["pulse"] 
       <Heading title="Jobs" />
       <JobFilters
         filter={filter}
-        stats={pulse?.stats}
-        tasks={reading.data?.jobs.map(({ task }) => task) ?? []}
+        stats={summary?.stats}
+        tasks={result.data?.jobs.map(({ task }) => task) ?? []}
       />
-      <Loaded from={reading}>{(page) => (page.jobs.length > 0 ? list(page) : none)}</Loaded>
+      <Loaded from={result}>{(page) => (page.jobs.length > 0 ? list(page) : none)}</Loaded>
     </>
   );
 }

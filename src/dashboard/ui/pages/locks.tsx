@@ -1,14 +1,14 @@
-import type { Query, Readings } from "../api.js";
-import { count, counted, shortId } from "../format.js";
-import { Action } from "../parts/action.js";
-import { Field } from "../parts/field.js";
-import { Time } from "../parts/marks.js";
-import { Empty, Heading, Loaded } from "../parts/panels.js";
-import { type Column, Table } from "../parts/table.js";
-import { useReading } from "../polling.js";
-import { go } from "../route.js";
+import type { Query, Responses } from "../api.js";
+import { Action } from "../components/action.js";
+import { Field } from "../components/form.js";
+import { Time } from "../components/indicators.js";
+import { Empty, Heading, Loaded } from "../components/panels.js";
+import { type Column, Table } from "../components/table.js";
+import { formatCount, pluralize, shortId } from "../format.js";
+import { usePolling } from "../polling.js";
+import { navigate } from "../route.js";
 
-const COLUMNS: Column<Readings["locks"]["locks"][number]>[] = [
+const COLUMNS: Column<Responses["locks"]["locks"][number]>[] = [
   { title: "Lock", kind: "name", cell: ({ name }) => name },
   { title: "Owner", cell: ({ owner }) => <code title={owner}>{shortId(owner)}</code> },
   { title: "Expires", cell: ({ expires }) => <Time at={expires} /> },
@@ -21,12 +21,12 @@ const COLUMNS: Column<Readings["locks"]["locks"][number]>[] = [
         subject={name}
         name="lock/release"
         body={{ name }}
-        question={{
+        confirmation={{
           title: `Release ${name}?`,
           body: <p>Every hold on it ends. Its holders are not told, and go on working.</p>,
           isDestructive: true,
         }}
-        done={(changed) => `Released ${counted(changed, "hold")} on ${name}`}
+        onDone={(changed) => `Released ${pluralize(changed, "hold")} on ${name}`}
       />
     ),
   },
@@ -39,19 +39,20 @@ export function Locks({ query }: { query: Query }) {
       <Heading title="Locks">
         <div
           class="buttons"
-          onChange={({ target }) => go("locks", { name: (target as HTMLInputElement).value })}
+          onChange={({ target }) => navigate("locks", { name: (target as HTMLInputElement).value })}
         >
           <Field name="name" label="Name contains" value={query.name} />
         </div>
       </Heading>
-      <Loaded from={useReading("locks", query)}>
+      <Loaded from={usePolling("locks", query)}>
         {({ locks, total }) =>
           total > 0 ? (
             <div class="card">
-              <Table label="Locks" rows={locks} keyOf={({ owner }) => owner} columns={COLUMNS} />
+              <Table label="Locks" rows={locks} getKey={({ owner }) => owner} columns={COLUMNS} />
               {total > locks.length && (
                 <p class="bar muted">
-                  These are the first {locks.length} of {count(total)}. Filter by name for the rest.
+                  These are the first {locks.length} of {formatCount(total)}. Filter by name for the
+                  rest.
                 </p>
               )}
             </div>

@@ -1,40 +1,41 @@
-import type { Readings } from "../api.js";
-import { useCell } from "../cell.js";
-import { capitalized, compact, count, counted, span } from "../format.js";
-import { Action } from "../parts/action.js";
-import { Chart } from "../parts/chart.js";
-import { Badge, Count, STATES } from "../parts/marks.js";
-import { Card, Empty } from "../parts/panels.js";
-import { type Column, Table } from "../parts/table.js";
+import type { Responses } from "../api.js";
+import { Action } from "../components/action.js";
+import { Chart } from "../components/chart.js";
+import { Badge, Count, STATES } from "../components/indicators.js";
+import { Card, Empty } from "../components/panels.js";
+import { type Column, Table } from "../components/table.js";
+import { capitalize, formatCompact, formatCount, formatDuration, pluralize } from "../format.js";
+import { useObservable } from "../observable.js";
 import { linkTo } from "../route.js";
 import { samples } from "../throughput.js";
 
-type Pulse = Readings["pulse"];
-type QueueRow = Pulse["stats"]["queues"][string] & { name: string };
+type Summary = Responses["summary"];
+type QueueRow = Summary["stats"]["queues"][string] & { name: string };
 
 const FIRST_JOB = `jobwarden enqueue hello '{"name": "world"}'
 jobwarden worker --tasks ./tasks.js`;
 
-const totalOf = ({ history }: Pulse, outcome: "finished" | "failed") =>
+const sumHistory = ({ history }: Summary, outcome: "finished" | "failed") =>
   history.reduce((sum, hour) => sum + hour[outcome], 0);
 
-function Tiles({ pulse }: { pulse: Pulse }) {
-  const { stats, history } = pulse;
+function Tiles({ summary }: { summary: Summary }) {
+  const { stats, history } = summary;
   const held = (["delayed", "blocked", "parked"] as const).filter((reason) => stats[reason] > 0);
   const captions = {
     waiting:
-      held.map((reason) => `${compact(stats[reason])} ${reason}`).join(" · ") || "none held back",
-    running: `on ${stats.workers.active} of ${counted(stats.workers.active + stats.workers.idle, "worker")}`,
-    finished: `${count(history.at(-1)?.finished ?? 0)} this hour`,
-    failed: `${count(history.at(-1)?.failed ?? 0)} this hour`,
-    cancelled: `of ${compact(stats.enqueued)} ever enqueued`,
+      held.map((reason) => `${formatCompact(stats[reason])} ${reason}`).join(" · ") ||
+      "none held back",
+    running: `on ${stats.workers.active} of ${pluralize(stats.workers.active + stats.workers.idle, "worker")}`,
+    finished: `${formatCount(history.at(-1)?.finished ?? 0)} this hour`,
+    failed: `${formatCount(history.at(-1)?.failed ?? 0)} this hour`,
+    cancelled: `of ${formatCompact(stats.enqueued)} ever enqueued`,
   };
   return (
     <div class="tiles">
       {STATES.map((state) => (
         <a key={state} class={`card tile ${state}`} href={linkTo("jobs", { state })}>
-          <span>{capitalized(state)}</span>
-          <b>{count(stats[state])}</b>
+          <span>{capitalize(state)}</span>
+          <b>{formatCount(stats[state])}</b>
           <small>{captions[state]}</small>
         </a>
       ))}
@@ -43,9 +44,9 @@ function Tiles({ pulse }: { pulse: Pulse }) {
 }
 
 function Throughput() {
-  const points = useCell(samples);
+  const points = useObservable(samples);
   const [now = Date.now() / 1000, finished = 0, failed = 0] = points.at(-1) ?? [];
-  const rate = points.length > 0 ? `${compact(finished + failed)} jobs/s` : "measuring…";
+  const rate = points.length > 0 ? `${formatCompact(finished + failed)} jobs/s` : "measuring…";
   const from = Math.min(points[0]?.[0] ?? now, now - 60);
   return (
     <Card title="Throughput" aside={<small>{rate}</small>}>
@@ -54,14 +55,14 @@ function Throughput() {
   );
 }
 
-function Day({ pulse }: { pulse: Pulse }) {
-  const points = pulse.history.map(({ hour, finished, failed }): [number, number, number] => [
+function DayHistory({ summary }: { summary: Summary }) {
+  const points = summary.history.map(({ hour, finished, failed }): [number, number, number] => [
     Date.parse(hour) / 1000,
     finished,
     failed,
   ]);
   const last = points.at(-1)?.[0] ?? 0;
-  const totals = `${count(totalOf(pulse, "finished"))} finished · ${count(totalOf(pulse, "failed"))} failed`;
+  const totals = `${formatCount(sumHistory(summary, "finished"))} finished · ${formatCount(sumHistory(summary, "failed"))} failed`;
   return (
     <Card title="Last 24 hours" aside={<small>{totals}</small>}>
       <Chart
@@ -87,7 +88,7 @@ const QUEUE_COLUMNS: Column<QueueRow>[] = [
   },
   ...STATES.map(
     (state): Column<QueueRow> => ({
-      title: capitalized(state),
+      title: capitalize(state),
       kind: "number",
       cell: (row) => (
         <Count of={row[state]} href={linkTo("jobs", { queue: row.name, state })} tone={state} />
@@ -97,7 +98,8 @@ const QUEUE_COLUMNS: Column<QueueRow>[] = [
   {
     title: "Oldest wait",
     kind: "number",
-    cell: ({ oldestWait }) => (oldestWait > 0 ? span(oldestWait) : <span class="faint">–</span>),
+    cell: ({ oldestWait }) =>
+      oldestWait > 0 ? formatDuration(oldestWait) : <span class="faint">–</span>,
   },
   {
     title: "Actions",
@@ -108,15 +110,15 @@ const QUEUE_COLUMNS: Column<QueueRow>[] = [
         subject={`queue ${name}`}
         name={paused ? "queue/resume" : "queue/pause"}
         body={{ name }}
-        done={() => `${paused ? "Resumed" : "Paused"} the queue ${name}`}
+        onDone={() => `${paused ? "Resumed" : "Paused"} the queue ${name}`}
       />
     ),
   },
 ];
 
-/** The whole store at a glance. */
-export function Overview({ pulse }: { pulse: Pulse }) {
-  const { stats } = pulse;
+/** The overview page: job counts, throughput charts and the table of queues. */
+export function Overview({ summary }: { summary: Summary }) {
+  const { stats } = summary;
   const queues = Object.entries(stats.queues).map(([name, counts]) => ({ name, ...counts }));
   return (
     <>
@@ -126,7 +128,7 @@ export function Overview({ pulse }: { pulse: Pulse }) {
           Jobs are waiting, and no worker is running. <a href={linkTo("workers")}>Start one</a>
         </p>
       )}
-      <Tiles pulse={pulse} />
+      <Tiles summary={summary} />
       {queues.length === 0 && (
         <Empty title="No jobs yet" code={FIRST_JOB}>
           Call <code>queue.enqueue()</code> in your application, or use the command line. This page
@@ -135,11 +137,11 @@ export function Overview({ pulse }: { pulse: Pulse }) {
       )}
       <div class="pair">
         <Throughput />
-        <Day pulse={pulse} />
+        <DayHistory summary={summary} />
       </div>
       {queues.length > 0 && (
         <div class="card">
-          <Table label="Queues" rows={queues} keyOf={({ name }) => name} columns={QUEUE_COLUMNS} />
+          <Table label="Queues" rows={queues} getKey={({ name }) => name} columns={QUEUE_COLUMNS} />
         </div>
       )}
     </>

@@ -1,12 +1,12 @@
-import type { Readings } from "../api.js";
-import { count, span } from "../format.js";
-import { Badge, Meter } from "../parts/marks.js";
-import { Empty, Heading, Loaded } from "../parts/panels.js";
-import { useReading } from "../polling.js";
+import type { Responses } from "../api.js";
+import { Badge, Meter } from "../components/indicators.js";
+import { Empty, Heading, Loaded } from "../components/panels.js";
+import { formatCount, formatDuration } from "../format.js";
+import { usePolling } from "../polling.js";
 
-type Branch = Readings["process"]["children"][number];
+type TruncatedNode = Responses["process"]["children"][number];
 
-/** The job state whose colour each state of a process takes. The rest are grey. */
+/** Maps the state of a tree node to the job state whose colour it uses. Other states are grey. */
 const TONES: Record<string, string> = {
   running: "finished",
   busy: "running",
@@ -17,20 +17,20 @@ const TONES: Record<string, string> = {
   exited: "failed",
 };
 
-const toneOf = ({ state }: Branch) => TONES[state] ?? "cancelled";
+const getTone = ({ state }: TruncatedNode) => TONES[state] ?? "cancelled";
 
-function Line({ branch }: { branch: Branch }) {
-  const { id, kind, state, counts } = branch;
+function NodeSummary({ node }: { node: TruncatedNode }) {
+  const { id, kind, state, counts } = node;
   const slots = counts.size ?? counts.concurrency;
   return (
     <div class="line">
       <b>{/^\d+$/.test(id) ? `#${id}` : id}</b>
       <small>{kind}</small>
-      <Badge word={state} tone={toneOf(branch)} />
+      <Badge word={state} tone={getTone(node)} />
       <span class="figures">
         {Object.entries(counts).map(([name, value]) => (
           <span key={name} class={name === "restarts" ? "toned failed" : undefined}>
-            {name} <b>{value === null ? "∞" : count(value)}</b>
+            {name} <b>{value === null ? "∞" : formatCount(value)}</b>
           </span>
         ))}
         {!!slots && counts.running !== undefined && (
@@ -42,37 +42,37 @@ function Line({ branch }: { branch: Branch }) {
 }
 
 function More({ of }: { of: { more: number } }) {
-  return of.more > 0 ? <small>and {count(of.more)} more</small> : null;
+  return of.more > 0 ? <small>and {formatCount(of.more)} more</small> : null;
 }
 
-/** A pool's workers are a square each, since there may be hundreds. */
-function Below({ branch }: { branch: Branch }) {
-  if (branch.children.length === 0) return null;
-  if (branch.kind === "pool") {
+/** Draws each of a pool's workers as a small square, since there may be hundreds. */
+function NodeChildren({ node }: { node: TruncatedNode }) {
+  if (node.children.length === 0) return null;
+  if (node.kind === "pool") {
     return (
       <div class="squares">
-        {branch.children.map((worker) => (
+        {node.children.map((worker) => (
           <span
             key={worker.id}
-            class={toneOf(worker)}
+            class={getTone(worker)}
             title={`Worker ${worker.id}: ${worker.state}`}
           />
         ))}
-        <More of={branch} />
+        <More of={node} />
       </div>
     );
   }
   return (
     <ul>
-      {branch.children.map((child) => (
+      {node.children.map((child) => (
         <li key={child.id}>
-          <Line branch={child} />
-          <Below branch={child} />
+          <NodeSummary node={child} />
+          <NodeChildren node={child} />
         </li>
       ))}
-      {branch.more > 0 && (
+      {node.more > 0 && (
         <li>
-          <More of={branch} />
+          <More of={node} />
         </li>
       )}
     </ul>
@@ -81,25 +81,26 @@ function Below({ branch }: { branch: Branch }) {
 
 /** What runs in the process that serves the dashboard. */
 export function Process() {
-  const reading = useReading("process");
-  const { data } = reading;
+  const result = usePolling("process");
+  const { data } = result;
   return (
     <>
       <Heading title="This process">
         {data && (
           <small>
-            pid {data.pid} · up {span(data.uptime)} · {count(Math.round(data.memory / 2 ** 20))} MiB
+            pid {data.pid} · up {formatDuration(data.uptime)} ·{" "}
+            {formatCount(Math.round(data.memory / 2 ** 20))} MiB
           </small>
         )}
       </Heading>
-      <Loaded from={reading}>
+      <Loaded from={result}>
         {(process) =>
           process.children.length > 0 ? (
             <>
               {process.children.map((tree) => (
                 <section key={tree.id} class="card tree">
-                  <Line branch={tree} />
-                  <Below branch={tree} />
+                  <NodeSummary node={tree} />
+                  <NodeChildren node={tree} />
                 </section>
               ))}
               <More of={process} />

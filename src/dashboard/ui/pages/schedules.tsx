@@ -1,13 +1,13 @@
-import type { Readings } from "../api.js";
-import { span } from "../format.js";
-import { Action } from "../parts/action.js";
-import { Badge, Time } from "../parts/marks.js";
-import { Empty, Heading, Loaded } from "../parts/panels.js";
-import { type Column, Table } from "../parts/table.js";
-import { useReading } from "../polling.js";
+import type { Responses } from "../api.js";
+import { Action } from "../components/action.js";
+import { Badge, Time } from "../components/indicators.js";
+import { Empty, Heading, Loaded } from "../components/panels.js";
+import { type Column, Table } from "../components/table.js";
+import { formatDuration } from "../format.js";
+import { usePolling } from "../polling.js";
 import { linkTo } from "../route.js";
 
-const COLUMNS: Column<Readings["schedules"][number]>[] = [
+const COLUMNS: Column<Responses["schedules"][number]>[] = [
   { title: "Schedule", kind: "name", cell: ({ name }) => name },
   {
     title: "When",
@@ -17,7 +17,7 @@ const COLUMNS: Column<Readings["schedules"][number]>[] = [
           <code>{cron}</code> <small>{timeZone}</small>
         </>
       ) : (
-        `every ${span(every, 4)}`
+        `every ${formatDuration(every, 4)}`
       ),
   },
   {
@@ -45,14 +45,14 @@ const COLUMNS: Column<Readings["schedules"][number]>[] = [
           subject={name}
           name={paused ? "schedule/resume" : "schedule/pause"}
           body={{ name }}
-          done={() => `${paused ? "Resumed" : "Paused"} the schedule ${name}`}
+          onDone={() => `${paused ? "Resumed" : "Paused"} the schedule ${name}`}
         />
         <Action
           label="Remove"
           subject={name}
           name="schedule/remove"
           body={{ name }}
-          question={{
+          confirmation={{
             title: `Remove ${name}?`,
             body: (
               <p>
@@ -61,7 +61,7 @@ const COLUMNS: Column<Readings["schedules"][number]>[] = [
             ),
             isDestructive: true,
           }}
-          done={() => `Removed the schedule ${name}`}
+          onDone={() => `Removed the schedule ${name}`}
         />
       </div>
     ),
@@ -73,14 +73,14 @@ export function Schedules() {
   return (
     <>
       <Heading title="Schedules" />
-      <Loaded from={useReading("schedules")}>
+      <Loaded from={usePolling("schedules")}>
         {(schedules) =>
           schedules.length > 0 ? (
             <div class="card">
               <Table
                 label="Schedules"
                 rows={schedules}
-                keyOf={({ name }) => name}
+                getKey={({ name }) => name}
                 columns={COLUMNS}
               />
             </div>

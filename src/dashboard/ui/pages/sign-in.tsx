@@ -1,6 +1,6 @@
-import { isLockedOut, token } from "../api.js";
-import { answersOf } from "../parts/feedback.js";
-import { Problem } from "../parts/panels.js";
+import { needsToken, token } from "../api.js";
+import { readForm } from "../components/form.js";
+import { Problem } from "../components/panels.js";
 
 /** Asks for the server's token, which this tab then keeps. */
 export function SignIn() {
@@ -10,8 +10,8 @@ export function SignIn() {
         class="card sign-in"
         onSubmit={(event) => {
           event.preventDefault();
-          token.set(answersOf(event.currentTarget).token ?? "");
-          isLockedOut.set(false);
+          token.set(readForm(event.currentTarget).token ?? "");
+          needsToken.set(false);
         }}
       >
         <h1>jobwarden</h1>

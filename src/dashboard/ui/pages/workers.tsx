@@ -1,27 +1,29 @@
-import type { Readings } from "../api.js";
-import { storedCell } from "../cell.js";
-import { compact, count, shortId } from "../format.js";
-import { Action } from "../parts/action.js";
-import { Badge, JobLink, Meter, Time } from "../parts/marks.js";
-import { Card, Empty, Facts, Heading, Loaded } from "../parts/panels.js";
-import { useReading } from "../polling.js";
+import type { Responses } from "../api.js";
+import { Action } from "../components/action.js";
+import { Badge, JobLink, Meter, Time } from "../components/indicators.js";
+import { Card, Empty, Facts, Heading, Loaded } from "../components/panels.js";
+import { formatCompact, formatCount, shortId } from "../format.js";
+import { storedObservable } from "../observable.js";
+import { usePolling } from "../polling.js";
 
-type Worker = Readings["workers"][number];
+type Worker = Responses["workers"][number];
 
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGUSR2", "SIGHUP", "SIGKILL"];
 
-/** A pause is a resize to 0, after which only this browser knows the size to go back to. */
-const sizes = storedCell<Array<[id: string, size: number]>>("localStorage", "sizes", []);
+/**
+ * Pausing a worker sets its concurrency to 0, so the browser remembers the value to resume with.
+ */
+const sizes = storedObservable<Array<[id: string, size: number]>>("localStorage", "sizes", []);
 
-const nameOf = (worker: Worker) => worker.name ?? `Worker ${shortId(worker.id)}`;
+const getName = (worker: Worker) => worker.name ?? `Worker ${shortId(worker.id)}`;
 
-function Sizing({ worker, size }: { worker: Worker; size: number }) {
-  const subject = nameOf(worker);
-  const usual = size || (new Map(sizes.get()).get(worker.id) ?? 4);
+function ConcurrencyActions({ worker, size }: { worker: Worker; size: number }) {
+  const subject = getName(worker);
+  const defaultSize = size || (new Map(sizes.get()).get(worker.id) ?? 4);
   const field = (
     <label>
       Jobs at once
-      <input name="size" type="number" min={1} step={1} defaultValue={usual} required />
+      <input name="size" type="number" min={1} step={1} defaultValue={defaultSize} required />
     </label>
   );
   return (
@@ -30,9 +32,9 @@ function Sizing({ worker, size }: { worker: Worker; size: number }) {
         label={size > 0 ? "Resize…" : "Resume…"}
         subject={subject}
         name="worker/resize"
-        question={{ title: `${size > 0 ? "Resize" : "Resume"} ${subject}`, body: field }}
-        body={(answers) => ({ worker: worker.id, concurrency: Number(answers.size) })}
-        done={() => `Sent the new size to ${subject}`}
+        confirmation={{ title: `${size > 0 ? "Resize" : "Resume"} ${subject}`, body: field }}
+        body={(values) => ({ worker: worker.id, concurrency: Number(values.size) })}
+        onDone={() => `Sent the new size to ${subject}`}
       />
       {size > 0 && (
         <Action
@@ -40,7 +42,7 @@ function Sizing({ worker, size }: { worker: Worker; size: number }) {
           subject={subject}
           name="worker/resize"
           body={{ worker: worker.id, concurrency: 0 }}
-          done={() => {
+          onDone={() => {
             sizes.set([...sizes.get().slice(-100), [worker.id, size]]);
             return `Told ${subject} to pause. Its running jobs go on.`;
           }}
@@ -50,12 +52,12 @@ function Sizing({ worker, size }: { worker: Worker; size: number }) {
   );
 }
 
-function Choice({ label, name, among }: { label: string; name: string; among: string[] }) {
+function Select({ label, name, options }: { label: string; name: string; options: string[] }) {
   return (
     <label>
       {label}
       <select name={name}>
-        {among.map((option) => (
+        {options.map((option) => (
           <option key={option}>{option}</option>
         ))}
       </select>
@@ -63,11 +65,11 @@ function Choice({ label, name, among }: { label: string; name: string; among: st
   );
 }
 
-function Interruptions({ worker }: { worker: Worker }) {
-  const job = <Choice label="Job" name="job" among={worker.jobs} />;
+function RunningJobActions({ worker }: { worker: Worker }) {
+  const job = <Select label="Job" name="job" options={worker.jobs} />;
   const shared = {
-    subject: `on ${nameOf(worker)}`,
-    body: (answers: object) => ({ ...answers, worker: worker.id }),
+    subject: `on ${getName(worker)}`,
+    body: (values: object) => ({ ...values, worker: worker.id }),
   };
   return (
     <>
@@ -75,24 +77,24 @@ function Interruptions({ worker }: { worker: Worker }) {
         {...shared}
         label="Signal a job…"
         name="worker/signal"
-        question={{
+        confirmation={{
           title: "Signal a job",
           verb: "Send",
           body: (
             <>
               <p>Only a job that is isolated in a process can get a signal.</p>
               {job}
-              <Choice label="Signal" name="signal" among={SIGNALS} />
+              <Select label="Signal" name="signal" options={SIGNALS} />
             </>
           ),
         }}
-        done={() => `Asked ${nameOf(worker)} to signal the job`}
+        onDone={() => `Asked ${getName(worker)} to signal the job`}
       />
       <Action
         {...shared}
         label="Stop a job…"
         name="worker/stop-job"
-        question={{
+        confirmation={{
           title: "Stop a job",
           verb: "Stop",
           isDestructive: true,
@@ -103,7 +105,7 @@ function Interruptions({ worker }: { worker: Worker }) {
             </>
           ),
         }}
-        done={() => `Asked ${nameOf(worker)} to stop the job`}
+        onDone={() => `Asked ${getName(worker)} to stop the job`}
       />
     </>
   );
@@ -115,15 +117,15 @@ function WorkerCard({ worker }: { worker: Worker }) {
     size === 0 ? ["paused", "waiting"] : running > 0 ? ["busy", "running"] : ["idle", "cancelled"];
   const buttons = (
     <div class="buttons">
-      {running > 0 && <Interruptions worker={worker} />}
-      {size !== undefined && <Sizing worker={worker} size={size} />}
+      {running > 0 && <RunningJobActions worker={worker} />}
+      {size !== undefined && <ConcurrencyActions worker={worker} size={size} />}
     </div>
   );
   return (
     <Card
       title={
         <>
-          {nameOf(worker)} <Badge word={word} tone={tone} />
+          {getName(worker)} <Badge word={word} tone={tone} />
         </>
       }
       aside={buttons}
@@ -138,9 +140,9 @@ function WorkerCard({ worker }: { worker: Worker }) {
           ) : (
             `${running} running`
           ),
-          "Jobs a second": compact(worker.jobsPerSecond ?? 0),
-          Finished: count(worker.finished ?? 0),
-          Failed: count(worker.failed ?? 0),
+          "Jobs a second": formatCompact(worker.jobsPerSecond ?? 0),
+          Finished: formatCount(worker.finished ?? 0),
+          Failed: formatCount(worker.failed ?? 0),
           Started: <Time at={worker.started} />,
           Heartbeat: <Time at={worker.lastHeartbeat} />,
           Process: `${worker.pid} on ${worker.host}`,
@@ -156,7 +158,7 @@ function WorkerCard({ worker }: { worker: Worker }) {
           <JobLink key={id} id={id} />
         ))}
         {running > jobs.length && (
-          <span class="muted">and {count(running - jobs.length)} more</span>
+          <span class="muted">and {formatCount(running - jobs.length)} more</span>
         )}
       </p>
     </Card>
@@ -168,7 +170,7 @@ export function Workers() {
   return (
     <>
       <Heading title="Workers" />
-      <Loaded from={useReading("workers")}>
+      <Loaded from={usePolling("workers")}>
         {(workers) =>
           workers.length > 0 ? (
             workers.map((worker) => <WorkerCard key={worker.id} worker={worker} />)

@@ -1,17 +1,17 @@
 import { useEffect, useRef } from "preact/hooks";
-import { assetUrl, type Readings } from "./api.js";
-import { useCell } from "./cell.js";
-import { capitalized, compact } from "./format.js";
-import { answersOf } from "./parts/feedback.js";
-import { Badge } from "./parts/marks.js";
-import { isLive } from "./polling.js";
-import { go, linkTo } from "./route.js";
-import { switchTheme } from "./theme.js";
+import { assetUrl, type Responses } from "../api.js";
+import { capitalize, formatCompact } from "../format.js";
+import { useObservable } from "../observable.js";
+import { isLive } from "../polling.js";
+import { linkTo, navigate } from "../route.js";
+import { switchTheme } from "../theme.js";
+import { readForm } from "./form.js";
+import { Badge } from "./indicators.js";
 
 const PAGES = ["overview", "jobs", "workers", "schedules", "locks", "process"];
 
 /** Opens a job by its id, or lists a task's jobs. `/` focuses it. */
-function Finder() {
+function SearchBox() {
   const input = useRef<HTMLInputElement>(null);
   useEffect(() => {
     const onKey = (event: KeyboardEvent) => {
@@ -27,15 +27,15 @@ function Finder() {
       class="finder"
       onSubmit={(event) => {
         event.preventDefault();
-        const { wanted = "" } = answersOf(event.currentTarget);
-        const [, id] = /^#?(\d+)$/.exec(wanted) ?? [];
+        const { search = "" } = readForm(event.currentTarget);
+        const [, id] = /^#?(\d+)$/.exec(search) ?? [];
         event.currentTarget.reset();
-        go(id ? "job" : "jobs", id ? { id } : { task: wanted });
+        navigate(id ? "job" : "jobs", id ? { id } : { task: search });
       }}
     >
       <input
         ref={input}
-        name="wanted"
+        name="search"
         aria-label="Job id or task"
         placeholder="Job id or task"
         aria-keyshortcuts="/"
@@ -47,14 +47,14 @@ function Finder() {
 
 interface Props {
   page: string;
-  about: Readings["about"];
-  stats: Readings["pulse"]["stats"] | undefined;
+  about: Responses["about"];
+  stats: Responses["summary"]["stats"] | undefined;
   isStale: boolean;
 }
 
-/** The way to every page, and the switches that apply to all. */
+/** The navigation links, the search box, and the switches for polling and theme. */
 export function TopBar({ page, about, stats, isStale }: Props) {
-  const live = useCell(isLive);
+  const live = useObservable(isLive);
   const [word, tone] = !live
     ? ["Frozen", "cancelled"]
     : isStale
@@ -78,14 +78,14 @@ export function TopBar({ page, about, stats, isStale }: Props) {
               href={linkTo(name)}
               aria-current={name === (page === "job" ? "jobs" : page) ? "page" : undefined}
             >
-              {capitalized(name)}
-              {!!counts[name] && <small>{compact(counts[name])}</small>}
+              {capitalize(name)}
+              {!!counts[name] && <small>{formatCompact(counts[name])}</small>}
             </a>
           ))}
       </nav>
       <div class="buttons">
         {about.readOnly && <Badge word="read-only" tone="cancelled" />}
-        {about.hasQueue && <Finder />}
+        {about.hasQueue && <SearchBox />}
         <button
           type="button"
           class={`live ${tone}`}

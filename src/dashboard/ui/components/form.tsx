@@ -1,6 +1,19 @@
 import { useLayoutEffect, useRef } from "preact/hooks";
 
-/** A text field that follows the address, but a poll does not undo what is being typed. */
+/** The values of a form's fields, by name. */
+export type FormValues = Record<string, string>;
+
+/** Reads a form's current values, trimmed. */
+export function readForm(form: HTMLFormElement): FormValues {
+  return Object.fromEntries(
+    [...new FormData(form)].map(([name, value]) => [name, String(value).trim()]),
+  );
+}
+
+/**
+ * A text field that is reset only when `value` changes, so that a render after a poll does not
+ * erase what is being typed.
+ */
 export function Field({
   name,
   label,

@@ -1,19 +1,19 @@
 import { Hono } from "hono";
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
-import { type ErrorCode, JobwardenError, type Report } from "../base/index.js";
-import type { AnyQueue } from "../queue/index.js";
-import { apiRoutes } from "./api.js";
-import { type Env, guard, type Rules } from "./guard.js";
-import type { Metrics } from "./metrics/create-metrics.js";
-import { POLICY, pageRoutes } from "./page.js";
+import { type ErrorCode, JobwardenError, type Report } from "../../base/index.js";
+import type { AnyQueue } from "../../queue/index.js";
+import { createApiRoutes } from "../api/routes.js";
+import type { Metrics } from "../metrics/create-metrics.js";
+import { type AccessRules, type Env, guard } from "./guard.js";
+import { CONTENT_SECURITY_POLICY, createPageRoutes } from "./page.js";
 
-interface Parts {
+interface AppOptions {
   queue: AnyQueue | undefined;
   metrics: Metrics | undefined;
   ui: boolean;
-  rules: Rules;
-  report: Report;
+  rules: AccessRules;
+  reportError: Report;
 }
 
 const STATUSES: Partial<Record<ErrorCode, ContentfulStatusCode>> = {
@@ -28,15 +28,15 @@ const STATUSES: Partial<Record<ErrorCode, ContentfulStatusCode>> = {
 };
 
 const HEADERS = {
-  "content-security-policy": POLICY,
+  "content-security-policy": CONTENT_SECURITY_POLICY,
   "cross-origin-resource-policy": "same-origin",
   "referrer-policy": "same-origin",
   "x-content-type-options": "nosniff",
   "x-frame-options": "DENY",
 };
 
-/** Every route of a dashboard, behind its guard. */
-export function createApp({ queue, metrics, ui, rules, report }: Parts): Hono<Env> {
+/** Creates the Hono app with all routes of a dashboard, behind its access guard. */
+export function createApp({ queue, metrics, ui, rules, reportError }: AppOptions): Hono<Env> {
   const app = new Hono<Env>();
   app.use(async (c, next) => {
     await next();
@@ -53,14 +53,14 @@ export function createApp({ queue, metrics, ui, rules, report }: Parts): Hono<En
       c.body(await metrics.text(), 200, { "content-type": metrics.contentType }),
     );
   }
-  if (ui) app.route("/", pageRoutes()).route("/api", apiRoutes(queue));
+  if (ui) app.route("/", createPageRoutes()).route("/api", createApiRoutes(queue));
   app.notFound((c) => c.json({ error: `There is no ${c.req.method} ${c.req.path}` }, 404));
   app.onError((error, c) => {
     if (error instanceof HTTPException) return c.json({ error: error.message }, error.status);
     const status = error instanceof JobwardenError && STATUSES[error.code];
     if (status) return c.json({ error: error.message }, status);
-    // A client that leaves in the middle of its request is no fault of ours.
-    if (!c.req.raw.signal.aborted) report(error);
+    // A client that disconnects during its request is not an error worth reporting.
+    if (!c.req.raw.signal.aborted) reportError(error);
     return c.json({ error: "The dashboard failed. The server's log says why." }, 500);
   });
   return app;

@@ -3,12 +3,19 @@ import { readFile } from "node:fs/promises";
 import { Hono } from "hono";
 import { etag } from "hono/etag";
 
-/** By way of the package's root, so that this module finds the bundle from src/ too. */
-const ASSETS = new URL("../../dist/dashboard/assets/", import.meta.url);
+/** The path goes through the package's root, so that it is correct from both src/ and dist/. */
+const ASSETS = new URL("../../../dist/dashboard/assets/", import.meta.url);
 
-const TYPES = { "app.js": "text/javascript", "app.css": "text/css", "icon.svg": "image/svg+xml" };
+const CONTENT_TYPES = {
+  "app.js": "text/javascript",
+  "app.css": "text/css",
+  "icon.svg": "image/svg+xml",
+};
 
-/** Only the browser knows the page's path, which may lack its last slash or have been cut by a proxy. */
+/**
+ * The script's URL is computed in the browser, because the page's path may lack its trailing slash
+ * or be rewritten by a proxy.
+ */
 const LOADER = `import(location.origin + location.pathname.replace(/\\/?$/, "/assets/app.js"))`;
 
 const PAGE = `<!doctype html>
@@ -22,8 +29,8 @@ const PAGE = `<!doctype html>
 <body><noscript>The dashboard needs JavaScript.</noscript></body>
 </html>`;
 
-/** The content security policy: its own files, and no way to turn text into markup. */
-export const POLICY = [
+/** Allows only the dashboard's own files, and forbids the DOM APIs that turn text into markup. */
+export const CONTENT_SECURITY_POLICY = [
   "default-src 'none'",
   `script-src 'self' 'sha256-${createHash("sha256").update(LOADER).digest("base64")}'`,
   "style-src 'self'",
@@ -36,9 +43,9 @@ export const POLICY = [
 ].join("; ");
 
 /** The routes of the page and its assets, none of which holds any data. */
-export function pageRoutes(): Hono {
+export function createPageRoutes(): Hono {
   const app = new Hono().get("/", (c) => c.html(PAGE));
-  for (const [name, type] of Object.entries(TYPES)) {
+  for (const [name, type] of Object.entries(CONTENT_TYPES)) {
     app.get(`/assets/${name}`, etag(), async (c) =>
       c.body(await readFile(new URL(name, ASSETS), "utf8"), 200, {
         "content-type": `${type}; charset=utf-8`,

@@ -1,5 +1,5 @@
 import type { ComponentChildren } from "preact";
-import type { Reading } from "../polling.js";
+import type { PollResult } from "../polling.js";
 
 interface Titled {
   title: ComponentChildren;
@@ -29,7 +29,7 @@ export function Card({ title, aside, children }: Titled & { aside?: ComponentChi
   );
 }
 
-/** Says that there is nothing here, and how to get something. */
+/** The empty state of a page, with a hint on how to fill it. */
 export function Empty({ title, children, code }: Titled & { code?: string }) {
   return (
     <div class="card empty">
@@ -40,7 +40,7 @@ export function Empty({ title, children, code }: Titled & { code?: string }) {
   );
 }
 
-/** Something that is wrong. */
+/** An error message. */
 export function Problem({ children }: { children: ComponentChildren }) {
   return (
     <p role="alert" class="problem failed">
@@ -49,12 +49,12 @@ export function Problem({ children }: { children: ComponentChildren }) {
   );
 }
 
-/** A reading's data once it is there, under its error if it has one. */
+/** Renders polled data once it has loaded, below the last request's error if there was one. */
 export function Loaded<T>({
   from,
   children,
 }: {
-  from: Reading<T>;
+  from: PollResult<T>;
   children(data: T): ComponentChildren;
 }) {
   const { data, error } = from;
@@ -71,7 +71,9 @@ export function Loaded<T>({
   );
 }
 
-/** Named facts. Those without a value are left out, and the `long` get two columns. */
+/**
+ * A grid of labelled values. Empty values are omitted, and those named in `long` span two columns.
+ */
 export function Facts({
   of,
   long = [],

@@ -1,23 +1,23 @@
-import type { AnyQueue, JobInfo } from "../queue/index.js";
+import type { AnyQueue, JobInfo } from "../../queue/index.js";
 
-/** The most jobs drawn of one generation. */
-const MOST_DRAWN = 8;
+/** The maximum number of jobs drawn for one generation. */
+const MAX_PER_GENERATION = 8;
 
 type Side = "parents" | "children";
 
 interface Generation {
   jobs: JobInfo[];
-  /** How many more there are, that are not drawn. */
+  /** How many more jobs the generation has, which are not drawn. */
   more: number;
 }
 
-/** Of too many, those that explain a wait or a failure come first. */
-async function choose(queue: AnyQueue, ids: string[]): Promise<Generation> {
+/** If there are too many jobs to draw, prefers those that explain a failure or a wait. */
+async function loadGeneration(queue: AnyQueue, ids: string[]): Promise<Generation> {
   if (ids.length === 0) return { jobs: [], more: 0 };
   const jobs: JobInfo[] = [];
   let stored = 0;
   for (const states of [["failed", "cancelled"], ["running", "waiting"], ["finished"]] as const) {
-    const room = MOST_DRAWN - jobs.length;
+    const room = MAX_PER_GENERATION - jobs.length;
     const page = await queue.jobs({ ids, states, limit: Math.max(room, 1) });
     jobs.push(...page.jobs.slice(0, room));
     stored += page.total;
@@ -26,23 +26,27 @@ async function choose(queue: AnyQueue, ids: string[]): Promise<Generation> {
   return { jobs: jobs.sort((a, b) => Number(a.id) - Number(b.id)), more: stored - jobs.length };
 }
 
-async function twoGenerations(queue: AnyQueue, job: JobInfo, side: Side) {
-  const near = await choose(queue, job[side]);
+async function loadTwoGenerations(queue: AnyQueue, job: JobInfo, side: Side) {
+  const near = await loadGeneration(queue, job[side]);
   const next = new Set(near.jobs.flatMap((relative) => relative[side]));
-  // One that belongs to both goes with the further, so that its edges lead from left to right.
+  // A job that is in both generations is drawn in the further one, so that its edges lead from left
+  // to right.
   const both = near.jobs.filter(({ id }) => next.has(id));
   for (const id of job[side]) next.delete(id);
-  const far = await choose(queue, [...next]);
+  const far = await loadGeneration(queue, [...next]);
   return [
     { ...near, jobs: near.jobs.filter((relative) => !both.includes(relative)) },
     { ...far, jobs: [...both, ...far.jobs] },
   ] as const;
 }
 
-/** A job between two generations of its parents and two of its children, as columns and edges. */
-export async function familyOf(queue: AnyQueue, job: JobInfo) {
-  const [parents, grandparents] = await twoGenerations(queue, job, "parents");
-  const [children, grandchildren] = await twoGenerations(queue, job, "children");
+/**
+ * The dependency graph around a job, as columns and edges: two generations of parents and two of
+ * children.
+ */
+export async function loadFamily(queue: AnyQueue, job: JobInfo) {
+  const [parents, grandparents] = await loadTwoGenerations(queue, job, "parents");
+  const [children, grandchildren] = await loadTwoGenerations(queue, job, "children");
   const generations = [grandparents, parents, { jobs: [job], more: 0 }, children, grandchildren];
   const drawn = generations.flatMap(({ jobs }) => jobs);
   const ids = new Set(drawn.map(({ id }) => id));

@@ -1,37 +1,38 @@
 import { useLayoutEffect, useRef } from "preact/hooks";
-import type { Readings } from "../api.js";
-import { count } from "../format.js";
+import type { Responses } from "../api.js";
+import { formatCount } from "../format.js";
 import { linkTo } from "../route.js";
 
 const NODE = { width: 164, height: 46 };
 const STEP = { x: 224, y: 56 };
 
-type Family = Readings["job"]["family"];
+type Family = Responses["job"]["family"];
 
-/** Where each job goes: a column for each generation, centred on the tallest. */
+/** Positions the jobs: one column for each generation, centred on the tallest. */
 function layOut({ columns }: Family) {
-  const rowsOf = ({ jobs, more }: Family["columns"][number]) => jobs.length + (more > 0 ? 0.5 : 0);
-  const rows = Math.max(...columns.map(rowsOf));
+  const countRows = ({ jobs, more }: Family["columns"][number]) =>
+    jobs.length + (more > 0 ? 0.5 : 0);
+  const rows = Math.max(...columns.map(countRows));
   const placed = columns.map((column, index) => {
     const left = index * STEP.x;
-    const top = ((rows - rowsOf(column)) * STEP.y) / 2;
+    const top = ((rows - countRows(column)) * STEP.y) / 2;
     return {
       nodes: column.jobs.map((job, row) => ({ ...job, left, top: top + row * STEP.y })),
-      rest: { left, top: top + column.jobs.length * STEP.y, more: column.more },
+      overflow: { left, top: top + column.jobs.length * STEP.y, more: column.more },
     };
   });
   return {
     nodes: placed.flatMap(({ nodes }) => nodes),
-    rests: placed.map(({ rest }) => rest).filter(({ more }) => more > 0),
+    overflows: placed.map(({ overflow }) => overflow).filter(({ more }) => more > 0),
     width: (columns.length - 1) * STEP.x + NODE.width,
     height: (rows - 1) * STEP.y + NODE.height,
   };
 }
 
-/** A job among its parents, on the left, and its children. */
+/** The dependency graph of a job, with its parents on the left and its children on the right. */
 export function Graph({ id, family }: { id: string; family: Family }) {
   const frame = useRef<HTMLDivElement>(null);
-  const { nodes, rests, width, height } = layOut(family);
+  const { nodes, overflows, width, height } = layOut(family);
   const byId = new Map(nodes.map((node) => [node.id, node]));
   const middle = (byId.get(id)?.left ?? 0) + NODE.width / 2;
   useLayoutEffect(() => {
@@ -66,9 +67,9 @@ export function Graph({ id, family }: { id: string; family: Family }) {
             </small>
           </a>
         ))}
-        {rests.map(({ left, top, more }) => (
+        {overflows.map(({ left, top, more }) => (
           <small key={left} class="rest" style={{ left, top, width: NODE.width }}>
-            and {count(more)} more
+            and {formatCount(more)} more
           </small>
         ))}
       </div>

@@ -1,5 +1,8 @@
-/** What can be done to jobs: to which, in what words, and what the user should know first. */
-const CHANGES = {
+/**
+ * The actions on jobs: each one's past tense, the states that it applies to, and the warning shown
+ * before it.
+ */
+const JOB_ACTIONS = {
   retry: {
     past: "Retried",
     states: ["waiting", "finished", "failed", "cancelled"],
@@ -19,9 +22,9 @@ const CHANGES = {
   },
 };
 
-/** The changes that suit a job in any of these states. */
-export function changesFor(states: readonly string[]) {
+/** The actions that apply to a job in any of these states. */
+export function getJobActions(states: readonly string[]) {
   return (["retry", "cancel", "remove"] as const)
-    .map((verb) => ({ verb, ...CHANGES[verb] }))
-    .filter((change) => change.states.some((state) => states.includes(state)));
+    .map((verb) => ({ verb, ...JOB_ACTIONS[verb] }))
+    .filter((action) => action.states.some((state) => states.includes(state)));
 }

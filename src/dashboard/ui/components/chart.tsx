@@ -1,48 +1,51 @@
 import { useEffect, useLayoutEffect, useRef } from "preact/hooks";
 import uPlot from "uplot";
-import { compact } from "../format.js";
+import { formatCompact } from "../format.js";
 import { theme } from "../theme.js";
 
 const HEIGHT = 170;
 
 interface Props {
-  /** What it shows, for those who cannot see it. */
+  /** A description for screen readers. */
   label: string;
   shape: "lines" | "bars";
-  /** Epoch seconds, and the finished and failed at each. */
+  /** For each point: its time in epoch seconds, its finished jobs and its failed jobs. */
   points: Array<[number, number, number]>;
-  /** The first and last second on show. */
+  /** The range of the time axis, in epoch seconds. */
   range: [number, number];
 }
 
-function clock(seconds: number, step: number): string {
+function formatClockTime(seconds: number, step: number): string {
   const timeStyle = step < 60 ? "medium" : "short";
   return new Date(seconds * 1000).toLocaleTimeString([], { timeStyle, hourCycle: "h23" });
 }
 
-/** A canvas cannot use a CSS variable, but an element's computed colour can. */
-function colourOf(host: HTMLElement, variable: string, opacity = 1): () => string {
+/**
+ * A canvas cannot use a CSS variable, so the variable is resolved through an element's computed
+ * style.
+ */
+function resolveColour(host: HTMLElement, variable: string, opacity = 1): () => string {
   return () => {
     host.style.outlineColor = `var(--${variable})`;
     return getComputedStyle(host).outlineColor.replace(")", `, ${opacity})`);
   };
 }
 
-function optionsOf(host: HTMLElement, latest: { current: Props }): uPlot.Options {
+function createPlotOptions(host: HTMLElement, latest: { current: Props }): uPlot.Options {
   const isBars = latest.current.shape === "bars";
   const axis = {
-    stroke: colourOf(host, "muted"),
+    stroke: resolveColour(host, "muted"),
     font: `11px ${getComputedStyle(host).fontFamily}`,
     ticks: { show: false },
-    grid: { stroke: colourOf(host, "line"), width: 1 },
+    grid: { stroke: resolveColour(host, "line"), width: 1 },
   };
   const series = (outcome: string, align: -1 | 1): uPlot.Series => ({
     label: outcome,
-    stroke: colourOf(host, `${outcome}-mark`),
-    fill: colourOf(host, `${outcome}-mark`, isBars ? 1 : 0.12),
+    stroke: resolveColour(host, `${outcome}-mark`),
+    fill: resolveColour(host, `${outcome}-mark`, isBars ? 1 : 0.12),
     width: isBars ? 0 : 2,
     points: { show: false },
-    value: (_, value) => (value === null ? "" : compact(value)),
+    value: (_, value) => (value === null ? "" : formatCompact(value)),
     ...(isBars && {
       paths: uPlot.paths.bars?.({ size: [0.42, 40], align }) as uPlot.Series.PathBuilder,
     }),
@@ -54,7 +57,7 @@ function optionsOf(host: HTMLElement, latest: { current: Props }): uPlot.Options
     cursor: { y: false, points: { show: false }, drag: { x: false, y: false } },
     scales: {
       x: { range: () => latest.current.range },
-      y: { range: (_, __, most) => [0, Math.max(most * 1.1, isBars ? 4 : 1)] },
+      y: { range: (_, __, max) => [0, Math.max(max * 1.1, isBars ? 4 : 1)] },
     },
     axes: [
       {
@@ -62,12 +65,15 @@ function optionsOf(host: HTMLElement, latest: { current: Props }): uPlot.Options
         size: 28,
         space: 75,
         grid: { show: false },
-        values: (_, times, __, ___, step) => times.map((time) => clock(time, step)),
+        values: (_, times, __, ___, step) => times.map((time) => formatClockTime(time, step)),
       },
-      { ...axis, size: 44, space: 32, values: (_, values) => values.map(compact) },
+      { ...axis, size: 44, space: 32, values: (_, values) => values.map(formatCompact) },
     ],
     series: [
-      { label: " ", value: (_, time) => (time === null ? "" : clock(time, isBars ? 60 : 1)) },
+      {
+        label: " ",
+        value: (_, time) => (time === null ? "" : formatClockTime(time, isBars ? 60 : 1)),
+      },
       series("finished", -1),
       series("failed", 1),
     ],
@@ -83,17 +89,17 @@ export function Chart(props: Props) {
 
   useLayoutEffect(() => {
     const host = element.current as HTMLDivElement;
-    const made = new uPlot(optionsOf(host, latest), [[], [], []], host);
+    const instance = new uPlot(createPlotOptions(host, latest), [[], [], []], host);
     const resizes = new ResizeObserver(() =>
-      made.setSize({ width: host.clientWidth, height: HEIGHT }),
+      instance.setSize({ width: host.clientWidth, height: HEIGHT }),
     );
     resizes.observe(host);
-    const unfollow = theme.follow(() => made.redraw());
-    plot.current = made;
+    const unsubscribe = theme.subscribe(() => instance.redraw());
+    plot.current = instance;
     return () => {
-      unfollow();
+      unsubscribe();
       resizes.disconnect();
-      made.destroy();
+      instance.destroy();
     };
   }, []);
 

@@ -1,10 +1,16 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { getRequestListener } from "@hono/node-server";
 
-/** Answers a request whose path is relative to the dashboard. `native` is the framework's own request. */
-export type Answer = (request: Request, native?: unknown) => Promise<Response>;
+/**
+ * Handles a request whose path is relative to the dashboard. `native` is the framework's own
+ * request.
+ */
+export type FetchHandler = (request: Request, native?: unknown) => Promise<Response>;
 
-/** What the plugin uses of a Fastify instance, which spares users of other frameworks its types. */
+/**
+ * The part of a Fastify instance that the plugin uses. Declared here so that users of other
+ * frameworks do not need Fastify's types.
+ */
 export interface FastifyScope {
   removeAllContentTypeParsers(): void;
   addContentTypeParser(type: string, parse: () => Promise<undefined>): unknown;
@@ -17,7 +23,10 @@ export interface FastifyScope {
   ): unknown;
 }
 
-/** A body parser that ran earlier has used up the stream. The adaptor reads `rawBody` in its place. */
+/**
+ * If an earlier body parser has consumed the stream, sets `rawBody`, which Hono's Node adapter
+ * reads instead.
+ */
 function restoreBody(request: IncomingMessage & { body?: unknown }): void {
   if (!request.readableEnded || request.body === undefined) return;
   const { body } = request;
@@ -25,30 +34,30 @@ function restoreBody(request: IncomingMessage & { body?: unknown }): void {
   Object.assign(request, { rawBody: Buffer.from(json) });
 }
 
-/** Answers one of Node's requests. */
-export function answerNode(
-  answer: Answer,
+/** Handles a `node:http` request with a fetch handler. */
+export function handleNodeRequest(
+  handle: FetchHandler,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
   restoreBody(request);
-  // By default the adaptor would replace the application's global Request and Response.
-  return getRequestListener((web) => answer(web, request), { overrideGlobalObjects: false })(
+  // By default the adapter would replace the application's global Request and Response.
+  return getRequestListener((web) => handle(web, request), { overrideGlobalObjects: false })(
     request,
     response,
   );
 }
 
-/** The same request at another path. */
-export function atPath(request: Request, path: string): Request {
+/** Copies a request, with a different path. */
+export function withPath(request: Request, path: string): Request {
   const url = new URL(request.url);
   url.pathname = path;
   const { method, headers, body, signal } = request;
   return new Request(url, { method, headers, body, signal, duplex: "half" });
 }
 
-/** A Fastify plugin that answers everything under its prefix. */
-export function fastifyPlugin(answer: Answer): (scope: FastifyScope) => Promise<void> {
+/** A Fastify plugin that handles every request under its prefix. */
+export function fastifyPlugin(handle: FetchHandler): (scope: FastifyScope) => Promise<void> {
   return async (scope) => {
     // Parsers are scoped to the plugin. This one leaves the body for the dashboard to read.
     scope.removeAllContentTypeParsers();
@@ -57,8 +66,8 @@ export function fastifyPlugin(answer: Answer): (scope: FastifyScope) => Promise<
       scope.all(route, (request, reply) => {
         const path = (request.params as { "*"?: string })["*"] ?? "";
         reply.hijack();
-        return answerNode(
-          (web) => answer(atPath(web, `/${path}`), request),
+        return handleNodeRequest(
+          (web) => handle(withPath(web, `/${path}`), request),
           request.raw,
           reply.raw,
         );

@@ -12,12 +12,12 @@ export interface Column<Row> {
 interface Props<Row> {
   label: string;
   rows: Row[];
-  keyOf(row: Row): string;
+  getKey(row: Row): string;
   columns: Array<Column<Row> | false>;
 }
 
-/** Rows under headings. */
-export function Table<Row>({ label, rows, keyOf, columns: given }: Props<Row>) {
+/** A table with a header row. A column given as `false` is skipped. */
+export function Table<Row>({ label, rows, getKey, columns: given }: Props<Row>) {
   const columns = given.filter((column) => column !== false);
   return (
     <div class="table">
@@ -33,7 +33,7 @@ export function Table<Row>({ label, rows, keyOf, columns: given }: Props<Row>) {
         </thead>
         <tbody>
           {rows.map((row) => (
-            <tr key={keyOf(row)}>
+            <tr key={getKey(row)}>
               {columns.map(({ title, kind, cell }) => (
                 <td key={title} class={kind} data-title={title}>
                   {cell(row) || null}
