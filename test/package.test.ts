@@ -92,10 +92,14 @@ test.each(entries)("%s loads with no optional peer installed", async (entry) => 
   const script = `const required = require("${entry}");
     import("${entry}").then((imported) => {
       const names = Object.keys(imported);
-      console.log(names.length > 0 && names.every((name) => required[name] === imported[name]));
+      const differing = names.filter((name) => required[name] !== imported[name]);
+      console.log(JSON.stringify({ names, differing }));
     });`;
   const loaded = await runNode(["--eval", script], { cwd: consumer });
-  expect(loaded).toMatchObject({ code: 0, stdout: "true\n" });
+  expect(loaded.code, loaded.stderr).toBe(0);
+  const { names, differing } = JSON.parse(loaded.stdout);
+  expect(names).not.toHaveLength(0);
+  expect(differing).toEqual([]);
 });
 
 test("the package holds the build and the docs, and no more", () => {
@@ -128,9 +132,20 @@ test.runIf(process.env.TEST_GIT_INSTALL)(
     const repository = copyOfProject("repository");
     // The build uses none of these, and installing them takes minutes.
     const unused = [
-      ...["better-sqlite3", "vitest", "@biomejs/biome", "@arethetypeswrong/cli", "publint", "zod"],
-      ...["playwright-core", "express", "fastify", "fast-check", "@opentelemetry/sdk-trace-node"],
-      ...["sinon", "bluebird", "effect3"],
+      "better-sqlite3",
+      "vitest",
+      "@biomejs/biome",
+      "@arethetypeswrong/cli",
+      "publint",
+      "zod",
+      "playwright-core",
+      "express",
+      "fastify",
+      "fast-check",
+      "@opentelemetry/sdk-trace-node",
+      "sinon",
+      "bluebird",
+      "effect3",
     ];
     const fields = unused.map((name) => `devDependencies.${name}`);
     await run(repository, "npm", "pkg", "delete", ...fields);

@@ -65,11 +65,11 @@ test("exponential backoff stays within its cap at any attempt", () => {
   }
 });
 
-test("a timetable fires by time and then by arrival, and keeps no timer when empty", async () => {
+test("a timer queue fires by time and then by arrival, and keeps no timer when empty", async () => {
   const advance = fakeTime();
   const due = [];
-  const table = new TimerQueue((value) => due.push(value));
-  const add = (value, ms) => table.add(value, now() + ms);
+  const timers = new TimerQueue((value) => due.push(value));
+  const add = (value, ms) => timers.add(value, now() + ms);
   const last = add("never", 99);
   add("c", 20);
   add("a", 10);
@@ -87,13 +87,13 @@ test("a heap and a list keep their order when items leave from the middle", () =
     const all = given.map((item) => ({ ...item, heapIndex: -1 }));
     const heap = new Heap((a, b) => a.rank < b.rank);
     const list = new List();
-    const places = all.map((item) => list.push(item));
+    const handles = all.map((item) => list.push(item));
     for (const item of all) heap.add(item);
     for (const [index, item] of all.entries()) {
       if (!item.leaves) continue;
       heap.remove(item);
-      places[index].remove();
-      places[index].remove();
+      handles[index].remove();
+      handles[index].remove();
     }
     const kept = all.filter((item) => !item.leaves);
     expect(list.toArray()).toEqual(kept);

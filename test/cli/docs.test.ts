@@ -21,7 +21,8 @@ test("the shell examples run in order, and print what their comments say", async
   const examples = [...page.matchAll(/^```sh\n(.*?)^```/gms)].map(([, code]) => code).join("");
   const script = `set -e -o pipefail\ntrap 'kill $(jobs -p); wait' EXIT\n${examples}`;
   const shell = spawn("bash", ["-c", script], {
-    ...{ cwd: folder, detached: true },
+    cwd: folder,
+    detached: true,
     env: { ...cleanEnv, PATH: `${folder}:${process.env.PATH}` },
   });
   onTestFinished(() => void (shell.exitCode === null && process.kill(-shell.pid, "SIGKILL")));

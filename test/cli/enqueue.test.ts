@@ -20,10 +20,19 @@ test("enqueue prints the id and stores every option, with bare numbers as second
 
   const info = await (await (await open()).job("2")).info();
   expect(info).toMatchObject({
-    ...{ task: "send", input: { to: "ann" }, queue: "mail", priority: -2.5, attempts: 3 },
-    ...{ parents: ["1"], lax: true, notes: { by: "ann" }, key: "ann", unique: "once" },
+    task: "send",
+    input: { to: "ann" },
+    queue: "mail",
+    priority: -2.5,
+    attempts: 3,
+    parents: ["1"],
+    lax: true,
+    notes: { by: "ann" },
+    key: "ann",
+    unique: "once",
   });
-  expect([info.delayed - info.created, info.expires - info.created]).toEqual([90_000, 3_600_000]);
+  expect(info.delayed - info.created).toBe(90_000);
+  expect(info.expires - info.created).toBe(3_600_000);
 });
 
 test("--at, and --expire with a time, are stored as those times", async () => {
@@ -89,7 +98,7 @@ test("--from enqueues in order, with the task's defaults, and nothing if a line 
   expect((await json("jobs")).jobs).toMatchObject([{ input: 4, queue: "numbers" }, { input: 2 }]);
 });
 
-test("an input that the task's key function throws on is the user's mistake", async () => {
+test("an input that the task's key function throws on is a usage error", async () => {
   const { run, path } = project({ "tasks.mjs": TASKS });
   for (const args of ["enqueue keyed {}", "schedule add s keyed {} --every 1h"]) {
     const { code, stderr } = await run(args, { env: { JOBWARDEN_TASKS: path("tasks.mjs") } });
@@ -128,7 +137,8 @@ test("--wait exits with 1 if any job fails or is cancelled, and with 6 when it g
     { id: "3", status: "finished", value: 3 },
   ]);
   expect(await run("enqueue check 2 -w")).toEqual({
-    ...{ code: 1, stdout: "" },
+    code: 1,
+    stdout: "",
     stderr: "Enqueued job 4\nJob 4 failed: RangeError: two\n",
   });
 

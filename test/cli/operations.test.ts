@@ -82,7 +82,8 @@ test("stats and history count the jobs, and show a pause until it is undone", as
   expect(await json("stats")).toMatchObject({ failed: 2, queues: { mail: { paused: false } } });
   expect((await run("pause mial")).stderr).toContain("check its name");
   const hours = await json("history");
-  expect([hours.length, hours.reduce((sum, hour) => sum + hour.failed, 0)]).toEqual([24, 2]);
+  expect(hours).toHaveLength(24);
+  expect(hours.reduce((sum, hour) => sum + hour.failed, 0)).toBe(2);
   expect((await run("history")).stdout).toContain("█");
 });
 

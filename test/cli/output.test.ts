@@ -61,22 +61,27 @@ test("a table fits the terminal, lines up wide characters, and has colour only t
 });
 
 test.each([
-  ...[
-    "jobs",
-    "job 1",
-    "stats",
-    "history",
-    "workers",
-    "locks",
-    "schedule",
-    "repair",
-    "dashboard -p 0",
-  ],
-  ...["retry 1", "cancel --all", "remove 1", "pause", "resume", "unlock x", "broadcast jobs 1"],
+  "jobs",
+  "job 1",
+  "stats",
+  "history",
+  "workers",
+  "locks",
+  "schedule",
+  "repair",
+  "dashboard -p 0",
+  "retry 1",
+  "cancel --all",
+  "remove 1",
+  "pause",
+  "resume",
+  "unlock x",
+  "broadcast jobs 1",
 ])("`%s` on a mistyped SQLite path says so and creates nothing", async (args) => {
   const { run, folder, path } = project();
   expect(await run([...args.split(" "), "--store", `sqlite:${path("typo.db")}`])).toEqual({
-    ...{ code: 3, stdout: "" },
+    code: 3,
+    stdout: "",
     stderr: `jobwarden: The SQLite file "${path("typo.db")}" does not exist\n`,
   });
   expect(readdirSync(folder)).toEqual([]);
@@ -85,7 +90,8 @@ test.each([
 test("a file that is no database exits with 5, and --json makes the error JSON", async () => {
   const { run } = project({ "jobs.db": "not a database, ".repeat(100) });
   const { code, stderr } = await run("stats --json");
-  expect([code, JSON.parse(stderr).error.code]).toEqual([5, "STORE"]);
+  expect(code).toBe(5);
+  expect(JSON.parse(stderr).error.code).toBe("STORE");
 });
 
 test.each([

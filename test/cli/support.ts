@@ -39,8 +39,10 @@ export function project(files = {}) {
       },
     });
     const ended = runProgram(wordsOf(args), {
-      ...{ stdin: Readable.from([Buffer.from(input)]), env: { JOBWARDEN_STORE: store, ...env } },
-      ...{ stdout: output("stdout"), stderr: output("stderr") },
+      stdin: Readable.from([Buffer.from(input)]),
+      env: { JOBWARDEN_STORE: store, ...env },
+      stdout: output("stdout"),
+      stderr: output("stderr"),
     }).then((code) => ({ code, ...result }));
     return { result, ended };
   }

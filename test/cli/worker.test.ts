@@ -63,10 +63,8 @@ test.each(["SIGINT", "SIGTERM"])(
     const later = await queue.enqueue("where");
     release();
     expect(await worker.ended).toMatchObject({ code: 0, stderr: "" });
-    expect([(await job.info()).result, (await later.info()).state]).toEqual([
-      "released",
-      "waiting",
-    ]);
+    expect((await job.info()).result).toBe("released");
+    expect((await later.info()).state).toBe("waiting");
     expect(await queue.workers()).toEqual([]);
     expect(readFileSync(path("cleaned"), "utf8")).toBe(`${worker.child.pid}:0\n`);
   },
@@ -76,7 +74,7 @@ test.each([
   ["QUIT", "-j 1", ["SIGQUIT"]],
   ["a second INT", "-j 1", ["SIGINT", "SIGINT"]],
   ["the end of --grace", "--grace 0.1", ["SIGTERM"]],
-])("%s gives the running job back with no attempt spent", async (_, flags, signals) => {
+])("%s returns the running job to the queue with no attempt spent", async (_, flags, signals) => {
   const { worker, job } = await holding(flags);
   for (const signal of signals) {
     worker.child.kill(signal);
@@ -98,7 +96,8 @@ test("the defaults are 4 slots and 1 spare, and --json logs one object on each l
   );
   expect(lines[0]).toMatchObject({ concurrency: 4, spare: 1, queues: ["default", "cpu"] });
   expect(lines[8]).toMatchObject({
-    ...{ level: "error", job: { id: "2", task: "fail" } },
+    level: "error",
+    job: { id: "2", task: "fail" },
     error: { message: "no \x1b[2J route to postgres://ann:***@127.0.0.1/db" },
   });
   expect(stdout).not.toContain("s3cret");
@@ -125,10 +124,13 @@ test.each(["thread", "process"])(
   async (mode) => {
     const { worker, queue, path } = await working(`--isolate ${mode} -j 1 -s 0`);
     const app = await (await queue.enqueue("where")).await();
-    expect([app.pid === worker.child.pid, app.threadId > 0]).toEqual([
-      mode === "thread",
-      mode === "thread",
-    ]);
+    if (mode === "thread") {
+      expect(app.pid).toBe(worker.child.pid);
+      expect(app.threadId).toBeGreaterThan(0);
+    } else {
+      expect(app.pid).not.toBe(worker.child.pid);
+      expect(app.threadId).toBe(0);
+    }
     expect(await (await queue.enqueue("counter")).await()).toBe(3);
     const spin = await queue.enqueue("spin", undefined, { queue: "cpu" });
     expect(await spin.outcome()).toMatchObject({ error: { code: "JOB_TIMEOUT" } });
@@ -150,7 +152,7 @@ test("run makes one attempt in the foreground, with the handler's stack if it fa
   expect(failed.stderr).toMatch(/Job 2 failed: Error: not yet\n +at .*tasks.mjs.*another attempt/s);
 });
 
-test("interrupting run gives the job back", async () => {
+test("interrupting run returns the job to the queue", async () => {
   const { open, start } = project({ "tasks.mjs": TASKS });
   const job = await (await open()).enqueue("hold");
   const run = start("run 1 --tasks tasks.mjs");
@@ -169,7 +171,8 @@ test("--metrics-port serves the worker's own metrics and health, and no page", a
   await (await queue.enqueue("where")).await();
   const metrics = async () => (await fetch(`${url}metrics`)).text();
   await expect.poll(metrics).toMatch(/^jobwarden_job_outcomes.*task="where".* 1$/m);
-  expect([(await fetch(`${url}health`)).status, (await fetch(url)).status]).toEqual([200, 404]);
+  expect((await fetch(`${url}health`)).status).toBe(200);
+  expect((await fetch(url)).status).toBe(404);
   worker.child.kill("SIGTERM");
   expect((await worker.ended).code).toBe(0);
 });

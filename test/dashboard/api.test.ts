@@ -18,7 +18,8 @@ test("the list is filtered, and its pages hold each match once", async () => {
   const first = await client.read("jobs?queue=mail");
   const second = await client.read(`jobs?queue=mail&before=${first.next}`);
   expect(idsOf([...first.jobs, ...second.jobs])).toEqual(idsOf(mail).reverse());
-  expect([first.total, second.next]).toEqual([30, undefined]);
+  expect(first.total).toBe(30);
+  expect(second.next).toBeUndefined();
   for (const filter of ["state=failed", "task=fail", "note=urgent"]) {
     expect((await client.read(`jobs?${filter}`)).jobs).toMatchObject([
       { id: noted.id, error: "Error: no" },
@@ -26,7 +27,7 @@ test("the list is filtered, and its pages hold each match once", async () => {
   }
 });
 
-test("a mistake gets a status and words that say what it was", async () => {
+test("a bad request gets a status and a message that says what is wrong", async () => {
   const { queue, client } = await start();
   const job = await queue.enqueue("hang");
   await queue.work();
@@ -58,9 +59,12 @@ test("a page of huge values stays small, and the download has all of one", async
   expect(JSON.stringify(await client.read("jobs")).length).toBeLessThan(1000);
   const job = await client.read(`job?id=${id}`);
   expect(JSON.stringify(job).length).toBeLessThan(40_000);
-  expect([job.input.isCut, job.notes.total, job.notes.shown.length]).toEqual([true, 150, 100]);
+  expect(job.input.isCut).toBe(true);
+  expect(job.notes.total).toBe(150);
+  expect(job.notes.shown).toHaveLength(100);
   const { body, headers } = await client.get(`api/download?id=${id}&part=input`);
-  expect([body.text.length, body.after]).toEqual([10_000_000, 1]);
+  expect(body.text.length).toBe(10_000_000);
+  expect(body.after).toBe(1);
   expect(headers["content-disposition"]).toBe(`attachment; filename="job-${id}-input.json"`);
 });
 
@@ -83,10 +87,10 @@ test("of thousands of parents the graph draws a few, the failed among them, and 
   const { id } = await queue.enqueue("echo", 0, { parents, lax: true });
   const child = await queue.enqueue("echo", 0, { parents: [id] });
   const { family } = await client.read(`job?id=${id}`);
-  expect(family.columns.map(({ jobs, more }) => [jobs.length, more])).toEqual([
-    [8, 1993],
-    [1, 0],
-    [1, 0],
+  expect(family.columns.map(({ jobs, more }) => ({ drawn: jobs.length, more }))).toEqual([
+    { drawn: 8, more: 1993 },
+    { drawn: 1, more: 0 },
+    { drawn: 1, more: 0 },
   ]);
   expect(family.edges).toContainEqual({ from: failed.id, to: id });
   expect(family.edges).toContainEqual({ from: id, to: child.id });
@@ -106,7 +110,7 @@ test("a job that is both a parent and a grandparent is drawn once", async () => 
   }
 });
 
-test("without a queue it still tells of the process", async () => {
+test("without a queue it still describes the process", async () => {
   await using _pool = createPool({ name: "thumbnails" });
   const client = await served({});
   expect((await client.read("process")).children).toMatchObject([

@@ -53,7 +53,7 @@ export async function open(url, options = {}) {
   return page;
 }
 
-/** For `toContain` and `toMatch`: the text of an element, on one line. Each look skips to the next poll. */
+/** For `toContain` and `toMatch`: the text of an element, on one line. Each check first advances the page's clock to its next poll. */
 export function textOf(page, selector = "main") {
   return expect.poll(
     async () => {

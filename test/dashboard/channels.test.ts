@@ -4,7 +4,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { untilAborted } from "../support/index.js";
 import { testQueue } from "./support.js";
 
-function heardOn(name) {
+function collectEvents(name) {
   const events = [];
   const listener = (event) => events.push(event);
   subscribe(name, listener);
@@ -29,16 +29,19 @@ const LIFE = [
 ];
 
 test("a pool publishes each job's life", async () => {
-  const events = heardOn("jobwarden:pool");
+  const events = collectEvents("jobwarden:pool");
   await using pool = createPool();
   const job = pool.asyncPerform(secondTimeLucky, RETRY);
   await job;
   expect(events).toMatchObject(LIFE);
-  expect(events.every((event) => event.job === job && event.pool === pool)).toBe(true);
+  for (const event of events) {
+    expect(event.job, event.type).toBe(job);
+    expect(event.pool, event.type).toBe(pool);
+  }
 });
 
 test("a queue publishes each job's life", async () => {
-  const events = heardOn("jobwarden:queue");
+  const events = collectEvents("jobwarden:queue");
   const queue = await testQueue({ tasks: { lucky: (_, ctx) => secondTimeLucky(ctx) } });
   const { id } = await queue.enqueue("lucky", null, RETRY);
   await queue.drain();
@@ -48,7 +51,7 @@ test("a queue publishes each job's life", async () => {
 });
 
 test("a supervisor publishes each child that it restarts, and not one restarted by hand", async () => {
-  const events = heardOn("jobwarden:supervisor");
+  const events = collectEvents("jobwarden:supervisor");
   await using app = await supervise(["a", "b", "c"].map(idle), {
     strategy: "rest_for_one",
     onError() {},
@@ -63,7 +66,7 @@ test("a supervisor publishes each child that it restarts, and not one restarted 
 });
 
 test("a pool publishes a worker that it replaces, and none when it stops", async () => {
-  const events = heardOn("jobwarden:supervisor");
+  const events = collectEvents("jobwarden:supervisor");
   const pool = createPool({ name: "images" });
   await pool.asyncPerform(() => {});
   pool.workers()[0].kill();

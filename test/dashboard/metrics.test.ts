@@ -26,7 +26,7 @@ const outage = async () => {
   throw new JobwardenError("UNAVAILABLE", "The server is away");
 };
 
-test("it tells a queue's depth, its oldest job, and the waits, runs and outcomes", async () => {
+test("it reports a queue's depth, its oldest job, and the waits, runs and outcomes", async () => {
   let now = 1_000_000;
   const queue = await testQueue({ store: await memoryStore({ now: () => now }) });
   await using metrics = createMetrics({ queue });

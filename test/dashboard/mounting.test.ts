@@ -26,19 +26,20 @@ describe.each(FRAMEWORKS)("in %s", (framework) => {
     expect((await client.post("job/cancel", { id: job.id })).body).toEqual({ changed: 1 });
     expect(await statesOf(queue, [job])).toEqual(["cancelled"]);
     const own = await site.get("/own");
-    expect([own.body, own.headers["content-security-policy"]]).toEqual(["own", undefined]);
+    expect(own.body).toBe("own");
+    expect(own.headers["content-security-policy"]).toBeUndefined();
   });
 
-  test("authorize gets the framework's request, and decides who looks and who changes", async () => {
+  test("authorize gets the framework's request, and decides who may read and who may change", async () => {
     const { client } = await start(async (_, { user }) => ROLES[user]);
-    const statuses = async (user) => [
-      (await client.get("", { "x-user": user })).status,
-      (await client.get("metrics", { "x-user": user })).status,
-      (await client.post("queue/pause", { name: "mail" }, { "x-user": user })).status,
-    ];
-    expect(await statuses("admin")).toEqual([200, 200, 200]);
-    expect(await statuses("support")).toEqual([200, 200, 403]);
-    expect(await statuses("guest")).toEqual([403, 403, 403]);
+    const statuses = async (user) => ({
+      page: (await client.get("", { "x-user": user })).status,
+      metrics: (await client.get("metrics", { "x-user": user })).status,
+      change: (await client.post("queue/pause", { name: "mail" }, { "x-user": user })).status,
+    });
+    expect(await statuses("admin")).toEqual({ page: 200, metrics: 200, change: 200 });
+    expect(await statuses("support")).toEqual({ page: 200, metrics: 200, change: 403 });
+    expect(await statuses("guest")).toEqual({ page: 403, metrics: 403, change: 403 });
   });
 
   test("a response from authorize is sent instead", async () => {
@@ -52,13 +53,22 @@ describe.each(FRAMEWORKS)("in %s", (framework) => {
   test("its guards hold, whatever has parsed the request", async () => {
     const { queue, client } = await start();
     const form = { "content-type": "application/x-www-form-urlencoded" };
-    const answers = [
-      await client.get("api/jobs", { host: "rebound.example" }),
-      await client.post("queue/pause", { name: "a" }, { origin: "https://other.example" }),
-      await client.post("queue/pause", { name: "a", pad: "x".repeat(70_000) }),
-      await client.send("POST", "api/queue/pause", form, "name=a"),
-    ];
-    expect(answers.map(({ status }) => status)).toEqual([403, 403, 413, 415]);
+    const responses = {
+      otherHost: await client.get("api/jobs", { host: "rebound.example" }),
+      otherOrigin: await client.post(
+        "queue/pause",
+        { name: "a" },
+        { origin: "https://other.example" },
+      ),
+      tooLarge: await client.post("queue/pause", { name: "a", pad: "x".repeat(70_000) }),
+      form: await client.send("POST", "api/queue/pause", form, "name=a"),
+    };
+    expect(responses).toMatchObject({
+      otherHost: { status: 403 },
+      otherOrigin: { status: 403 },
+      tooLarge: { status: 413 },
+      form: { status: 415 },
+    });
     expect((await queue.stats()).queues).toEqual({});
   });
 });
@@ -94,7 +104,8 @@ test("it leaves the globals alone, works under Hono's own server, and lets the p
     import { createQueue } from "jobwarden/queue";
     const original = Response;
     const own = await serveDashboard({ port: 0 });
-    console.log((await fetch(own.url + "assets/app.css")).status, Response === original);
+    console.log("asset status:", (await fetch(own.url + "assets/app.css")).status);
+    console.log("same global Response:", Response === original);
     await own.close();
 
     const queue = await createQueue({ store: "memory:" });
@@ -107,5 +118,9 @@ test("it leaves the globals alone, works under Hono's own server, and lets the p
     console.log(await answer.text(), answer.headers.get("x-frame-options"));
     server.close();
   `);
-  expect(ran).toEqual({ code: 0, stdout: '200 true\n{"changed":1} DENY\n', stderr: "" });
+  expect(ran).toEqual({
+    code: 0,
+    stdout: 'asset status: 200\nsame global Response: true\n{"changed":1} DENY\n',
+    stderr: "",
+  });
 });

@@ -34,7 +34,7 @@ inChromium("the operating pages", () => {
     await expect.poll(async () => (await queue.stats()).queues.default.paused).toBe(false);
   });
 
-  test("throughput is the jobs that ended between two looks, and a frozen page does not look", async () => {
+  test("throughput is the jobs that ended between two polls, and a frozen page does not poll", async () => {
     const queue = await testQueue();
     const page = await open((await served({ queue })).url);
     await page.getByText("No jobs yet").waitFor();
@@ -156,17 +156,18 @@ inChromium("the operating pages", () => {
 
   test("its colours follow the system until they are switched, which it remembers", async () => {
     const page = await open((await served({})).url, { colorScheme: "dark" });
-    const isDark = async () => {
+    // The red channel of the background: below 128 it is dark.
+    const brightness = async () => {
       await page.getByRole("heading", { name: "This process" }).waitFor();
       const colour = await page.evaluate(
         () => getComputedStyle(document.documentElement).backgroundColor,
       );
-      return Number(/\d+/.exec(colour)[0]) < 128;
+      return Number(/\d+/.exec(colour)[0]);
     };
-    expect(await isDark()).toBe(true);
+    expect(await brightness()).toBeLessThan(128);
     await press(page, "Switch between light and dark");
-    expect(await isDark()).toBe(false);
+    expect(await brightness()).toBeGreaterThanOrEqual(128);
     await page.reload();
-    expect(await isDark()).toBe(false);
+    expect(await brightness()).toBeGreaterThanOrEqual(128);
   });
 });

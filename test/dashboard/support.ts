@@ -13,7 +13,7 @@ const TASKS = {
   hang: (_, { signal }) => untilAborted(signal),
 };
 
-/** A worker that hears of commands at once. */
+/** Options for a worker that polls for commands and sends heartbeats very often. */
 export const EAGER = { commandInterval: 10, heartbeatInterval: 50 };
 
 /** A queue in memory with the tasks `echo`, `fail` and `hang`, closed after the test. */

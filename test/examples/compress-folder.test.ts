@@ -40,7 +40,7 @@ test("every file is compressed and listed, but not links or a target inside the 
     const content = readFileSync(join(source, path));
     const gzipped = readFileSync(join(target, `${path}.gz`));
     const sha256 = createHash("sha256").update(content).digest("hex");
-    expect(gunzipSync(gzipped).equals(content)).toBe(true);
+    expect(gunzipSync(gzipped), path).toEqual(content);
     expect(figures).toEqual({ bytes: content.length, gzipBytes: gzipped.length, sha256 });
   }
 });
@@ -52,7 +52,8 @@ test("a file that cannot be read is skipped, and the exit code says so", async (
   truncateSync(join(source, "huge"), 2 ** 37);
   const { code, stderr } = await compress(source, target).ended;
   expect(stderr).toMatch(/^Skipped huge\. Stage "read" failed: .*\n$/);
-  expect([code, gzipsIn(target)]).toEqual([1, ["small.gz"]]);
+  expect(code).toBe(1);
+  expect(gzipsIn(target)).toEqual(["small.gz"]);
 });
 
 test("after Ctrl-C the manifest lists exactly what was written", async () => {
@@ -60,7 +61,8 @@ test("after Ctrl-C the manifest lists exactly what was written", async () => {
   writeFileSync(join(source, "first"), randomBytes(2 ** 20));
   for (const n of range(2000)) linkSync(join(source, "first"), join(source, `${n}`));
   const run = compress(source, target);
-  await expect.poll(() => existsSync(target) && gzipsIn(target).length > 0).toBe(true);
+  await expect.poll(() => existsSync(target)).toBe(true);
+  await expect.poll(() => gzipsIn(target)).not.toHaveLength(0);
   run.child.kill("SIGINT");
   expect(await run.ended).toMatchObject({ code: 130, stderr: "Interrupted.\n" });
   const listed = manifestOf(target).map(({ path }) => `${path}.gz`);
@@ -69,5 +71,6 @@ test("after Ctrl-C the manifest lists exactly what was written", async () => {
 
 test("a target that exists is refused", async () => {
   const { code, stderr } = await compress(tempFolder(), tempFolder()).ended;
-  expect([code, stderr]).toEqual([2, expect.stringContaining("exists already")]);
+  expect(code).toBe(2);
+  expect(stderr).toContain("exists already");
 });

@@ -27,9 +27,14 @@ test("npm start lists the duplicates in a folder relative to where it is typed",
   const run = launch(["npm", "--silent", "--prefix", root, "start", "--", "my files"], { cwd });
   const { code, stdout, stderr } = await run.ended;
   expect(stdout.split("\n")).toEqual([
-    ...["2 copies, 11 B wasted", "  long-1", "  long-2"],
-    ...["2 copies, 4 B wasted", "  a", "  deep/er/b"],
-    ...["Duplicate sets: 2. Wasted: 15 B. Unreadable: 0.", ""],
+    "2 copies, 11 B wasted",
+    "  long-1",
+    "  long-2",
+    "2 copies, 4 B wasted",
+    "  a",
+    "  deep/er/b",
+    "Duplicate sets: 2. Wasted: 15 B. Unreadable: 0.",
+    "",
   ]);
   expect(stderr).not.toContain("%");
   expect(code).toBe(0);

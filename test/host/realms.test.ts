@@ -20,13 +20,16 @@ test("with Bluebird as the global Promise, limits hold and sources are read", as
     globalThis.Promise = (await import("bluebird")).default;
     const { createPool, pipeline } = await import("jobwarden");
     const pool = createPool({ size: 2 });
-    let [now, most] = [0, 0];
+    let [running, maxRunning] = [0, 0];
     async function* source() { yield* [1, 2, 3, 4] }
-    const work = async (item) => { most = Math.max(most, ++now); await Promise.delay(5); now--; return item };
+    const work = async (item) => { maxRunning = Math.max(maxRunning, ++running); await Promise.delay(5); running--; return item };
     const results = await pool.map(source(), work);
     for await (const item of pipeline().stage("a", (item) => Promise.resolve(item)).run(source())) results.push(item);
-    console.log(most, results.join());`;
-  expect(await output(program)).toBe("2 1,2,3,4,1,2,3,4");
+    console.log(JSON.stringify({ maxRunning, results }));`;
+  expect(JSON.parse(await output(program))).toEqual({
+    maxRunning: 2,
+    results: [1, 2, 3, 4, 1, 2, 3, 4],
+  });
 });
 
 describe("a value from another realm", () => {
@@ -69,8 +72,18 @@ describe("with a second copy of the package", () => {
     const program = `
       const job = one.asyncPerform(({ attempt }) => { throw new two.FatalError(attempt) }, { attempts: 3, backoff: 0 });
       const { error } = await job.outcome();
-      console.log(error.message, error instanceof one.FatalError, error instanceof one.JobwardenError, error instanceof one.StageError);`;
-    expect(await withCopy(program)).toBe("1 true true false");
+      console.log(JSON.stringify({
+        message: error.message,
+        isFatalError: error instanceof one.FatalError,
+        isJobwardenError: error instanceof one.JobwardenError,
+        isStageError: error instanceof one.StageError,
+      }));`;
+    expect(JSON.parse(await withCopy(program))).toEqual({
+      message: "1",
+      isFatalError: true,
+      isJobwardenError: true,
+      isStageError: false,
+    });
   });
 
   test("its jobs borrow slots, are awaited together and are cancelled with their caller", async () => {
@@ -92,18 +105,27 @@ describe("with a second copy of the package", () => {
       while (!app.child("pool")?.isAlive) await turn();
       const job = app.child("pool").asyncPerform(turn);
       await app.stop();
-      console.log(first.isAlive, job.state);
+      console.log("first is alive:", first.isAlive);
+      console.log("job:", job.state);
       const far = two.spawn((self) => self.receive());
       const linked = one.spawn((self) => self.link(far) ?? self.receive());
-      const watcher = one.spawn(async (self) => { self.monitor(far); console.log((await self.receive()).from === far) });
+      const watcher = one.spawn(async (self) => { self.monitor(far); console.log("down is from far:", (await self.receive()).from === far) });
       await turn();
       far.kill();
-      console.log((await Promise.all([linked.exited, watcher.exited])).join());`;
-    expect(await withCopy(program)).toBe("false finished\ntrue\nkilled,normal");
+      const [linkedExit, watcherExit] = await Promise.all([linked.exited, watcher.exited]);
+      console.log("linked:", linkedExit);
+      console.log("watcher:", watcherExit);`;
+    expect((await withCopy(program)).split("\n")).toEqual([
+      "first is alive: false",
+      "job: finished",
+      "down is from far: true",
+      "linked: killed",
+      "watcher: normal",
+    ]);
   });
 });
 
-test("a subclass of an error class is told from its siblings", () => {
+test("a subclass of an error class is distinguished from its siblings", () => {
   class Declined extends FatalError {}
   expect(new Declined()).toBeInstanceOf(JobwardenError);
   expect(new FatalError()).not.toBeInstanceOf(Declined);

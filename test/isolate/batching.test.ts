@@ -46,11 +46,16 @@ test("results, errors and notes of mixed calls each reach their own job", async 
   const { work, pool } = setUp({ size: 2 });
   const jobs = pool.asyncPerformMany(range(4000), work.task("mixed"));
   const outcomes = await Promise.all(jobs.map((job) => job.outcome()));
-  const seen = outcomes.map(({ value, error }, id) => [Number(value ?? error), jobs[id].notes.id]);
-  expect(seen).toEqual(range(4000).map((id) => [id, id % 97 === 0 ? id : undefined]));
+  const seen = outcomes.map(({ value, error }, id) => ({
+    result: Number(value ?? error),
+    note: jobs[id].notes.id,
+  }));
+  expect(seen).toEqual(
+    range(4000).map((id) => ({ result: id, note: id % 97 === 0 ? id : undefined })),
+  );
 });
 
-test("the result log refuses what does not fit, and wraps around without loss", () => {
+test("the result buffer refuses what does not fit, and wraps around without loss", () => {
   const thread = new ResultBuffer();
   const parent = new ResultBuffer(thread.memory);
   let sequence = 0;
@@ -62,7 +67,7 @@ test("the result log refuses what does not fit, and wraps around without loss", 
   }
 });
 
-test("a result never overtakes a message through the log", () => {
+test("a result never overtakes a message through the result buffer", () => {
   const thread = new ResultBuffer();
   thread.messageSent();
   expect(thread.write(1, "early")).toBe(false);

@@ -31,7 +31,8 @@ describe.each(MODES)("in a %s", (mode) => {
   test("notes, progress and the attempt cross, and arrive before the result", async () => {
     const job = setUp({ mode }).submit("report", { page: 3 }, { attempts: 2, backoff: 0 });
     expect(await job).toBe(2);
-    expect([job.notes, job.progress]).toEqual([{ page: 3 }, 40]);
+    expect(job.notes).toEqual({ page: 3 });
+    expect(job.progress).toBe(40);
   });
 
   test("what a handler throws keeps its name, message, stack, code, cause and fields", async () => {
@@ -113,8 +114,10 @@ describe.each(MODES)("in a %s", (mode) => {
     const reversed = await work.task("reverse")(transfer(bytes, [bytes.buffer]));
     expect([...reversed]).toEqual([3, 2, 1]);
     expect(await work.task("keepAndSend")()).toHaveLength(8);
-    const left = [bytes.length, await work.task("sentLength")()];
-    expect(left).toEqual(mode === "thread" ? [0, 0] : [3, 8]);
+    const lengthsLeft = { input: bytes.length, result: await work.task("sentLength")() };
+    expect(lengthsLeft).toEqual(
+      mode === "thread" ? { input: 0, result: 0 } : { input: 3, result: 8 },
+    );
   });
 });
 

@@ -76,7 +76,8 @@ describe.each(MODES)("in a %s", (mode) => {
     jobs[2].cancel();
     writeFileSync(until, "");
     expect([await jobs[0], await jobs[3]]).toEqual([0, 3]);
-    expect([linesOf(log), reaped]).toEqual([["0", "3"], []]);
+    expect(linesOf(log)).toEqual(["0", "3"]);
+    expect(reaped).toEqual([]);
   });
 
   test("a direct call is rejected by its signal at once, and then killed", async () => {
@@ -134,7 +135,8 @@ describe.each(MODES)("in a %s", (mode) => {
       const [runner] = work.runners();
       runner[end]();
       expect(await outcomesOf(jobs)).toMatchObject([{ error: { code: "EXITED" } }, { value: 2 }]);
-      expect([await runner.exited, errors]).toEqual(["killed", []]);
+      expect(await runner.exited).toBe("killed");
+      expect(errors).toEqual([]);
     },
   );
 });
@@ -214,6 +216,7 @@ describe("a child process", () => {
 test("a job in a thread has no pid and takes no signal", async () => {
   const job = setUp({ killAfter: 0 }).submit("step", { act: "spin" });
   await underWay(job);
-  expect([job.pid, job.sendSignal("SIGTERM")]).toEqual([undefined, false]);
+  expect(job.pid).toBeUndefined();
+  expect(job.sendSignal("SIGTERM")).toBe(false);
   job.cancel();
 });

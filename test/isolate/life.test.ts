@@ -23,8 +23,9 @@ describe.each(MODES)("in a %s", (mode) => {
     await work.stop();
     const ends = spawned.map((event) => ({ ...event, type: "reap", code: 0, signal: null }));
     expect(new Set(reaped)).toEqual(new Set(ends));
-    expect(typeof spawned[0][mode === "thread" ? "threadId" : "pid"]).toBe("number");
-    expect([work.isAlive, errors]).toEqual([false, []]);
+    expect(spawned[0][mode === "thread" ? "threadId" : "pid"]).toBeTypeOf("number");
+    expect(work.isAlive).toBe(false);
+    expect(errors).toEqual([]);
   });
 
   test.each([1, 3])("maxJobs %i replaces a runner after that many calls", async (maxJobs) => {
@@ -35,7 +36,7 @@ describe.each(MODES)("in a %s", (mode) => {
     expect(errors).toEqual([]);
   });
 
-  test("the init hook is awaited, and hears start, finish and cleanup", async () => {
+  test("the init hook is awaited, and its listeners get start, finish and cleanup", async () => {
     const log = tempFile();
     const { work } = setUp({ mode, init: "setUp", data: { log }, killAfter: "1h" });
     await Promise.allSettled([work.task("echo")(1), work.task("fail")("string")]);
@@ -118,7 +119,8 @@ describe.each(MODES)("in a %s", (mode) => {
     expect(host.isReady).toBe(false);
     writeFileSync(data, "");
     await host.prepare();
-    expect([host.isReady, errors]).toEqual([true, []]);
+    expect(host.isReady).toBe(true);
+    expect(errors).toEqual([]);
   });
 
   test("a module that exits while it loads fails the call, naming the file", async () => {
@@ -133,7 +135,7 @@ describe.each(MODES)("in a %s", (mode) => {
       await createPool().asyncPerform(work.task("echo"), { timeout: "1h" }).outcome();
       work.task("chatter")().then(() => console.log("done"));
     `);
-    expect([code, stdout]).toEqual([0, "one\ntwo\nthree\ndone\n"]);
+    expect({ code, stdout }).toEqual({ code: 0, stdout: "one\ntwo\nthree\ndone\n" });
   });
 });
 
@@ -150,7 +152,8 @@ test("it is a supervisor's child: named, drawn in the tree, restarted and stoppe
   const second = app.child("work");
   expect(await second.task("echo")(2)).toBe(2);
   await app.stop();
-  expect([second.isAlive, second.runners()]).toEqual([false, []]);
+  expect(second.isAlive).toBe(false);
+  expect(second.runners()).toEqual([]);
 });
 
 describe("child processes", () => {
@@ -184,7 +187,8 @@ describe("child processes", () => {
       process.exitCode = await work.task("step")({ id: 42, until: ${until} }, { progress });
     `);
     process.kill(-parent.pid, "SIGINT");
-    expect(await once(parent, "exit")).toEqual([42, null]);
+    const [code, signal] = await once(parent, "exit");
+    expect({ code, signal }).toEqual({ code: 42, signal: null });
   });
 
   test("run their cleanup when the parent exits without stopping them", async () => {

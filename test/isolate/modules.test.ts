@@ -51,7 +51,8 @@ describe.each(MODES)("in a %s", (mode) => {
         module.exports = Object.defineProperty(api, "__esModule", { value: true });`,
     });
     const { work } = setUp({ mode }, join(folder, "work.cjs"));
-    expect([await work.task("double")(21), await work.task("default")(1)]).toEqual([42, 2]);
+    expect(await work.task("double")(21)).toBe(42);
+    expect(await work.task("default")(1)).toBe(2);
   });
 
   test("a handler and the init hook may return Effects", async () => {

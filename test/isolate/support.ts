@@ -7,7 +7,7 @@ import { tempFolder } from "../support/index.js";
 export const MODES = ["thread", "process"] as const;
 export const workUrl = new URL("fixtures/work.js", import.meta.url);
 
-/** An isolate with a pool to call it through, its events, and the failures that no call took. */
+/** An isolate with a pool to call it through, its events, and the errors that reached `onError`. */
 export function setUp(options, module: URL | string = workUrl) {
   const errors = [];
   const spawned = [];

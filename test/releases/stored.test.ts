@@ -74,16 +74,15 @@ describe.each(versions)("what schema %s stored", (version) => {
           blocked: { waitsFor: "parents" },
         });
         expect(await queue.stats()).toMatchObject({
-          ...{
-            enqueued: 15,
-            waiting: 9,
-            running: 1,
-            finished: 1,
-            failed: 3,
-            cancelled: 1,
-            locks: 1,
-          },
-          ...{ workers: { active: 1, idle: 0 }, queues: { other: { paused: true } } },
+          enqueued: 15,
+          waiting: 9,
+          running: 1,
+          finished: 1,
+          failed: 3,
+          cancelled: 1,
+          locks: 1,
+          workers: { active: 1, idle: 0 },
+          queues: { other: { paused: true } },
         });
         expect((await queue.history()).at(-1)).toEqual({ hour: at(0), finished: 1, failed: 3 });
         expect(await queue.schedules()).toMatchObject([
@@ -104,8 +103,16 @@ describe.each(versions)("what schema %s stored", (version) => {
           ([, job]) => job.state === "finished",
         );
         expect(Object.fromEntries(results.map(([is, job]) => [is, job.result]))).toEqual({
-          ...{ finished: RICH, "backing off": 1, running: 4, parked: 5, ready: 6, delayed: 7 },
-          ...{ paused: 8, blocked: 9, batched: 10, scheduled: 11 },
+          finished: RICH,
+          "backing off": 1,
+          running: 4,
+          parked: 5,
+          ready: 6,
+          delayed: 7,
+          paused: 8,
+          blocked: 9,
+          batched: 10,
+          scheduled: 11,
         });
         expect(await (await queue.batch(stored.batched.batch)).await()).toEqual([10]);
       },
