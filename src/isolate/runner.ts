@@ -1,4 +1,4 @@
-import { type Ref, Resident, type TreeNode } from "../actor/index.js";
+import { NamedProcess, type Ref, type TreeNode } from "../actor/index.js";
 import {
   decode,
   encodeThrown,
@@ -55,7 +55,7 @@ const MAX_LOSSES = 3;
  * The parent's actor for one thread or process. The runner runs one call at a time, and a thread
  * may have more queued.
  */
-export class Runner extends Resident implements IsolateRunner, CallHolder, ChannelListener {
+export class Runner extends NamedProcess implements IsolateRunner, CallHolder, ChannelListener {
   protected readonly kind: string;
   readonly window = new SendWindow();
   /**

@@ -97,7 +97,7 @@ export class IsolateSupervisor<Module>
 
   override kill(): void {
     // A killed thread stays alive until any blocking native call returns.
-    for (const runner of this.#runners) runner.onDown(this.leftovers.add());
+    for (const runner of this.#runners) runner.onDown(this.cleanup.add());
     super.kill();
     for (const runner of this.#runners) runner.kill();
   }
@@ -146,12 +146,12 @@ export class IsolateSupervisor<Module>
     reportTo(this.options.onError, what, error, undefined);
   }
 
-  protected windDown(): void {
+  protected drain(): void {
     this.#load.rejectWaiters(this.#stoppedError());
     this.scheduleDispatch();
   }
 
-  protected cutShort(): void {
+  protected abort(): void {
     const error = this.#stoppedError();
     for (const runner of this.#runners) {
       // Abort the last call first, so that aborting one call does not let the next one start.
@@ -191,7 +191,7 @@ export class IsolateSupervisor<Module>
     const hasCalls = this.waiting.size > 0 || this.#runners.some(({ calls }) => calls.size > 0);
     if (this.isStopping && !hasCalls) {
       for (const runner of this.#runners) runner.exit("shutdown");
-      if (this.#runners.length === 0) this.woundDown();
+      if (this.#runners.length === 0) this.markStopped();
     }
     const isReaping = this.#runners.some(({ state }) => state === "stopping");
     this.#setHoldsProcess(hasCalls || isReaping || this.#load.isAwaited);

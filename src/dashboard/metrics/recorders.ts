@@ -1,7 +1,7 @@
 import { subscribe, unsubscribe } from "node:diagnostics_channel";
 import type { RestartEvent } from "../../actor/index.js";
 import { passive, type Undo } from "../../base/index.js";
-import { knownTasksOf } from "../../job/index.js";
+import { getKnownTasks } from "../../job/index.js";
 import type { PoolEvent } from "../../pool/index.js";
 import type { AnyQueue } from "../../queue/index.js";
 import { Counter, Histogram, OutcomeCounter } from "./series.js";
@@ -54,7 +54,7 @@ function createJobMetrics(prefix: string, labels: string[], outcomes: string[]) 
 /** Records the waits, run times and outcomes of the queue's jobs in this process. */
 export function recordQueue(queue: AnyQueue): Recorder {
   const [waits, runs, outcomes] = createJobMetrics("job", ["queue", "task"], JOB_OUTCOMES);
-  for (const known of knownTasksOf(queue)) outcomes.declare([known.queue, known.task]);
+  for (const known of getKnownTasks(queue)) outcomes.declare([known.queue, known.task]);
   const undos = [
     queue.on("started", ({ job, waited }) => {
       outcomes.declare([job.queue, job.task]);

@@ -5,7 +5,7 @@ import {
   type Attempt,
   AttemptContext,
   type Context,
-  type ContextSubject,
+  type ContextJob,
   NO_INPUT,
   type Remote,
 } from "../../job/index.js";
@@ -53,15 +53,15 @@ export class Call {
     this.name = name;
     this.input = input;
     this.ctx = ctx;
-    this.#attempt = AttemptContext.attemptOf(ctx);
+    this.#attempt = AttemptContext.findAttempt(ctx);
     this.promise = new NativePromise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
     });
   }
 
-  get subject(): ContextSubject | undefined {
-    return AttemptContext.subjectOf(this.ctx);
+  get job(): ContextJob | undefined {
+    return AttemptContext.findJob(this.ctx);
   }
 
   /** Whether the call must be the only one that its runner holds. */
@@ -77,13 +77,13 @@ export class Call {
   }
 
   toFields(): CallFields {
-    const { sequence, name, ctx, input, subject } = this;
+    const { sequence, name, ctx, input, job } = this;
     const id = String(ctx?.id ?? `call-${++lastDirectCallId}`);
     const attempt = Number(ctx?.attempt ?? 1);
     const flags =
       (input === NO_INPUT ? 0 : HAS_INPUT) |
-      (subject?.bridge ? HAS_BRIDGE : 0) |
-      (subject?.storesResult ? STORES_RESULT : 0);
+      (job?.bridge ? HAS_BRIDGE : 0) |
+      (job?.storesResult ? STORES_RESULT : 0);
     return input === NO_INPUT || input === undefined
       ? [sequence, name, id, attempt, flags]
       : [sequence, name, id, attempt, flags, input];

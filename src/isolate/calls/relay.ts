@@ -31,11 +31,11 @@ export async function relayBridgeRequest(
   channel: Channel,
 ): Promise<void> {
   try {
-    const subject = call?.subject;
-    if (!subject?.bridge) {
+    const job = call?.job;
+    if (!job?.bridge) {
       throw new JobwardenError("STOPPED", `${method} was called after its handler had returned`);
     }
-    const answer = await subject.bridge(method, args, true);
+    const answer = await job.bridge(method, args, true);
     try {
       channel.send(["bridgeResult", requestId, answer]);
     } catch (error) {

@@ -11,7 +11,7 @@ import {
   type AttemptHost,
   type Bridge,
   type Context,
-  type ContextSubject,
+  type ContextJob,
   NO_INPUT,
   type Notes,
   type Outcome,
@@ -43,7 +43,7 @@ export interface LoadedRunner {
 }
 
 /** One call inside a runner. It hosts the attempt in place of the job, which is in the parent. */
-export class RunningCall implements AttemptHost, ContextSubject {
+export class RunningCall implements AttemptHost, ContextJob {
   /** A handler is never abandoned here. The parent kills the runner instead. */
   readonly abandonAfter = Number.POSITIVE_INFINITY;
   readonly abandonStepsAfter = 5000;
