@@ -175,7 +175,8 @@ describe("stop", () => {
     await advance(999);
     expect(await news()).toBe("+a");
     await advance(1);
-    expect([await exited, await app.exited]).toEqual(["killed", "shutdown"]);
+    expect(await exited).toBe("killed");
+    expect(await app.exited).toBe("shutdown");
   });
 
   test("keeps its deadline, whatever its children's shutdown times", async () => {
@@ -225,7 +226,9 @@ describe("stop", () => {
     const quick = pool.asyncPerform(() => 1);
     const endless = pool.asyncPerform(({ signal }) => untilAborted(signal));
     await app.stop();
-    expect([quick.state, endless.state, pool.isAlive]).toEqual(["finished", "cancelled", false]);
+    expect(quick.state).toBe("finished");
+    expect(endless.state).toBe("cancelled");
+    expect(pool.isAlive).toBe(false);
   });
 });
 

@@ -37,11 +37,12 @@ test.each([
   ["pipeline", () => pipeline().batch(2, 1)],
 ])("a %s lives as long as its scope or its layer", async (_, start) => {
   const Key = Context.Service("Key");
-  const inspect = Effect.map((service) => [service.isAlive, service]);
+  const inspect = Effect.map((service) => ({ wasAlive: service.isAlive, service }));
   const scoped = await run(Effect.scoped(inspect(acquire(start))));
   const layered = await run(Effect.provide(inspect(Key), layer(Key, start)));
-  for (const [wasAlive, service] of [scoped, layered]) {
-    expect([wasAlive, service.isAlive]).toEqual([true, false]);
+  for (const { wasAlive, service } of [scoped, layered]) {
+    expect(wasAlive).toBe(true);
+    expect(service.isAlive).toBe(false);
   }
 });
 
@@ -55,10 +56,13 @@ test("closing the scope cancels what outlasts the grace, and a bad grace starts 
 });
 
 test("a job sees its context and its caller's services, and each run is a new job", async () => {
-  const job = perform(createPool(), (ctx) => Effect.map(Greeting, (text) => [text, ctx.id]));
+  const job = perform(createPool(), (ctx) =>
+    Effect.map(Greeting, (text) => ({ text, id: ctx.id })),
+  );
   const [first, second] = await run(Effect.provideService(Effect.all([job, job]), Greeting, "hi"));
-  expect([first[0], second[0]]).toEqual(["hi", "hi"]);
-  expect(first[1]).not.toBe(second[1]);
+  expect(first.text).toBe("hi");
+  expect(second.text).toBe("hi");
+  expect(first.id).not.toBe(second.id);
 });
 
 test("a job's failure stays a failure, and its defect a defect", async () => {
@@ -67,7 +71,8 @@ test("a job's failure stays a failure, and its defect a defect", async () => {
   const last = await errorOf(perform(pool, fails, { attempts: 3, backoff: 0 }));
   expect(last).toEqual({ _tag: "Busy", attempt: 3 });
   const defect = await causeOf(perform(pool, Effect.die(new FatalError("bug"))));
-  expect([Cause.hasFails(defect), Cause.squash(defect).message]).toEqual([false, "bug"]);
+  expect(Cause.hasFails(defect)).toBe(false);
+  expect(Cause.squash(defect).message).toBe("bug");
 });
 
 test("a refusal and a timeout are failures, and the timeout waits for finalizers", async () => {
@@ -76,10 +81,10 @@ test("a refusal and a timeout are failures, and the timeout waits for finalizers
   vi.useFakeTimers();
   onTestFinished(() => vi.useRealTimers());
   const ended = errorOf(perform(pool, work.effect, { timeout: "1m" }));
-  const seen = ended.then(({ code }) => [code, work.finalized]);
+  const seen = ended.then(({ code }) => ({ code, finalized: work.finalized }));
   await work.started;
   await vi.advanceTimersByTimeAsync(61_000);
-  expect(await seen).toEqual(["JOB_TIMEOUT", 1]);
+  expect(await seen).toEqual({ code: "JOB_TIMEOUT", finalized: 1 });
   await pool.stop();
   expect((await errorOf(perform(pool, Effect.void))).code).toBe("STOPPED");
 });
@@ -116,7 +121,8 @@ test("awaitJob gives a job's value or error, and its interruption leaves the job
   await interrupt(Effect.runFork(awaitJob(good)));
   good.finish(1);
   bad.fail("broken");
-  expect([await run(awaitJob(good)), await errorOf(awaitJob(bad))]).toEqual([1, "broken"]);
+  expect(await run(awaitJob(good))).toBe(1);
+  expect(await errorOf(awaitJob(bad))).toBe("broken");
 });
 
 test("a stage keeps the services of the fiber that made its handler", async () => {
@@ -153,7 +159,8 @@ test("a Stream keeps its source's failure or defect, and fails with a stage's er
   const drain = (source) => Stream.runDrain(through(line)(source));
   expect(await errorOf(drain(Stream.fail("source")))).toBe("source");
   const defect = await causeOf(drain(Stream.die("bug")));
-  expect([Cause.hasFails(defect), Cause.squash(defect)]).toEqual([false, "bug"]);
+  expect(Cause.hasFails(defect)).toBe(false);
+  expect(Cause.squash(defect)).toBe("bug");
   expect(await errorOf(drain(Stream.make(1)))).toMatchObject({ stage: "check", cause: "bad" });
   await line.stop();
   expect((await errorOf(drain(Stream.make(1)))).code).toBe("STOPPED");
@@ -166,5 +173,6 @@ test("interrupting a Stream waits for the finalizers of its stages and of its so
   const fiber = Effect.runFork(Stream.runDrain(through(line)(source)));
   await Promise.all([work.started, feed.started]);
   await interrupt(fiber);
-  expect([work.finalized, feed.finalized]).toEqual([1, 1]);
+  expect(work.finalized).toBe(1);
+  expect(feed.finalized).toBe(1);
 });

@@ -11,9 +11,13 @@ describe("a job", () => {
     expect(whereis(unnamed.name)).toBe(unnamed);
     expect(() => createJob(1, { name: "mail" })).toThrow(coded("CONFLICT"));
     named.finish(1);
-    expect([named.isFinished, named.isAlive, whereis("mail")]).toEqual([true, true, named]);
+    expect(named.isFinished).toBe(true);
+    expect(named.isAlive).toBe(true);
+    expect(whereis("mail")).toBe(named);
     named.shutdown();
-    expect([named.isFinished, named.isAlive, whereis("mail")]).toEqual([true, false, undefined]);
+    expect(named.isFinished).toBe(true);
+    expect(named.isAlive).toBe(false);
+    expect(whereis("mail")).toBeUndefined();
   });
 
   test("keeps its first reply, for any number of callers any number of times", async () => {
@@ -21,9 +25,13 @@ describe("a job", () => {
     const early = [job, job.await(), job.then((value) => value), job.finally(() => {})];
     const waiting = Promise.all(early);
     await settle();
-    const accepted = [job.finish(1), job.finish(2), job.fail(boom), job.cancel()];
-    expect(accepted).toEqual([true, false, false, false]);
-    expect([...(await waiting), await job, await job]).toEqual([1, 1, 1, 1, 1, 1]);
+    expect(job.finish(1)).toBe(true);
+    expect(job.finish(2)).toBe(false);
+    expect(job.fail(boom)).toBe(false);
+    expect(job.cancel()).toBe(false);
+    expect(await waiting).toEqual([1, 1, 1, 1]);
+    expect(await job).toBe(1);
+    expect(await job).toBe(1);
     expect(await job.outcome()).toEqual({ status: "finished", value: 1 });
   });
 
@@ -45,7 +53,8 @@ describe("a job", () => {
       chained = job.then(resolve, reject).then(() => "next");
     });
     job.finish(1);
-    expect([await value, await chained]).toEqual([1, "next"]);
+    expect(await value).toBe(1);
+    expect(await chained).toBe("next");
   });
 
   test("goes on when a wait for it is given up", async () => {
@@ -72,7 +81,8 @@ describe("a job", () => {
     done.finish(1);
     expect(await done.awaitAndShutdown()).toBe(1);
     await expect(late.awaitAndShutdown({ timeout: 1 })).rejects.toEqual(coded("AWAIT_TIMEOUT"));
-    expect([whereis(done.name), whereis(late.name)]).toEqual([undefined, undefined]);
+    expect(whereis(done.name)).toBeUndefined();
+    expect(whereis(late.name)).toBeUndefined();
   });
 
   test("tells subscribers of its end once, even late ones, unless they have left", async () => {
@@ -107,14 +117,17 @@ describe("supervision of a job", () => {
   test("takes a normal exit as final", () => {
     const job = createJob();
     job.exit();
-    expect([job.state, job.isAlive, whereis(job.name)]).toEqual(["cancelled", false, undefined]);
+    expect(job.state).toBe("cancelled");
+    expect(job.isAlive).toBe(false);
+    expect(whereis(job.name)).toBeUndefined();
   });
 
   test("gives each its own restart budget", async () => {
     const [job, other] = [createJob(), createJob()];
     for (const each of [job, other, job, other, job, other, job]) each.exit(boom);
     await expect(job.await()).rejects.toMatchObject({ code: "RESTART_LIMIT", cause: boom });
-    expect([job.isAlive, other.isAlive]).toEqual([false, true]);
+    expect(job.isAlive).toBe(false);
+    expect(other.isAlive).toBe(true);
   });
 });
 
@@ -127,7 +140,8 @@ describe("registered workers", () => {
     expect(early.signal.aborted).toBe(false);
     job.finish(1);
     job.registerWorker(late);
-    expect([early.signal.aborted, late.signal.aborted]).toEqual([true, true]);
+    expect(early.signal.aborted).toBe(true);
+    expect(late.signal.aborted).toBe(true);
     expect(await actor.exited).toBe("shutdown");
   });
 

@@ -32,7 +32,11 @@ function addStage(service, line, step, position) {
     return step.splits ? partsOf(value).flatMap(halve) : value;
   };
   return line[step.splits ? "split" : "stage"](`step ${position}`, run, {
-    ...{ concurrency, buffer, keyConcurrency, rate, abandonAfter },
+    concurrency,
+    buffer,
+    keyConcurrency,
+    rate,
+    abandonAfter,
     ...attemptOptions(step),
     ...(step.isKeyed && { key }),
   });

@@ -145,10 +145,8 @@ test("a signal cancels its item, and an aborted one keeps it from running", asyn
   const job = line.push(0, { signal: controller.signal });
   await expect.poll(() => job.state).toBe("running");
   controller.abort();
-  expect([job.state, line.push(1, { signal: controller.signal }).state]).toEqual([
-    "cancelled",
-    "cancelled",
-  ]);
+  expect(job.state).toBe("cancelled");
+  expect(line.push(1, { signal: controller.signal }).state).toBe("cancelled");
   await line.stop();
   expect(work).toHaveBeenCalledOnce();
 });
@@ -164,7 +162,8 @@ test("the crash of a caller cancels its items, unless they are unlinked", async 
   const [linked, unlinked] = await pushed.opened;
   actor.kill();
   release.open("done");
-  expect([linked.state, await unlinked]).toEqual(["cancelled", "done"]);
+  expect(linked.state).toBe("cancelled");
+  expect(await unlinked).toBe("done");
 });
 
 test("an item's job shows the attempts, progress and notes of its stages", async () => {

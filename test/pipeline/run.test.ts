@@ -220,8 +220,9 @@ test("a stalled loop holds up neither another run nor a push, and all share the 
   };
   const line = pipeline().stage("work", work, { concurrency: 2 });
   for await (const _ of line.run(counter())) {
-    const others = [collect(line.run(range(100))), line.push("x")];
-    expect(await Promise.all(others)).toEqual([range(100), "x"]);
+    const [outputs, pushed] = await Promise.all([collect(line.run(range(100))), line.push("x")]);
+    expect(outputs).toEqual(range(100));
+    expect(pushed).toBe("x");
     break;
   }
   expect(most).toBe(2);
@@ -230,7 +231,7 @@ test("a stalled loop holds up neither another run nor a push, and all share the 
 test("handlers, keys and parts see the async context of their own run or push", async () => {
   const storage = new AsyncLocalStorage();
   const keys = [];
-  const key = (item) => void keys.push(item === storage.getStore());
+  const key = (item) => void keys.push({ item, context: storage.getStore() });
   const line = pipeline()
     .split("parts", function* () {
       yield storage.getStore();
@@ -242,7 +243,8 @@ test("handlers, keys and parts see the async context of their own run or push", 
     line.push(0),
   ]);
   expect(outputs).toEqual([["a=a", "a=a"], ["b=b"], ["undefined=undefined"]]);
-  expect(keys).toEqual([true, true, true, true]);
+  expect(keys).toHaveLength(4);
+  for (const { item, context } of keys) expect(context).toBe(item);
 });
 
 test("a job that runs a pipeline lends it its slot, and takes the run along when cancelled", async () => {

@@ -85,8 +85,10 @@ test.each([
   await started.opened;
   const [worker] = line.workers("work");
   worker.kill();
-  expect([await outputs, codes]).toEqual([kept, lost]);
-  expect(line.workers("work").map((other) => other === worker)).toEqual([false]);
+  expect(await outputs).toEqual(kept);
+  expect(codes).toEqual(lost);
+  expect(line.workers("work")).toHaveLength(1);
+  expect(line.workers("work")[0]).not.toBe(worker);
 });
 
 test("stats and the tree show the stage that holds up the others", async () => {

@@ -19,9 +19,10 @@ test("stop finishes every pushed item, sends the unfilled batch on and refuses m
   expect(() => line.run([])).toThrow(stopped);
   await stopping;
   expect(saved).toEqual([[0, 1], [2, 3], [4]]);
-  expect(jobs.every((job) => job.isFinished)).toBe(true);
+  expect(jobs.map((job) => job.isFinished)).toEqual(Array(5).fill(true));
   expect(await waiting).toEqual(stopped);
-  expect([await line.exited, line.workers("save")]).toEqual(["shutdown", []]);
+  expect(await line.exited).toBe("shutdown");
+  expect(line.workers("save")).toEqual([]);
 });
 
 test("a loop that stops its own pipeline gets every item that was read, and then STOPPED", async () => {
@@ -35,7 +36,8 @@ test("a loop that stops its own pipeline gets every item that was read, and then
     }
   };
   await expect(loop()).rejects.toEqual(stopped);
-  expect([outputs, source.isClosed]).toEqual([range(source.read), true]);
+  expect(outputs).toEqual(range(source.read));
+  expect(source.isClosed).toBe(true);
 });
 
 test("stop finishes an array, closes a quiet stream and refuses a run that had not begun", async () => {
@@ -45,7 +47,9 @@ test("stop finishes an array, closes a quiet stream and refuses a run that had n
   const quiet = collect(line.run(stream)).catch(echo);
   const late = line.run([1]);
   await line.stop();
-  expect([await whole, await quiet, stream.destroyed]).toEqual([range(200), stopped, true]);
+  expect(await whole).toEqual(range(200));
+  expect(await quiet).toEqual(stopped);
+  expect(stream.destroyed).toBe(true);
   await expect(late.next()).rejects.toEqual(stopped);
 });
 
@@ -58,11 +62,12 @@ test("an item that fails during the drain is what the loop throws", async () => 
 });
 
 test("while it drains, its own handlers may still push and run", async () => {
-  const work = async (n) => (n === 0 ? 0 : [await line.push(0), await collect(line.run([0]))]);
+  const work = async (n) =>
+    n === 0 ? 0 : { pushed: await line.push(0), outputs: await collect(line.run([0])) };
   const line = pipeline().stage("work", work);
   const job = line.push(1);
   await line.stop();
-  expect(await job).toEqual([0, [0]]);
+  expect(await job).toEqual({ pushed: 0, outputs: [0] });
 });
 
 test.each([

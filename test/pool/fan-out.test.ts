@@ -55,7 +55,9 @@ describe("map", () => {
     };
     const mapping = pool.map(source, handler).catch(onRejected);
     await settle();
-    expect([started, source.isClosed, onRejected.mock.calls]).toEqual([range(4), true, []]);
+    expect(started).toEqual(range(4));
+    expect(source.isClosed).toBe(true);
+    expect(onRejected).not.toHaveBeenCalled();
     cleanUp.open();
     await mapping;
     await settle();
@@ -72,7 +74,8 @@ describe("map", () => {
     const pool = testPool();
     const [source, options] = make();
     await expect(pool.map(source, patient, options)).rejects.toBe(boom);
-    expect([pool.stats().running, pool.errors]).toEqual([0, []]);
+    expect(pool.stats().running).toBe(0);
+    expect(pool.errors).toEqual([]);
   });
 
   test("rejects bad arguments", async () => {
@@ -97,7 +100,8 @@ describe("map", () => {
     await settle();
     actor.kill();
     await pool.idle();
-    expect([source.isClosed, pool.stats().cancelled]).toEqual([true, source.read]);
+    expect(source.isClosed).toBe(true);
+    expect(pool.stats().cancelled).toBe(source.read);
   });
 
   test("reads a delayed source no further than any other", async () => {
@@ -132,10 +136,8 @@ describe("map", () => {
     const onProgress = vi.fn();
     await testPool({ size: 1 }).map(new Set(range(4)), echo, { onProgress });
     const [first, , , last] = onProgress.mock.calls.flat();
-    expect([first, last]).toMatchObject([
-      { total: undefined, finished: 1 },
-      { total: 4, finished: 4 },
-    ]);
+    expect(first).toMatchObject({ total: undefined, finished: 1 });
+    expect(last).toMatchObject({ total: 4, finished: 4 });
   });
 
   test("of an array outlives a stop; of an endless or silent source it is STOPPED", async () => {
@@ -183,7 +185,9 @@ describe("stream", () => {
     const handler = (item, ctx) => (item === 0 ? item : patient(item, ctx));
     for await (const _ of pool.stream(source, handler)) break;
     expect(pool.workers().filter(({ job }) => job)).toEqual([]);
-    expect([source.isClosed, pool.stats().waiting, pool.errors]).toEqual([true, 0, []]);
+    expect(source.isClosed).toBe(true);
+    expect(pool.stats().waiting).toBe(0);
+    expect(pool.errors).toEqual([]);
   });
 
   test("yields what came before a failure, then throws it", async () => {

@@ -38,10 +38,11 @@ describe("a handler", () => {
   });
 
   test("gets a worker at submit, but is not called inside that call", async () => {
-    const handler = vi.fn(({ id, attempt }) => [id, attempt]);
+    const handler = vi.fn(({ id, attempt }) => ({ id, attempt }));
     const job = testPool().asyncPerform(handler);
-    expect([job.state, handler.mock.calls.length]).toEqual(["running", 0]);
-    expect(await job).toEqual([job.id, 1]);
+    expect(job.state).toBe("running");
+    expect(handler).not.toHaveBeenCalled();
+    expect(await job).toEqual({ id: job.id, attempt: 1 });
   });
 
   test("that is an Effect is interrupted by a cancel, and its finalizers run", async () => {
@@ -98,7 +99,8 @@ describe("a handler", () => {
       { type: "finished", value: undefined },
     ]);
     expect(poolEvents).toEqual(["enqueued", "started", "retrying", "started", "finished"]);
-    expect([job.progress, job.notes]).toEqual([50, { b: 2 }]);
+    expect(job.progress).toBe(50);
+    expect(job.notes).toEqual({ b: 2 });
   });
 });
 
@@ -122,7 +124,8 @@ test("the bare functions use a default pool, which is made anew after a stop", a
   performMany([2, 3], (item) => done.push(item));
   await defaultPool().stop();
   const jobs = [asyncPerform(() => 4), ...asyncPerformMany([5], (item) => item)];
-  expect([...done, ...(await awaitMany(jobs))]).toEqual([1, 2, 3, 4, 5]);
+  expect(done).toEqual([1, 2, 3]);
+  expect(await awaitMany(jobs)).toEqual([4, 5]);
 });
 
 describe("order", () => {
@@ -186,11 +189,14 @@ describe("time", () => {
     const delayed = pool.asyncPerform(() => {}, { delay: "30 days" });
     const timed = pool.asyncPerform(() => {}, { at: new Date(Date.now() + 1000) });
     await advance(999);
-    expect([timed.state, timed.startsIn, pool.stats().delayed]).toEqual(["waiting", 1, 2]);
+    expect(timed.state).toBe("waiting");
+    expect(timed.startsIn).toBe(1);
+    expect(pool.stats().delayed).toBe(2);
     await advance(1);
     expect([timed.state, delayed.state]).toEqual(["finished", "waiting"]);
     delayed.cancel();
-    expect([delayed.startsIn, vi.getTimerCount()]).toEqual([0, 0]);
+    expect(delayed.startsIn).toBe(0);
+    expect(vi.getTimerCount()).toBe(0);
   });
 
   test("spent waiting does not count toward a timeout", async () => {
@@ -227,7 +233,8 @@ describe("time", () => {
     const backoff = vi.fn((attempt) => `${attempt}s`);
     const job = testPool().asyncPerform(throwing(boom), { attempts: 3, backoff });
     await advance(1000);
-    expect([job.state, job.startsIn]).toEqual(["waiting", 2000]);
+    expect(job.state).toBe("waiting");
+    expect(job.startsIn).toBe(2000);
     await advance(2000);
     expect(job.state).toBe("failed");
     expect(backoff.mock.calls).toEqual([

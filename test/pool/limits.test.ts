@@ -20,7 +20,8 @@ describe("size", () => {
     const meter = gauge();
     expect(pool.workers()).toEqual([]);
     await pool.map(range(10), () => meter.during());
-    expect([meter.most, pool.workers().length]).toEqual([3, 3]);
+    expect(meter.most).toBe(3);
+    expect(pool.workers()).toHaveLength(3);
   });
 
   test("grows at once, and shrinks as running jobs finish", async () => {
@@ -177,7 +178,8 @@ describe("stop", () => {
     await Promise.all(stopping);
     expect(states(jobs)).toEqual(Array(10).fill("finished"));
     await expect(delayed.await()).rejects.toEqual(coded("STOPPED"));
-    expect([whereis("mail"), pool.workers()]).toEqual([undefined, []]);
+    expect(whereis("mail")).toBeUndefined();
+    expect(pool.workers()).toEqual([]);
   });
 
   test("cancels the backlog of a paused pool", async () => {
@@ -207,7 +209,8 @@ describe("stop", () => {
     expect(states(jobs)).toEqual(["running", "running", "waiting"]);
     await advance(1);
     expect(pool.stats()).toMatchObject({ cancelled: 3, abandoned: 1 });
-    expect([pool.isAlive, vi.getTimerCount()]).toEqual([false, 0]);
+    expect(pool.isAlive).toBe(false);
+    expect(vi.getTimerCount()).toBe(0);
   });
 
   test("waits for an aborted handler to clean up", async () => {

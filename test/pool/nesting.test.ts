@@ -35,7 +35,8 @@ describe("a job that waits for its own jobs", () => {
         await meter.during();
       };
       await pool.map([2, 2, 2], work);
-      expect([pool.stats().finished, meter.most]).toEqual([21, size]);
+      expect(pool.stats().finished).toBe(21);
+      expect(meter.most).toBe(size);
     },
   );
 

@@ -42,7 +42,8 @@ test("a failure that nobody looks at is printed once, and the process lives", as
   const { code, stderr } = await runScript(`
     import { asyncPerform } from "jobwarden";
     asyncPerform(() => Promise.reject("ignored"));`);
-  expect([code, stderr]).toEqual([0, "jobwarden: Job 1 failed: ignored\n"]);
+  expect(code).toBe(0);
+  expect(stderr).toBe("jobwarden: Job 1 failed: ignored\n");
 });
 
 test("timers run among 200,000 instant jobs, and beside a job that resubmits itself", async () => {
@@ -55,8 +56,10 @@ test("timers run among 200,000 instant jobs, and beside a job that resubmits its
     again();
     await pool.idle();
     clearInterval(timer);
-    console.log(seen.at(-1) > seen[0], ticks >= until);`;
-  expect(await output(program)).toBe("true true");
+    console.log(JSON.stringify({ atFirstJob: seen[0], atLastJob: seen.at(-1), ticks, until }));`;
+  const { atFirstJob, atLastJob, ticks, until } = JSON.parse(await output(program));
+  expect(atLastJob).toBeGreaterThan(atFirstJob);
+  expect(ticks).toBeGreaterThanOrEqual(until);
 });
 
 test("100,000 jobs on one signal leave no listener, no warning and no heap behind", async () => {
@@ -67,14 +70,17 @@ test("100,000 jobs on one signal leave no listener, no warning and no heap behin
     for (let key = 0; key < 100_000; key++) pool.perform(() => {}, { signal, key });
     await pool.idle();
     await turn();
-    console.log(getEventListeners(signal, "abort").length, heap() - before < 3);`;
-  expect(await output(program)).toBe("0 true");
+    const listeners = getEventListeners(signal, "abort").length;
+    console.log(JSON.stringify({ listeners, heapGrowthMb: heap() - before }));`;
+  const { listeners, heapGrowthMb } = JSON.parse(await output(program));
+  expect(listeners).toBe(0);
+  expect(heapGrowthMb).toBeLessThan(3);
 });
 
 test("long-lived callers and chains of jobs do not retain the jobs that are done", async () => {
   const program = `
     const before = heap();
-    const report = () => console.log(heap() - before < 2);
+    const report = () => console.log(heap() - before);
     const many = async () => {
       for (let i = 0; i < 20_000; i++) await pool.asyncPerform(() => {}, { key: "child", priority: i });
       report();
@@ -87,7 +93,9 @@ test("long-lived callers and chains of jobs do not retain the jobs that are done
       for (let tick = 0; tick < 5; tick++) await undefined;
     };
     pool.perform(overlapping(50_000));`;
-  expect(await output(program)).toBe("true\ntrue\ntrue");
+  const heapGrowthsMb = (await output(program)).split("\n").map((line) => JSON.parse(line));
+  expect(heapGrowthsMb).toHaveLength(3);
+  for (const growth of heapGrowthsMb) expect(growth).toBeLessThan(2);
 });
 
 test("a handle retains neither its handler nor its submitter's context", async () => {
@@ -133,8 +141,9 @@ test("an actor retains neither the jobs that it finished by hand nor those that 
         if (i % 100 === 0) await quiet.idle();
       }
       await quiet.idle();
-      console.log(heap() - before < 2);
+      console.log(heap() - before);
       await new Promise(() => {});
     });`;
-  expect(await output(program)).toBe("true");
+  const heapGrowthMb = JSON.parse(await output(program));
+  expect(heapGrowthMb).toBeLessThan(2);
 });

@@ -57,7 +57,8 @@ describe("the worker's side", () => {
     await settle();
     job.finish("early");
     await pool.idle();
-    expect([await job, pool.errors]).toEqual(["early", []]);
+    expect(await job).toBe("early");
+    expect(pool.errors).toEqual([]);
   });
 });
 
@@ -116,7 +117,8 @@ describe("when a job fails, an actor that submitted it", () => {
       pool.asyncPerform(never, { link: true }).cancel();
     });
     await settle();
-    expect([actor.isAlive, pool.errors]).toEqual([true, [1, 2]]);
+    expect(actor.isAlive).toBe(true);
+    expect(pool.errors).toEqual([1, 2]);
   });
 });
 

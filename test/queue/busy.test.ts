@@ -30,7 +30,8 @@ test("an enqueue that waits for a transaction holds up only later ones of its ke
   expect((await queue.stats()).enqueued).toBe(2);
   queue.commit();
   await queue.close();
-  expect([(await locked).id, (await behind).id]).toEqual(["3", "4"]);
+  expect((await locked).id).toBe("3");
+  expect((await behind).id).toBe("4");
 });
 
 test("it gives up after retryFor, having stored nothing", async () => {

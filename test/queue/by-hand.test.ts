@@ -18,8 +18,15 @@ describe.each(stores)("by hand on $name", ({ open }) => {
     const later = await queue.enqueue("echo", "later", { delay: "1h" });
     const picks = [];
     for (const options of [
-      ...[{ minPriority: 4 }, { minPriority: 3 }, { minPriority: 3 }, { id: later.id }],
-      ...[{ id: far.id }, { queues: ["other"] }, {}, { id: low.id }, {}],
+      { minPriority: 4 },
+      { minPriority: 3 },
+      { minPriority: 3 },
+      { id: later.id },
+      { id: far.id },
+      { queues: ["other"] },
+      {},
+      { id: low.id },
+      {},
     ])
       picks.push((await worker.dequeue(options))?.input ?? "-");
     expect(picks.join(" ")).toBe("- high - - far other low - -");
@@ -35,7 +42,8 @@ describe.each(stores)("by hand on $name", ({ open }) => {
     for (const _ of range(2))
       expect(await queue.run(job.id)).toEqual({ status: "finished", value: 1 });
     expect(await job.info()).toMatchObject({ state: "finished", retries: 1 });
-    expect([await stateOf(other), await queue.workers()]).toEqual(["waiting", []]);
+    expect(await stateOf(other)).toBe("waiting");
+    expect(await queue.workers()).toEqual([]);
   });
 });
 
@@ -52,19 +60,19 @@ describe("a custom worker", () => {
     const [job, first] = await take("byHand", { a: 1 }, { attempts: 2, backoff: 0 });
     expect(first).toMatchObject({ id: job.id, task: "byHand", input: { a: 1 }, attempt: 1 });
     await expect(first.execute()).rejects.toThrow("has no handler");
-    expect([await first.fail("no"), await first.finish()]).toEqual([true, false]);
+    expect(await first.fail("no")).toBe(true);
+    expect(await first.finish()).toBe(false);
     const second = await worker.dequeue();
-    expect([second.attempt, await second.finish("yes"), await job.await()]).toEqual([
-      2,
-      true,
-      "yes",
-    ]);
+    expect(second.attempt).toBe(2);
+    expect(await second.finish("yes")).toBe(true);
+    expect(await job.await()).toBe("yes");
   });
 
   test("records nothing with execute, and the outcome with start", async () => {
     const { take } = await setUp();
     const [job, executed] = await take("echo", 1);
-    expect([await executed.execute(), await stateOf(job)]).toEqual([1, "running"]);
+    expect(await executed.execute()).toBe(1);
+    expect(await stateOf(job)).toBe("running");
     await expect(executed.start()).rejects.toEqual(coded("CONFLICT"));
     await executed.finish(2);
     expect(await job.await()).toBe(2);
@@ -151,7 +159,8 @@ describe("running in the foreground", () => {
     });
     await queue.enqueueMany("down", [2, 2, 2, 2]);
     await queue.enqueue("down", 0, { delay: "1h" });
-    expect([(await queue.drain(options)).finished, meter.most]).toEqual([12, most]);
+    expect((await queue.drain(options)).finished).toBe(12);
+    expect(meter.most).toBe(most);
   });
 
   test("drain does not end while a handler that timed out is holding up its task", async () => {

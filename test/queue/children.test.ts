@@ -171,16 +171,16 @@ test("a wait for a batch, a workflow or a plain enqueue lends the slot too", asy
   async function parent() {
     const batch = await queue.enqueueBatch("echo", range(3));
     const last = await queue.workflow((plan) => plan("echo", plan("echo", "flowed")));
-    return [
-      await batch.await(),
-      await last.await(),
-      await (await queue.enqueue("echo", 1)).await(),
-    ];
+    return {
+      batch: await batch.await(),
+      workflow: await last.await(),
+      plain: await (await queue.enqueue("echo", 1)).await(),
+    };
   }
   const queue = await openQueue(memoryStore(), { echo, parent });
   const job = await queue.enqueue("parent");
   await queue.runOne();
-  expect(await job.await()).toEqual([[0, 1, 2], "flowed", 1]);
+  expect(await job.await()).toEqual({ batch: [0, 1, 2], workflow: "flowed", plain: 1 });
 });
 
 test("a child's failure is its maker's to handle, and a maker's failure leaves its children", async () => {

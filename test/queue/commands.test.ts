@@ -67,7 +67,8 @@ describe("a command", () => {
     const taken = await (await queue.register()).dequeue();
     await queue.broadcast("stop", [job.id]);
     await expect(job.await({ timeout: "10s" })).rejects.toEqual(coded("EXITED"));
-    expect([taken.signal.aborted, await taken.finish()]).toEqual([true, false]);
+    expect(taken.signal.aborted).toBe(true);
+    expect(await taken.finish()).toBe(false);
   });
 
   test("that is unknown, throws or cannot be obeyed is reported, and the next is obeyed", async () => {

@@ -9,7 +9,7 @@ import { sharedStores } from "../support/stores.js";
 
 const awaitAll = (jobs) => Promise.all(jobs.map((job) => job.await()));
 
-function mostAtOnce(entries) {
+function maxAtOnce(entries) {
   let now = 0;
   return Math.max(...entries.map(({ type }) => (type === "start" ? ++now : --now)));
 }
@@ -76,16 +76,17 @@ describe.each(sharedStores)("competing processes on $name", ({ url }) => {
       expect(await shortestSpan(rated, 3)).toBeGreaterThanOrEqual(100);
     }
     expect(await shortestSpan(groups[0], 4)).toBeGreaterThanOrEqual(100);
-    expect(mostAtOnce(entries("keyed"))).toBeOneOf([1, 2, 3]);
-    expect(mostAtOnce(entries("capped"))).toBeOneOf([1, 2]);
+    expect(maxAtOnce(entries("keyed"))).toBeOneOf([1, 2, 3]);
+    expect(maxAtOnce(entries("capped"))).toBeOneOf([1, 2]);
 
-    const told = (mode) =>
+    const printedIds = (mode) =>
       workers.flatMap(({ stdout }) => stdout.match(new RegExp(`(?<=^${mode} )\\d+`, "gm")) ?? []);
-    await expect.poll(() => modes.flatMap(told)).toHaveLength(90);
-    expect([new Set(told("keep")).size, new Set(told("debounce")).size]).toEqual([1, 1]);
-    const reruns = await Promise.all([...new Set(told("rerun"))].map((id) => queue.job(id)));
+    await expect.poll(() => modes.flatMap(printedIds)).toHaveLength(90);
+    expect(new Set(printedIds("keep"))).toHaveLength(1);
+    expect(new Set(printedIds("debounce"))).toHaveLength(1);
+    const reruns = await Promise.all([...new Set(printedIds("rerun"))].map((id) => queue.job(id)));
     await awaitAll(reruns);
-    expect(mostAtOnce(entries("rerun"))).toBe(1);
+    expect(maxAtOnce(entries("rerun"))).toBe(1);
     // A run is only added once the one before it has started.
     const { jobs } = await queue.jobs({ tasks: ["rerun"] });
     expect(jobs).toHaveLength(reruns.length);
@@ -108,7 +109,9 @@ describe.each(sharedStores)("competing processes on $name", ({ url }) => {
     await workers[0].ended;
     const { nextRun } = await schedule();
     await start();
-    await expect.poll(async () => (await schedule()).lastRun > nextRun).toBe(true);
+    await expect
+      .poll(async () => Number((await schedule()).lastRun))
+      .toBeGreaterThan(Number(nextRun));
     await expectOneJobPerTick(queue);
   });
 });

@@ -73,9 +73,10 @@ describe.each(sharedStores)("crashes on $name", ({ url }) => {
     const hours = await queue.history();
     expect(hours.reduce((sum, hour) => sum + hour.finished + hour.failed, 0)).toBe(jobs.length);
     const { enqueued, finished, failed } = await queue.stats();
-    expect([enqueued, finished + failed]).toEqual([jobs.length, jobs.length]);
+    expect(enqueued).toBe(jobs.length);
+    expect(finished + failed).toBe(jobs.length);
 
-    expect(jobs.some(({ losses }) => losses > 0)).toBe(true);
+    expect(Math.max(...jobs.map(({ losses }) => losses))).toBeGreaterThan(0);
     expect(said("error").filter(({ code }) => code !== "UNAVAILABLE")).toEqual([]);
     expect(processes.map(({ stderr }) => stderr).join("")).toBe("");
   });

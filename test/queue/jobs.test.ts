@@ -60,39 +60,31 @@ describe.each(stores)("jobs on $name", ({ open }) => {
     expect(await queue.drain()).toEqual({ finished: 1, failed: 0, retried: 1 });
     const info = await job.info();
     expect(info).toEqual({
-      ...{
-        id: job.id,
-        task: "boom",
-        input: { a: 1 },
-        state: "waiting",
-        waitsFor: "delay",
-        queue: "default",
-      },
-      ...{
-        priority: 2,
-        attempts: 3,
-        retries: 1,
-        losses: 0,
-        progress: 0,
-        notes: { n: 1 },
-        steps: {},
-      },
-      ...{
-        parents: [parent.id],
-        children: [child.id],
-        lax: true,
-        key: "k",
-        unique: "u",
-        worker: expect.any(String),
-      },
-      ...{
-        created: at(0),
-        started: at(10),
-        retried: at(10),
-        delayed: at(1010),
-        expires: at(3_600_000),
-        time: at(10),
-      },
+      id: job.id,
+      task: "boom",
+      input: { a: 1 },
+      state: "waiting",
+      waitsFor: "delay",
+      queue: "default",
+      priority: 2,
+      attempts: 3,
+      retries: 1,
+      losses: 0,
+      progress: 0,
+      notes: { n: 1 },
+      steps: {},
+      parents: [parent.id],
+      children: [child.id],
+      lax: true,
+      key: "k",
+      unique: "u",
+      worker: expect.any(String),
+      created: at(0),
+      started: at(10),
+      retried: at(10),
+      delayed: at(1010),
+      expires: at(3_600_000),
+      time: at(10),
       errors: [
         {
           attempt: 1,
@@ -102,7 +94,7 @@ describe.each(stores)("jobs on $name", ({ open }) => {
         },
       ],
     });
-    expect((await job.parents()).map(({ id, task }) => [id, task])).toEqual([[parent.id, "echo"]]);
+    expect(await job.parents()).toMatchObject([{ id: parent.id, task: "echo" }]);
   });
 
   test("rich values and NUL survive in every place, among ordinary jobs", async () => {
@@ -127,7 +119,8 @@ describe.each(stores)("jobs on $name", ({ open }) => {
       queue.enqueue("noisy"),
     ]);
     await queue.drain();
-    expect([await plain.await(), await rich.await()]).toEqual([1, value]);
+    expect(await plain.await()).toBe(1);
+    expect(await rich.await()).toEqual(value);
     expect(await rich.info()).toMatchObject({ key: "\0k", unique: "\0u" });
     await expect(noisy.await()).rejects.toMatchObject({ message: "a\0b", value });
     expect(Object.entries((await noisy.info()).notes).sort()).toEqual(Object.entries(notes).sort());
@@ -154,12 +147,10 @@ describe.each(stores)("jobs on $name", ({ open }) => {
       const { failed, retried } = await queue.drain();
       runs.push(failed + retried);
     }
-    expect([runs, waits]).toEqual([
-      [2, 0, 1, 1],
-      [
-        [1, "E_BOOM"],
-        [2, "E_BOOM"],
-      ],
+    expect(runs).toEqual([2, 0, 1, 1]);
+    expect(waits).toEqual([
+      [1, "E_BOOM"],
+      [2, "E_BOOM"],
     ]);
     await expect(job.await()).rejects.toBeInstanceOf(TypeError);
     await expect(hopeless.await()).rejects.toBeInstanceOf(FatalError);
@@ -256,7 +247,8 @@ describe.each(stores)("jobs on $name", ({ open }) => {
     await job.note({ a: { deep: true }, z: null });
     await queue.drain();
     const { notes, progress } = await job.info();
-    expect([notes, progress]).toEqual([{ a: { deep: true }, c: 3 }, 100]);
+    expect(notes).toEqual({ a: { deep: true }, c: 3 });
+    expect(progress).toBe(100);
   });
 
   test("a retry by hand works on ended and waiting jobs, changes what it is given, and refuses a running job", async () => {
@@ -315,7 +307,8 @@ describe.each(stores)("jobs on $name", ({ open }) => {
     const job = await queue.enqueue("stuck");
     const outcome = job.outcome();
     await started.opened;
-    expect([await job.cancel("enough"), await job.cancel()]).toEqual([true, false]);
+    expect(await job.cancel("enough")).toBe(true);
+    expect(await job.cancel()).toBe(false);
     expect(await outcome).toEqual({ status: "cancelled", reason: "enough" });
     expect(await aborted.opened).toMatchObject({ code: "CANCELLED", cause: "enough" });
     await expect(job.await()).rejects.toMatchObject({ code: "CANCELLED" });
@@ -327,7 +320,8 @@ describe.each(stores)("jobs on $name", ({ open }) => {
     const job = await queue.enqueue("echo");
     const waiting = job.await().catch((error) => error.code);
     await job.remove();
-    expect([await waiting, await queue.job(job.id)]).toEqual(["NOT_FOUND", undefined]);
+    expect(await waiting).toBe("NOT_FOUND");
+    expect(await queue.job(job.id)).toBeUndefined();
     for (const method of ["info", "cancel", "retry", "remove", "outcome", "parents"]) {
       await expect(job[method]()).rejects.toMatchObject({ code: "NOT_FOUND" });
     }
@@ -342,7 +336,8 @@ describe.each(stores)("jobs on $name", ({ open }) => {
     const waiting = job.await().catch((error) => error.code);
     const written = queue.enqueue("echo");
     await queue.close();
-    expect([await waiting, (await written).isNew]).toEqual(["STOPPED", true]);
+    expect(await waiting).toBe("STOPPED");
+    expect((await written).isNew).toBe(true);
     await expect(queue.enqueue("echo")).rejects.toMatchObject({ code: "STOPPED" });
     await expect(queue.work()).rejects.toMatchObject({ code: "STOPPED" });
   });

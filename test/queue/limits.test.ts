@@ -13,10 +13,12 @@ describe.each(stores)("unique jobs on $name", ({ open }) => {
     const unique = (text) => (text === "free" ? undefined : text[0]);
     const jobs = await queue.enqueueMany("echo", ["a2", "b1", "b2", "free", "free"], { unique });
     expect(jobs.map(({ isNew }) => isNew)).toEqual([false, true, false, true, true]);
-    expect([jobs[0].id, jobs[2].id]).toEqual([first.id, jobs[1].id]);
+    expect(jobs[0].id).toBe(first.id);
+    expect(jobs[2].id).toBe(jobs[1].id);
     expect((await queue.enqueue("other", 0, { unique: "a" })).isNew).toBe(true);
     expect(await queue.drain()).toMatchObject({ finished: 5 });
-    expect([await jobs[0].await(), await jobs[2].await()]).toEqual(["a1", "b1"]);
+    expect(await jobs[0].await()).toBe("a1");
+    expect(await jobs[2].await()).toBe("b1");
     expect((await queue.enqueue("echo", "a3", { unique: "a" })).isNew).toBe(true);
     await expect(first.retry()).rejects.toMatchObject({ code: "CONFLICT" });
   });

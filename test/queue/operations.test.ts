@@ -34,10 +34,10 @@ describe.each(stores)("operations on $name", ({ open }) => {
 
     const first = await queue.jobs({ limit: 3 });
     const second = await queue.jobs({ limit: 2, before: first.next });
-    expect([first, second].map((page) => [inputsOf(page), page.total])).toEqual([
-      [[4, 3, 2], 5],
-      [[1, 0], 5],
-    ]);
+    expect(inputsOf(first)).toEqual([4, 3, 2]);
+    expect(first.total).toBe(5);
+    expect(inputsOf(second)).toEqual([1, 0]);
+    expect(second.total).toBe(5);
     expect(second.next).toBeUndefined();
     const seen = [];
     for await (const { id, input } of queue.jobs({ limit: 2 })) {
@@ -111,7 +111,8 @@ describe.each(stores)("operations on $name", ({ open }) => {
     expect((await queue.history()).map(({ finished }) => finished).slice(-3)).toEqual([0, 1, 0]);
     await queue.run(child.id);
     queue.pass(1000 * DAY);
-    expect([(await queue.repair()).pruned, await stateOf(failed)]).toEqual([2, "failed"]);
+    expect((await queue.repair()).pruned).toBe(2);
+    expect(await stateOf(failed)).toBe("failed");
   });
 });
 
@@ -154,7 +155,8 @@ describe("bulk changes", () => {
     await (await queue.register()).dequeue();
     const waiting = (await queue.enqueue("echo")).await().catch((error) => error);
     await queue.enqueue("echo", 0, { delay: "1h" });
-    expect([await queue.clear(), await waiting]).toEqual([2, coded("NOT_FOUND")]);
+    expect(await queue.clear()).toBe(2);
+    expect(await waiting).toEqual(coded("NOT_FOUND"));
     expect(await statesOf(kept)).toEqual(["finished", "running", "waiting"]);
   });
 
@@ -168,10 +170,12 @@ describe("bulk changes", () => {
     expect(await queue.stats()).toMatchObject({ locks: 0, running: 1 });
     const waiting = job.await().catch((error) => error);
     await queue.reset("all");
-    expect([await waiting, (await queue.stats()).enqueued]).toEqual([coded("NOT_FOUND"), 0]);
+    expect(await waiting).toEqual(coded("NOT_FOUND"));
+    expect((await queue.stats()).enqueued).toBe(0);
     await expect.poll(() => held.aborted).toHaveLength(1);
     const next = await queue.enqueue("echo", 1);
-    expect([await next.await(), next.id === job.id]).toEqual([1, false]);
+    expect(await next.await()).toBe(1);
+    expect(next.id).not.toBe(job.id);
   });
 });
 
@@ -180,7 +184,8 @@ describe("a lock", () => {
     const queue = await openTimed(memoryStore, tasks);
     const take = (time = 100) => queue.lock("api", time, { limit: 2 });
     const [first, second] = [await take(), await take(200)];
-    expect([await take(), await take(0)]).toEqual([undefined, undefined]);
+    expect(await take()).toBeUndefined();
+    expect(await take(0)).toBeUndefined();
     await queue.lock("other", 100);
     expect(await queue.locks({ names: ["api"] })).toEqual([
       { name: "api", owner: first.owner, expires: new Date(queue.clock.now + 100) },
@@ -188,22 +193,19 @@ describe("a lock", () => {
     ]);
     queue.pass(100);
     const third = await take(500);
-    expect([await first.release(), await first.extend(100), await second.extend(500)]).toEqual([
-      false,
-      false,
-      true,
-    ]);
+    expect(await first.release()).toBe(false);
+    expect(await first.extend(100)).toBe(false);
+    expect(await second.extend(500)).toBe(true);
     queue.pass(400);
-    expect([await queue.unlock("api"), await third.release(), await queue.locks()]).toEqual([
-      2,
-      false,
-      [],
-    ]);
+    expect(await queue.unlock("api")).toBe(2);
+    expect(await third.release()).toBe(false);
+    expect(await queue.locks()).toEqual([]);
   });
 
   test("is only asked about with duration 0, and is released by disposal", async () => {
     const queue = await openQueue(memoryStore(), tasks);
-    expect([(await queue.lock("a", 0)).name, await queue.locks()]).toEqual(["a", []]);
+    expect((await queue.lock("a", 0)).name).toBe("a");
+    expect(await queue.locks()).toEqual([]);
     const lock = await queue.lock("a", Number.POSITIVE_INFINITY);
     expect((await queue.locks())[0].expires.getFullYear()).toBeGreaterThan(9999);
     await lock[Symbol.asyncDispose]();

@@ -41,7 +41,10 @@ describe("while the store is down", () => {
     ]);
     await expect.poll(() => errors.length).toBeGreaterThan(2);
     link.down = false;
-    expect(await results).toMatchObject([0, 1, { isNew: true }]);
+    const [first, second, enqueued] = await results;
+    expect(first).toBe(0);
+    expect(second).toBe(1);
+    expect(enqueued.isNew).toBe(true);
     await held.hasStarted([0, 1, 2, 3]);
   });
 
@@ -74,7 +77,8 @@ describe("while the store is down", () => {
     expect(await quick.queue.repair()).toMatchObject({ workers: 0 });
     await quick.held.hasStarted([0]);
     const { started, losses } = await (await quick.queue.job(job.id)).info();
-    expect([started - back >= 350, losses]).toEqual([true, 1]);
+    expect(started - back).toBeGreaterThanOrEqual(350);
+    expect(losses).toBe(1);
     slow.link.down = false;
     await expect.poll(() => slow.held.aborted).toEqual(["WORKER_LOST"]);
     await expect.poll(() => quick.queue.workers()).toHaveLength(2);
@@ -123,10 +127,9 @@ describe("a lost reply", () => {
     await queue.enqueue("echo", 1);
     const lost = link.loseReply("exchange", ({ accepted }) => accepted.length > 0);
     expect((await Promise.all([queue.drain(), lost]))[0].finished).toBe(1);
-    expect([events, (await queue.history()).filter(({ finished }) => finished > 0)]).toMatchObject([
-      [1],
-      [{ finished: 1 }],
-    ]);
+    const hours = await queue.history();
+    expect(events).toEqual([1]);
+    expect(hours.filter(({ finished }) => finished > 0)).toMatchObject([{ finished: 1 }]);
   });
 
   test("to a lock leaves one hold, which its caller has", async () => {

@@ -43,7 +43,8 @@ describe.each(stores)("parents on $name", ({ open }) => {
     await top.retry();
     expect(await statesOf([...sides, join])).toEqual(["waiting", "waiting", "waiting"]);
     await queue.drain({ concurrency: 4 });
-    expect([await join.await(), runs]).toEqual([112, [...sides, join].map(({ id }) => id)]);
+    expect(await join.await()).toBe(112);
+    expect(runs).toEqual([...sides, join].map(({ id }) => id));
   });
 });
 
@@ -89,7 +90,8 @@ describe("a child", () => {
     await queue.run(parent.id);
     await parent.remove();
     await queue.drain();
-    expect([await child.await(), await child.parents()]).toEqual([5, []]);
+    expect(await child.await()).toBe(5);
+    expect(await child.parents()).toEqual([]);
   });
 
   test("of a parent that has failed fails at once, and can be retried lax or with other parents", async () => {
@@ -137,7 +139,8 @@ describe("wide graphs", { timeout: 120_000 }, () => {
     fails = false;
     await parents[5000].retry();
     await queue.drain();
-    expect([await join.await(), runs]).toEqual([1, 1]);
+    expect(await join.await()).toBe(1);
+    expect(runs).toBe(1);
   });
 
   test("one parent fails its 10,000 children before a drain ends", async () => {

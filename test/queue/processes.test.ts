@@ -63,7 +63,7 @@ describe.each(sharedStores)("processes that share $name", ({ url }) => {
     const soon = await queue.enqueue("echo", 1, { delay: "2.1s", expire: "5m" });
     expect(await soon.await()).toBe(1);
     const { started, delayed, created } = await soon.info();
-    expect(started >= delayed).toBe(true);
+    expect(started.getTime()).toBeGreaterThanOrEqual(delayed.getTime());
     expect(Math.abs(started - created)).toBeLessThan(300_000);
     for (const nap of naps) expect(await nap.info()).toMatchObject({ state: "running", losses: 0 });
     expect(await later.info()).toMatchObject({ waitsFor: "delay" });
@@ -135,7 +135,8 @@ describe("a worker's process", () => {
       await expect.poll(async () => (await queue.repair()) && queue.workers()).toEqual([]);
     }
     const [fate, ...others] = await all;
-    expect([deaths, fate.error.code]).toEqual([4, "WORKER_LOST"]);
+    expect(deaths).toBe(4);
+    expect(fate.error.code).toBe("WORKER_LOST");
     expect(others.map(({ status }) => status)).toEqual(neighbours.map(() => "finished"));
   });
 
@@ -151,10 +152,10 @@ describe("a worker's process", () => {
         `${open} const worker = await queue.work(); ${later("worker.stop().then(() => console.log(2))")}`,
       ),
     ]);
-    expect(runs.map(({ code, stdout }) => [code, stdout])).toEqual([
-      [0, "idle\n"],
-      [0, "1\n"],
-      [0, "2\n"],
+    expect(runs).toMatchObject([
+      { code: 0, stdout: "idle\n" },
+      { code: 0, stdout: "1\n" },
+      { code: 0, stdout: "2\n" },
     ]);
   });
 });

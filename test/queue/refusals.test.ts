@@ -59,6 +59,7 @@ describe.each(stores)("run on $name", ({ open }) => {
     expect(run).toHaveBeenCalledTimes(3);
     await queue.run(job.id);
     await queue.drain();
-    expect([(await job.info()).state, run.mock.calls.length]).toEqual(["failed", 4]);
+    expect((await job.info()).state).toBe("failed");
+    expect(run).toHaveBeenCalledTimes(4);
   });
 });

@@ -36,7 +36,8 @@ describe("a job's final failure", () => {
     const queue = await openQueue(memoryStore(), { boom });
     const job = await queue.enqueue("boom");
     await runIt(queue, job);
-    expect([(await job.info()).state, printed]).toEqual(["failed", []]);
+    expect((await job.info()).state).toBe("failed");
+    expect(printed).toEqual([]);
   });
 
   test("is only counted when there are many", async () => {

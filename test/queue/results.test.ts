@@ -41,7 +41,9 @@ describe.each(["the worker", "a thread", "a process"])("a handler in %s", (place
     "is not retried when its result is refused: %s",
     async (name) => {
       const { state, error, errors } = await ranToEnd(handlerIn(place, name));
-      expect([state, error.code, errors.length]).toEqual(["failed", "INVALID", 1]);
+      expect(state).toBe("failed");
+      expect(error.code).toBe("INVALID");
+      expect(errors).toHaveLength(1);
       expect(error.message).toContain("The work has run");
     },
   );
@@ -151,13 +153,16 @@ test("a large error is shortened, and keeps its status, code and cause", async (
   const headers = Object.fromEntries(range(500).map((n) => [`x-${n}`, "y".repeat(100)]));
   const cause = Object.assign(new Error("socket hang up"), { code: "ECONNRESET" });
   const thrown = Object.assign(new Error("Bad gateway", { cause }), {
-    ...{ ...headers, code: "ERR_BAD_RESPONSE" },
+    ...headers,
+    code: "ERR_BAD_RESPONSE",
     response: { body: Buffer.alloc(100_000), data, headers, status: 502 },
   });
   const { error, errors } = await ranToEnd(() => Promise.reject(thrown));
   for (const kept of [error, errors[0].error]) {
     expect(kept).toMatchObject({
-      ...{ message: "Bad gateway", code: "ERR_BAD_RESPONSE", response: { status: 502 } },
+      message: "Bad gateway",
+      code: "ERR_BAD_RESPONSE",
+      response: { status: 502 },
       cause: { message: "socket hang up", code: "ECONNRESET" },
     });
     expect(kept.stack).toContain("results.test.ts");
@@ -187,7 +192,9 @@ test("the queue asks for no answer that is much larger than the limit", async ()
   await queue.drain({ concurrency: 20 });
   const heard = [];
   for (const job of batch.jobs) job.subscribe((event) => heard.push(event.type));
-  expect((await batch.await()).every((result, n) => result === inputs[n])).toBe(true);
+  // Compared by index, so that a failure does not print the huge strings.
+  const firstWrongIndex = (await batch.await()).findIndex((result, n) => result !== inputs[n]);
+  expect(firstWrongIndex).toBe(-1);
   expect(await batch.onEnd.await()).toBe(20);
   expect((await queue.jobs({ tasks: ["echo"] })).jobs).toHaveLength(20);
   await expect.poll(() => heard).toEqual(Array(20).fill("finished"));
@@ -200,10 +207,8 @@ test("a page of large jobs ends early, and the next goes on from there", async (
   for (const _ of range(10)) await queue.enqueue("task", input);
   const page = await queue.jobs();
   const rest = await queue.jobs({ before: page.next });
-  expect([page.jobs.length, page.total, rest.jobs.length, rest.next]).toEqual([
-    9,
-    10,
-    1,
-    undefined,
-  ]);
+  expect(page.jobs).toHaveLength(9);
+  expect(page.total).toBe(10);
+  expect(rest.jobs).toHaveLength(1);
+  expect(rest.next).toBeUndefined();
 });

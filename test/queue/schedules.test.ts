@@ -31,10 +31,19 @@ describe.each(stores)("schedules on $name", ({ open }) => {
     expect(await queue.schedules()).toEqual([
       expect.objectContaining({ name: "other", timeZone: "UTC", lastRun: undefined }),
       {
-        ...{ name: "report", cron: "0 10 * * *", timeZone: "Asia/Tokyo", every: undefined },
-        ...{ task: "echo", input, queue: "default", paused: false },
-        ...{ missed: "once", maxMissed: 100, overlap: "allow" },
-        ...{ lastRun: at(60), nextRun: at(25 * 60) },
+        name: "report",
+        cron: "0 10 * * *",
+        timeZone: "Asia/Tokyo",
+        every: undefined,
+        task: "echo",
+        input,
+        queue: "default",
+        paused: false,
+        missed: "once",
+        maxMissed: 100,
+        overlap: "allow",
+        lastRun: at(60),
+        nextRun: at(25 * 60),
       },
     ]);
   });
@@ -95,10 +104,8 @@ describe.each(stores)("schedules on $name", ({ open }) => {
     queue.pass(5 * MINUTE);
     await queue.resumeSchedule("s");
     await queue.drain();
-    expect([await queue.removeSchedule("s"), await queue.removeSchedule("s")]).toEqual([
-      true,
-      false,
-    ]);
+    expect(await queue.removeSchedule("s")).toBe(true);
+    expect(await queue.removeSchedule("s")).toBe(false);
     await drainAfter(queue, 60);
     expect(await ticksOf(queue)).toEqual([at(40)]);
     await expect(queue.resumeSchedule("s")).rejects.toMatchObject({ code: "NOT_FOUND" });
@@ -191,9 +198,14 @@ test.each([
 describe("the stored form of a schedule", () => {
   const definition = {
     timing: { cron: "0 * * * *", timeZone: "UTC" },
-    ...{ missed: "all", maxMissed: 5, overlap: "skip" },
+    missed: "all",
+    maxMissed: 5,
+    overlap: "skip",
     job: {
-      ...{ task: "echo", queue: "default", input: '{"a":1}', priority: 2 },
+      task: "echo",
+      queue: "default",
+      input: '{"a":1}',
+      priority: 2,
       policy: '{"attempts":3}',
       key: { name: "k", concurrency: 1, rate: null },
       notes: [["by", '"ops"']],
@@ -219,15 +231,17 @@ describe("the stored form of a schedule", () => {
   test("is what earlier releases wrote, with a scope", async () => {
     const { queue, store } = await openWith({});
     await queue.schedule("s", {
-      ...{ cron: "0 * * * *", missed: "all", maxMissed: 5, overlap: "skip", task: "echo" },
-      ...{
-        input: { a: 1 },
-        priority: 2,
-        attempts: 3,
-        key: "k",
-        notes: { by: "ops" },
-        expire: "1s",
-      },
+      cron: "0 * * * *",
+      missed: "all",
+      maxMissed: 5,
+      overlap: "skip",
+      task: "echo",
+      input: { a: 1 },
+      priority: 2,
+      attempts: 3,
+      key: "k",
+      notes: { by: "ops" },
+      expire: "1s",
     });
     expect(JSON.parse((await store.schedules(null)).schedules[0].definition)).toEqual({
       ...definition,
@@ -273,6 +287,7 @@ test("many schedules that are due together leave the event loop its turns", asyn
     setImmediate(() => inThisTurn--);
   });
   await drainAfter(queue, 1);
-  expect([(await queue.stats()).waiting, most]).toEqual([500, 100]);
+  expect((await queue.stats()).waiting).toBe(500);
+  expect(most).toBe(100);
   expect(formatters.mock.calls.length).toBeLessThanOrEqual(1);
 });

@@ -40,7 +40,7 @@ describe.each(stores)("steps on $name", ({ open }) => {
         stalled.open();
         await wake.opened;
         const write = late === "step" ? step("second", () => "stale") : enqueue("second", "task");
-        refused.open([await codeOf(write), signal.aborted]);
+        refused.open({ code: await codeOf(write), isAborted: signal.aborted });
       }
       const queue = await openTimed(open, { task });
       const job = await queue.enqueue("task");
@@ -52,12 +52,13 @@ describe.each(stores)("steps on $name", ({ open }) => {
       const { id } = await queue.work(silent);
       await untilInfo(job, { state: "running", worker: id, losses: 1 });
       wake.open();
-      expect(await refused.opened).toEqual(["WORKER_LOST", true]);
+      expect(await refused.opened).toEqual({ code: "WORKER_LOST", isAborted: true });
       await lost.stop();
       finish.open("fresh");
       expect(await job.await()).toBe("fresh");
       expect((await job.info()).steps).toEqual({ first: "first", second: "fresh" });
-      expect([first.mock.calls.length, (await queue.jobs()).total]).toEqual([1, 1]);
+      expect(first).toHaveBeenCalledTimes(1);
+      expect((await queue.jobs()).total).toBe(1);
     },
   );
 
@@ -103,9 +104,9 @@ test("a step gives what a rerun would get, and one that threw can be tried again
   }
   const { result } = await outcomeOf(async (_, { step }) => {
     await step("point", () => Promise.reject(new Error("again"))).catch(() => {});
-    return (await step("point", () => new Point())) instanceof Point;
+    return { isInstance: (await step("point", () => new Point())) instanceof Point };
   });
-  expect(result).toBe(false);
+  expect(result).toEqual({ isInstance: false });
 });
 
 test.each([
@@ -123,7 +124,9 @@ test.each([
   ],
 ])("%s fails the attempt", async (_, use, code) => {
   const { state, error, steps } = await outcomeOf((_, ctx) => use(ctx), { maxSize: 1000 });
-  expect([state, error.code, "b" in steps]).toEqual(["failed", code, false]);
+  expect(state).toBe("failed");
+  expect(error.code).toBe(code);
+  expect(steps).not.toHaveProperty("b");
 });
 
 test.each(["thread", "process"])("a handler in a %s has the whole context", async (mode) => {
@@ -143,10 +146,14 @@ test.each(["thread", "process"])("a handler in a %s has the whole context", asyn
   const value = await job.await();
   const { errors, notes } = await job.info();
   expect(value).toEqual({
-    ...{ app: { region: "eu" }, token: errors[0].error.token, parents: [10], values: [2, 4, 6] },
+    app: { region: "eu" },
+    token: errors[0].error.token,
+    parents: [10],
+    values: [2, 4, 6],
     codes: ["E_BOOM", "AWAIT_TIMEOUT", "INVALID", "INVALID"],
   });
-  expect([notes, (await queue.jobs({ tasks: ["double"] })).total]).toEqual([{ seen: true }, 5]);
+  expect(notes).toEqual({ seen: true });
+  expect((await queue.jobs({ tasks: ["double"] })).total).toBe(5);
 
   const stuck = await queue.enqueue("stuck");
   await untilInfo(stuck, { steps: { late: expect.any(Array) } });

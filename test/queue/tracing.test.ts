@@ -109,7 +109,8 @@ test("a job from a process without an SDK starts a trace of its own", async () =
     await (await createQueue({ store: ${JSON.stringify(store)} })).enqueue("plain");
   `);
   const [run, worker] = await spansOf(store, `await within("worker", () => queue.drain())`);
-  expect([run.name, run.parent]).toEqual(["process plain", undefined]);
+  expect(run.name).toBe("process plain");
+  expect(run.parent).toBeUndefined();
   expect(run.traceId).not.toBe(worker.traceId);
 });
 
@@ -129,5 +130,6 @@ test("a pool's job runs in the trace of its submitter, whoever had the worker be
       within(name, async () => pool.asyncPerform(() => within("in " + name, async () => {})))))`,
   );
   const named = Object.fromEntries(spans.map((span) => [span.name, span]));
-  expect([named["in a"].parent, named["in b"].parent]).toEqual([named.a.spanId, named.b.spanId]);
+  expect(named["in a"].parent).toBe(named.a.spanId);
+  expect(named["in b"].parent).toBe(named.b.spanId);
 });

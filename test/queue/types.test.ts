@@ -2,10 +2,11 @@ import { expect, test } from "vitest";
 import { runNode } from "../support/index.js";
 
 test("inputs, results and contexts follow a task's name", async () => {
+  const flags =
+    "--ignoreConfig --noEmit --strict --skipLibCheck --types node --module NodeNext --target ESNext";
   const run = await runNode([
     "node_modules/typescript/bin/tsc",
-    ...["--ignoreConfig", "--noEmit", "--strict", "--skipLibCheck", "--types", "node"],
-    ...["--module", "NodeNext", "--target", "ESNext"],
+    ...flags.split(" "),
     "test/queue/fixtures/types.ts",
   ]);
   expect(run).toMatchObject({ code: 0, stdout: "" });

@@ -23,7 +23,8 @@ test("on a store of version 1, run gives an ended job one attempt", async () => 
   const job = await queue.enqueue("task");
   await job.cancel();
   await queue.run(job.id);
-  expect([(await job.info()).state, run.mock.calls.length]).toEqual(["failed", 1]);
+  expect((await job.info()).state).toBe("failed");
+  expect(run).toHaveBeenCalledTimes(1);
 });
 
 test("on a store of version 1, a job that run reopened and could not claim is not stranded", async () => {

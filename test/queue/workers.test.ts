@@ -40,7 +40,8 @@ describe.each(stores)("a worker on $name", ({ open }) => {
     await held.hasStarted([0, 1]);
     await worker.stop({ grace: 20 });
     for (const job of jobs) expect(await job.info()).toMatchObject(UNTOUCHED);
-    expect([held.aborted, await queue.workers()]).toEqual([["STOPPED", "STOPPED"], []]);
+    expect(await queue.workers()).toEqual([]);
+    expect(held.aborted).toEqual(["STOPPED", "STOPPED"]);
   });
 });
 
@@ -129,7 +130,9 @@ describe("what a worker claims", () => {
     const job = await queue.enqueue("long");
     await untilInfo(job, { state: "running" });
     await queue.work({ missingAfter: 100 });
-    expect([await job.await(), runs, (await job.info()).losses]).toEqual([1, 1, 0]);
+    expect(await job.await()).toBe(1);
+    expect(runs).toBe(1);
+    expect((await job.info()).losses).toBe(0);
   });
 });
 
@@ -187,8 +190,11 @@ describe("what a worker tells", () => {
       { type: "retrying", job, attempt: 1, error: "once", delay: 0, ...measured },
       { type: "started", job, attempt: 2 },
       { type: "finished", job, value: "done", ...measured },
-      ...[{ type: "enqueued" }, { type: "started" }, { type: "failed", error: "always" }],
-      ...[{ type: "enqueued" }, { type: "cancelled", reason: "why" }],
+      { type: "enqueued" },
+      { type: "started" },
+      { type: "failed", error: "always" },
+      { type: "enqueued" },
+      { type: "cancelled", reason: "why" },
     ]);
     expect(queue.errors.splice(0)).toEqual([new Error("listener")]);
   });
@@ -242,7 +248,9 @@ describe("stopping a worker", () => {
     held.end(0);
     await stopped;
     expect(await statesOf(jobs)).toEqual(["finished", "waiting"]);
-    expect([held.started, held.aborted, await queue.workers()]).toEqual([[0], [], []]);
+    expect(await queue.workers()).toEqual([]);
+    expect(held.started).toEqual([0]);
+    expect(held.aborted).toEqual([]);
   });
 
   test("at once cuts a graceful stop short, even for a handler that ignores its signal", async () => {
@@ -283,7 +291,8 @@ describe("stopping a worker", () => {
     const stopped = worker.stop();
     reply.open();
     await stopped;
-    expect([await job.info(), held.started]).toMatchObject([UNTOUCHED, []]);
+    expect(await job.info()).toMatchObject(UNTOUCHED);
+    expect(held.started).toEqual([]);
   });
 
   test("that is still starting leaves none behind", async () => {
@@ -291,7 +300,8 @@ describe("stopping a worker", () => {
     const { queue } = await setUp({}, link.store);
     const starting = queue.work().catch((error) => error);
     await queue.close();
-    expect([await starting, await link.store.workers()]).toEqual([coded("STOPPED"), []]);
+    expect(await starting).toEqual(coded("STOPPED"));
+    expect(await link.store.workers()).toEqual([]);
   });
 
   test("is done by its supervisor, which replaces one that is killed", async () => {

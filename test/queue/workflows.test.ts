@@ -34,7 +34,8 @@ describe.each(stores)("workflows on $name", ({ open }) => {
       ["deep", { date: new Date(0), top: 1 }],
       ["__proto__", 1],
     ]);
-    expect([await sides[0].await(), label]).toEqual([11, "x"]);
+    expect(await sides[0].await()).toBe(11);
+    expect(label).toBe("x");
   });
 
   test("a failure reaches all but lax descendants, and a retry of the parent revives them", async () => {
@@ -46,10 +47,8 @@ describe.each(stores)("workflows on $name", ({ open }) => {
       return { top, lax, last: plan("add", { a: plan("echo", top), b: 1 }) };
     });
     await queue.drain();
-    expect([await codeOf(jobs.last), await jobs.lax.await()]).toEqual([
-      "PARENT_FAILED",
-      [undefined, 1],
-    ]);
+    expect(await codeOf(jobs.last)).toBe("PARENT_FAILED");
+    expect(await jobs.lax.await()).toEqual([undefined, 1]);
     isFixed = true;
     await jobs.top.retry();
     await queue.drain();
@@ -69,13 +68,10 @@ describe.each(stores)("workflows on $name", ({ open }) => {
     await Promise.all([unfinished.parent.remove(), finished.parent.remove()]);
     queue.pass(10);
     await queue.drain();
-    const ends = [unfinished.strict, finished.strict, unfinished.lax, finished.lax].map(codeOf);
-    expect(await Promise.all(ends)).toEqual([
-      "PARENT_FAILED",
-      "NOT_FOUND",
-      [undefined, 2],
-      [undefined, 2],
-    ]);
+    expect(await codeOf(unfinished.strict)).toBe("PARENT_FAILED");
+    expect(await codeOf(finished.strict)).toBe("NOT_FOUND");
+    expect(await codeOf(unfinished.lax)).toEqual([undefined, 2]);
+    expect(await codeOf(finished.lax)).toEqual([undefined, 2]);
   });
 
   test("a graph with an unknown parent is not written at all", async () => {
@@ -109,11 +105,10 @@ describe.each(stores)("batches on $name", ({ open }) => {
     expect(await found.progress()).toEqual(counts);
     await expect(found.await({ timeout: 1 })).rejects.toMatchObject({ code: "AWAIT_TIMEOUT" });
     await queue.drain();
-    expect([await batch.await(), await found.await()]).toEqual([
-      [3, 1, 2],
-      [3, 1, 2],
-    ]);
-    expect([batch.onEnd, await queue.batch("unknown")]).toEqual([undefined, undefined]);
+    expect(await batch.await()).toEqual([3, 1, 2]);
+    expect(await found.await()).toEqual([3, 1, 2]);
+    expect(batch.onEnd).toBeUndefined();
+    expect(await queue.batch("unknown")).toBeUndefined();
   });
 
   test("the first failure rejects a wait, a cancel ends the rest, and the last job sees it all", async () => {
@@ -139,7 +134,8 @@ describe.each(stores)("batches on $name", ({ open }) => {
     const queue = await openQueue(open(), tasks);
     const batch = await queue.enqueueBatch("echo", [], { onEnd: { task: "survey" } });
     await queue.drain();
-    expect([await batch.await(), await batch.onEnd.await()]).toEqual([[], []]);
+    expect(await batch.await()).toEqual([]);
+    expect(await batch.onEnd.await()).toEqual([]);
   });
 });
 
@@ -157,7 +153,8 @@ test("a job whose parent is being run again does not go on without its result", 
     await queue.drain();
   }
   const { result, errors } = await child.info();
-  expect([result, errors[1].error.code]).toEqual([1, "CONFLICT"]);
+  expect(result).toBe(1);
+  expect(errors[1].error.code).toBe("CONFLICT");
   await expect(child.retry({ parents: [] })).rejects.toMatchObject({ code: "INVALID" });
 });
 

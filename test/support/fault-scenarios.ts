@@ -33,7 +33,10 @@ export function faultScenarios(setUp, { isCommitted = () => true } = {}) {
     };
     async function connect(port) {
       const queue = await createQueue({
-        ...{ store: server.urlAt(port), tasks: { echo }, retryFor: "25s", pollInterval: 100 },
+        store: server.urlAt(port),
+        tasks: { echo },
+        retryFor: "25s",
+        pollInterval: 100,
         onError: (error) => errors.push(error),
       });
       queues.push(queue);

@@ -9,10 +9,7 @@ export const sharedStores = Object.values(
   import.meta.glob("./stores/*.ts", { eager: true, import: "default" }),
 ).filter((store) => store && isPicked(store));
 
-export const stores = [
-  ...[{ name: "memory", open: memoryStore }].filter(isPicked),
-  ...sharedStores,
-];
+export const stores = [{ name: "memory", open: memoryStore }, ...sharedStores].filter(isPicked);
 
 function isPicked({ name }) {
   return name.toLowerCase().startsWith(process.env.STORE?.toLowerCase() ?? "");

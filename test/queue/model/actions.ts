@@ -173,7 +173,18 @@ export const actions = {
 
 /** How often each action is taken. */
 export const WEIGHTS = {
-  ...{ enqueue: 26, openGate: 30, keepSnoozing: 2, pass: 12, repair: 5 },
-  ...{ cancel: 4, retry: 5, remove: 2, run: 3, cancelAndReplace: 3 },
-  ...{ startWorker: 5, stopWorker: 3, schedule: 2, togglePause: 1 },
+  enqueue: 26,
+  openGate: 30,
+  keepSnoozing: 2,
+  pass: 12,
+  repair: 5,
+  cancel: 4,
+  retry: 5,
+  remove: 2,
+  run: 3,
+  cancelAndReplace: 3,
+  startWorker: 5,
+  stopWorker: 3,
+  schedule: 2,
+  togglePause: 1,
 };

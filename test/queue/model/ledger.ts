@@ -18,12 +18,22 @@ export function addRequest(world, { id, task, input, options, attempt }) {
   const mode = options.unique?.mode;
   if (isNew) {
     world.jobs.set(id, {
-      ...{ id, task, key: options.key, parents: options.parents ?? [], maker: attempt?.id },
+      id,
+      task,
+      key: options.key,
+      parents: options.parents ?? [],
+      maker: attempt?.id,
       // Runs of a debounced or rerun job follow each other, unless they have a key of the user's.
       series: !options.key && mode && mode !== "keep" ? `${task} ${mode}` : undefined,
-      ...{ requests: [], steps: new Map(), child: undefined, expectedEvents: [] },
+      requests: [],
+      steps: new Map(),
+      child: undefined,
+      expectedEvents: [],
       // `retries` counts those by hand. `attempts` are those since the last of them.
-      ...{ retries: 0, attempts: [], overtakenBy: new Map(), missedPolls: 0 },
+      retries: 0,
+      attempts: [],
+      overtakenBy: new Map(),
+      missedPolls: 0,
     });
   } else world.reach(`an enqueue was merged in mode ${mode}`);
   world.jobs.get(id).requests.push({

@@ -93,9 +93,15 @@ export async function startPgBouncer(server) {
   const place = home();
   const port = await freePort();
   const lines = [
-    ...["[databases]", `postgres = host=127.0.0.1 port=${server.port} user=postgres`],
-    ...["[pgbouncer]", "listen_addr = 127.0.0.1", `listen_port = ${port}`, "unix_socket_dir ="],
-    ...["auth_type = any", "pool_mode = transaction", "default_pool_size = 3"],
+    "[databases]",
+    `postgres = host=127.0.0.1 port=${server.port} user=postgres`,
+    "[pgbouncer]",
+    "listen_addr = 127.0.0.1",
+    `listen_port = ${port}`,
+    "unix_socket_dir =",
+    "auth_type = any",
+    "pool_mode = transaction",
+    "default_pool_size = 3",
     // No client gets the same server connection twice running, so nothing can lean on a session.
     "server_round_robin = 1",
   ];

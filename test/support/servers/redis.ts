@@ -79,7 +79,8 @@ export async function startCluster(size = 1) {
   for (let index = 0; index < size; index++) {
     const bus = await freePort();
     const node = await startRedis({
-      ...{ "cluster-enabled": "yes", "cluster-port": bus },
+      "cluster-enabled": "yes",
+      "cluster-port": bus,
       "cluster-announce-ip": "127.0.0.1",
     });
     if (index === 0) node.cli("CLUSTER", "ADDSLOTSRANGE", 0, 16_383);
