@@ -1,4 +1,5 @@
-// What each kind of action in a history does. Its caller is an actor, a handler, or the test's own code.
+// Implements each kind of action in a history. The caller of an action is an actor, a handler or
+// the test itself.
 import { Actor, ask, askBack, createLinkedPool, spawnActor, waitOnOwnActor } from "./actors.js";
 import { fanOut } from "./fan-outs.js";
 import { awaitJob, submitJob, waitOnOwnJob } from "./jobs.js";
@@ -6,24 +7,27 @@ import { push, run } from "./pipelines.js";
 import { becomeReady, childSpec } from "./supervisors.js";
 import { sleep } from "./time.js";
 
-export const among = (list, pick) => list[pick % list.length];
+export const pickFrom = (list, pick) => list[pick % list.length];
 
 function endActor({ app }, { pick, how }) {
   const actor = app.pickActor(pick);
   if (!actor) return;
   actor.isEndedByUser = true;
   if (how === "kill") actor.ref.kill();
-  // Whoever sends an exit knows of it, so nobody else has to be told.
-  else actor.ref.exit(how === "error" ? app.ledger.plan("an exit", { mustBeTold: false }) : how);
+  // The sender of an exit already knows the error, so it need not be delivered to anyone else.
+  else
+    actor.ref.exit(
+      how === "error" ? app.recorder.createError("an exit", { mustBeDelivered: false }) : how,
+    );
 }
 
-async function touchJob(caller, { pick, how }) {
-  const { openJobs, ledger } = caller.app;
-  const job = among([...openJobs], pick);
+async function actOnJob(caller, { pick, how }) {
+  const { openJobs, recorder } = caller.app;
+  const job = pickFrom([...openJobs], pick);
   if (!job) return;
   if (how === "await") await awaitJob(caller, job);
   else if (how === "cancel") job.isCancelledByUser ||= job.ref.cancel("cancelled by the user");
-  else job.ref.exit(ledger.plan("a job's exit", { mustBeTold: false }));
+  else job.ref.exit(recorder.createError("a job's exit", { mustBeDelivered: false }));
 }
 
 function killWorker({ app }, { pick }) {
@@ -33,13 +37,13 @@ function killWorker({ app }, { pick }) {
     const stages = kind === "pipeline" ? ref.stats().stages : [];
     return stages.flatMap(({ name }) => ref.workers(name).filter(({ job }) => job));
   });
-  if (workers.length > 0) app.ledger.saw("a busy worker was killed");
-  among(workers, pick)?.kill();
+  if (workers.length > 0) app.recorder.markReached("a busy worker was killed");
+  pickFrom(workers, pick)?.kill();
 }
 
 async function changeChildren(caller, supervisor, change, argument) {
   const { error } = await caller.wait(change, () => supervisor.ref[change](argument));
-  if (!error) caller.app.ledger.saw(`${change} succeeded`);
+  if (!error) caller.app.recorder.markReached(`${change} succeeded`);
 }
 
 export const ACTIONS = {
@@ -53,18 +57,18 @@ export const ACTIONS = {
   askBack,
   becomeReady,
   endActor,
-  touchJob,
+  actOnJob,
   killWorker,
   spawn: spawnActor,
   createPool: (actor, { pool }) => createLinkedPool(actor, pool),
-  sleep: (actor, { ms, heedsSignal }) => sleep(ms, heedsSignal ? actor.signal : undefined),
+  sleep: (actor, { ms, stopsOnAbort }) => sleep(ms, stopsOnAbort ? actor.signal : undefined),
   send: ({ app }, { pick, actions }) => app.pickActor(pick)?.send(actions),
   killService: ({ app }, { pick }) => app.pickService(pick).ref.kill(),
   stop: ({ app }, { pick, grace }) => app.pickService(pick).waitFor("stop", { grace }),
   idle: ({ app }, { pick }) => app.pickService(pick, "pool").waitFor("idle"),
-  tie(actor, { pick, how }) {
+  linkOrMonitor(actor, { pick, how }) {
     const other = actor.app.pickActor(pick, (each) => each !== actor);
-    if (other) actor.tieTo(other, how);
+    if (other) actor.linkOrMonitor(other, how);
   },
   async waitOnSelf(caller, { pick }, job) {
     if (caller instanceof Actor) await waitOnOwnActor(caller, pick);
@@ -73,12 +77,12 @@ export const ACTIONS = {
   async addChild(caller, { pick, child }) {
     const supervisor = caller.app.pickService(pick, "supervisor");
     if (!supervisor) return;
-    const spec = childSpec(supervisor, `added in moment ${caller.app.ledger.moment}`, child);
+    const spec = childSpec(supervisor, `added in moment ${caller.app.recorder.moment}`, child);
     await changeChildren(caller, supervisor, "addChild", spec);
   },
   async changeChild(caller, { pick, child, change }) {
     const supervisor = caller.app.pickService(pick, "supervisor");
     if (supervisor)
-      await changeChildren(caller, supervisor, change, among(supervisor.childIds, child));
+      await changeChildren(caller, supervisor, change, pickFrom(supervisor.childIds, child));
   },
 };

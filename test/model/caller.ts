@@ -1,16 +1,19 @@
-// The application's own record of a piece of running code: an actor's body, or one attempt of a job.
-import { inRealTime } from "./time.js";
+// The model's record of a piece of running code: an actor's body, or one attempt of a job.
+import { waitInRealTime } from "./time.js";
 
 export class Caller {
-  /** When its signal aborted, in fake time. */
+  /** The fake time at which the caller's signal aborted. */
   abortedAt;
-  /** The moment of its crash, kill or failure. An orderly exit is none of those. */
+  /**
+   * The `Recorder.moment` at which the caller crashed, was killed or failed. An exit with "normal"
+   * or "shutdown" does not count.
+   */
   failedIn;
-  /** When its code returned, in fake time. */
+  /** The fake time at which the caller's code returned. */
   returnedAt;
-  /** Whether it submitted work of its own after it had failed. */
-  hasLateWork = false;
-  /** The actor that it works for: itself, or the owner of its job. */
+  /** Whether the caller submitted a job that it owns after it had failed. */
+  hasSubmittedAfterFailure = false;
+  /** The actor that the caller belongs to: the caller itself, or the owner of its job. */
   actor;
 
   constructor(app, name, signal?) {
@@ -20,7 +23,7 @@ export class Caller {
     if (!signal) return;
     app.callers.push(this);
     app.running.add(this);
-    app.ledger.sequence++;
+    app.recorder.sequence++;
   }
 
   get hasFailed() {
@@ -32,16 +35,16 @@ export class Caller {
   }
 
   markFailed() {
-    this.failedIn ??= this.app.ledger.moment;
+    this.failedIn ??= this.app.recorder.moment;
   }
 
   markReturned() {
     this.returnedAt = this.app.time.now;
     this.app.running.delete(this);
-    this.app.ledger.sequence++;
+    this.app.recorder.sequence++;
   }
 
-  /** Calls `listener` when its signal aborts: at once, if it has. */
+  /** Calls `listener` when the caller's signal aborts, or at once if it already has. */
   onAbort(listener) {
     const aborted = () => {
       this.abortedAt = this.app.time.now;
@@ -52,28 +55,39 @@ export class Caller {
   }
 
   wait(what, begin) {
-    return this.app.ledger.wait(this, what, begin);
+    return this.app.recorder.trackWait(this, what, begin);
   }
 
-  /** Awaits something that needs this very code to go on. `isBroken` says that it no longer does. */
-  async waitOnSelf(what, begin, isBroken = () => false) {
-    const { ledger, selfWaits } = this.app;
-    const selfWait = { what, isExcused: () => this.hasFailed || isBroken() };
+  /**
+   * Awaits something that cannot finish until this caller continues, and expects a DEADLOCK error.
+   * `isCycleBroken` returns true once the wait can end without one.
+   */
+  async waitOnSelf(what, begin, isCycleBroken = () => false) {
+    const { recorder, selfWaits } = this.app;
+    const selfWait = { what, mayEndWithoutDeadlock: () => this.hasFailed || isCycleBroken() };
     selfWaits.add(selfWait);
     const { error } = await this.wait(what, begin);
     selfWaits.delete(selfWait);
-    if (error?.code === "DEADLOCK") ledger.saw(`DEADLOCK for ${what}`);
-    else ledger.check(selfWait.isExcused(), "a wait on oneself ended without DEADLOCK", what);
+    if (error?.code === "DEADLOCK") recorder.markReached(`DEADLOCK for ${what}`);
+    else
+      recorder.check(
+        selfWait.mayEndWithoutDeadlock(),
+        "a wait on oneself ended without DEADLOCK",
+        what,
+      );
   }
 }
 
-/** Deadlocks are found in real time, so fake time must wait for that to give the same result each time. */
-export async function awaitDeadlocks({ selfWaits, ledger, time }) {
-  const open = () => [...selfWaits].filter(({ isExcused }) => !isExcused());
+/**
+ * Waits until every deliberate deadlock has been detected. Detection takes real time, so fake time
+ * must stand still meanwhile for a history to be reproducible.
+ */
+export async function awaitDeadlocks({ selfWaits, recorder, time }) {
+  const open = () => [...selfWaits].filter(({ mayEndWithoutDeadlock }) => !mayEndWithoutDeadlock());
   while (open().length > 0) {
     const [first] = open();
-    const hasEnded = await inRealTime(() => !open().includes(first));
-    ledger.check(hasEnded, "a wait on oneself did not end", first.what);
+    const hasEnded = await waitInRealTime(() => !open().includes(first));
+    recorder.check(hasEnded, "a wait on oneself did not end", first.what);
     selfWaits.delete(first);
     await time.settle();
   }

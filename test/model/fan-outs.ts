@@ -3,7 +3,7 @@ import { handle } from "./handlers.js";
 import { attemptOptions } from "./jobs.js";
 import { Source } from "./sources.js";
 
-const MOST_HELD_BACK = 1000;
+const MAX_HELD_BACK = 1000;
 
 export async function fanOut(caller, action) {
   const { app } = caller;
@@ -15,20 +15,22 @@ export async function fanOut(caller, action) {
   let finished = 0;
 
   const excess = () => {
-    // A stream reads its next item just before the loop gets the result that made room for it.
+    // A stream reads its next item just before the loop receives the result that made room for that
+    // item.
     if (kind === "stream") return source.read - results.length - 1 - (readAhead ?? 2 * size);
-    const heldBack = keys > 0 || attempts > 1 ? MOST_HELD_BACK : 1;
-    if (source.read - finished >= MOST_HELD_BACK) app.ledger.saw("map held back 1,000 items");
+    const heldBack = keys > 0 || attempts > 1 ? MAX_HELD_BACK : 1;
+    if (source.read - finished >= MAX_HELD_BACK)
+      app.recorder.markReached("map held back 1,000 items");
     // Up to `size` items have a worker while their handler is about to begin, or has just returned.
     return source.read - finished - running - size - heldBack;
   };
   const source = new Source(caller, action, (index) => index, excess);
-  const keyOf = (index) => (keys > 0 ? String(index % keys) : undefined);
+  const getKey = (index) => (keys > 0 ? String(index % keys) : undefined);
 
   const run = async (index, ctx) => {
     const plan = {
       ...handler,
-      // Without this an endless source would never let fake time move.
+      // An endless source with instant handlers would never let fake time advance.
       ms: handler.ms || (source.isEndless ? 10 : 0),
       failures: index === failingItem ? handler.failures + 1 : 0,
       actions: index < 2 ? handler.actions : [],
@@ -36,7 +38,7 @@ export async function fanOut(caller, action) {
     };
     running++;
     try {
-      await handle(pool.limits, plan, { key: keyOf(index), attempts, owner: caller }, ctx);
+      await handle(pool.limits, plan, { key: getKey(index), attempts, owner: caller }, ctx);
       finished++;
       return index;
     } finally {
@@ -45,13 +47,13 @@ export async function fanOut(caller, action) {
   };
   const options = {
     ...attemptOptions(action),
-    ...(keys > 0 && { key: keyOf }),
+    ...(keys > 0 && { key: getKey }),
     ...(kind === "stream" && { ordered, readAhead }),
   };
   const call = (items, signal) => pool.ref[kind](items, run, { ...options, signal });
   if (!(await source.consume(call, (result) => results.push(result)))) return;
 
   if (kind === "stream" && !ordered) results.sort((a, b) => a - b);
-  const isWhole = results.length === source.length && results.every((each, at) => each === at);
-  app.ledger.check(isWhole, "results were lost or out of order", `${kind} gave [${results}]`);
+  const isComplete = results.length === source.length && results.every((each, at) => each === at);
+  app.recorder.check(isComplete, "results were lost or out of order", `${kind} gave [${results}]`);
 }

@@ -1,4 +1,4 @@
-// Faults that the histories found, each cut down to its smallest case.
+// Regression tests for bugs that the random histories found, each reduced to its smallest case.
 import { createPool, spawn, supervise } from "jobwarden";
 import { expect, test } from "vitest";
 import { coded, fakeTime, listener, never, printed, settle, sleep } from "../support/in-process.js";
@@ -6,7 +6,7 @@ import { gate } from "../support/index.js";
 
 const idle = (self) => self.receive();
 
-/** A supervisor, with what reaches its `onError` in `errors`. */
+/** Starts a supervisor, and collects the errors passed to its `onError` in `errors`. */
 async function supervised(children, options = {}) {
   const errors = [];
   const app = await supervise(children, { onError: (error) => errors.push(error), ...options });
@@ -35,9 +35,9 @@ test("a crash before ready is reported even if the supervisor stops during the c
   const crash = new Error("no connection");
   const pool = createPool();
   const handler = gate();
-  let lives = 0;
+  let starts = 0;
   const run = async (self) => {
-    if (++lives === 1) return self.ready();
+    if (++starts === 1) return self.ready();
     pool.asyncPerform(() => handler.opened);
     await settle();
     throw crash;
@@ -115,9 +115,9 @@ test("the cancellation of a linked job that spreads over further links is report
 
 test("a crash that fails a nested supervisor's start and spreads over a link is reported once", async () => {
   const crash = new Error("no connection");
-  let lives = 0;
+  let starts = 0;
   const run = (self) => {
-    if (++lives === 2) {
+    if (++starts === 2) {
       self.link(app.child("linked"));
       throw crash;
     }
@@ -129,7 +129,7 @@ test("a crash that fails a nested supervisor's start and spreads over a link is 
     { id: "nested", start: () => supervise([{ id: "flaky", run, awaitReady: true }]) },
   ]);
   app.child("nested").exit("shutdown");
-  await expect.poll(() => lives).toBe(3);
+  await expect.poll(() => starts).toBe(3);
   await app.stop();
   expect(errors).toEqual([crash]);
 });

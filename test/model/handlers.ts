@@ -1,7 +1,8 @@
-// The handler of every job and stage. It follows its plan, and checks the limits that it runs under.
+// The handler of every job and stage in the model. It follows its plan, and checks that the limits
+// of its pool or stage hold.
 import { Caller } from "./caller.js";
 import { callThread } from "./isolates.js";
-import { unwrap } from "./ledger.js";
+import { unwrap } from "./recorder.js";
 import { sleep } from "./time.js";
 
 const CLEAN_UP_MS = 40;
@@ -17,25 +18,26 @@ export class Limits {
   }
 
   enter(attempt) {
-    const { ledger, time } = this.service.app;
+    const { recorder, time } = this.service.app;
     const { rate, keyConcurrency } = this.options;
     this.#running.add(attempt);
     this.checkSize();
     if (attempt.key !== undefined) {
       const holders = this.#counted().filter(({ key }) => key === attempt.key).length;
-      ledger.check(holders <= keyConcurrency, "keyConcurrency was exceeded", this.service.name);
+      recorder.check(holders <= keyConcurrency, "keyConcurrency was exceeded", this.service.name);
     }
     if (!rate) return;
     this.#starts = [...this.#starts.filter((at) => time.now - at < rate.per), time.now];
-    ledger.check(this.#starts.length <= rate.limit, "rate was exceeded", this.service.name);
-    if (this.#starts.length === rate.limit) ledger.saw("a rate limit was reached");
+    recorder.check(this.#starts.length <= rate.limit, "rate was exceeded", this.service.name);
+    if (this.#starts.length === rate.limit) recorder.markReached("a rate limit was reached");
   }
 
   checkSize() {
-    const { ledger } = this.service.app;
+    const { recorder } = this.service.app;
     const working = this.#counted().filter(({ hasLentSlot }) => !hasLentSlot).length;
-    ledger.check(working <= this.options.size, "size was exceeded", this.service.name);
-    if (working > 0 && this.#counted().length > this.options.size) ledger.saw("a slot was lent");
+    recorder.check(working <= this.options.size, "size was exceeded", this.service.name);
+    if (working > 0 && this.#counted().length > this.options.size)
+      recorder.markReached("a slot was lent");
   }
 
   leave(attempt) {
@@ -49,7 +51,9 @@ export class Limits {
 }
 
 class Attempt extends Caller {
-  /** True while it waits for other jobs, and for good once such a wait has been cut short. */
+  /**
+   * True while the attempt waits for other jobs. Stays true once such a wait has been interrupted.
+   */
   hasLentSlot = false;
 
   constructor(limits, ctx, { key, owner, isLast }) {
@@ -61,10 +65,13 @@ class Attempt extends Caller {
     limits.service.attempts.push(this);
     this.onAbort((reason) => {
       this.markFailed();
-      // With attempts left, a retry is the answer to a timeout or to a linked job's failure.
-      if (!isLast) for (const each of unwrap(reason)) app.ledger.failure(each).isRetried = true;
-      else if (reason.code === "JOB_TIMEOUT") app.ledger.failure(reason).mustBeTold = true;
-      if (reason.code === "JOB_TIMEOUT") app.ledger.saw("an attempt timed out");
+      // If attempts remain, a timeout or a linked job's failure causes a retry and need not be
+      // delivered.
+      if (!isLast)
+        for (const each of unwrap(reason)) app.recorder.getFailureRecord(each).isRetried = true;
+      else if (reason.code === "JOB_TIMEOUT")
+        app.recorder.getFailureRecord(reason).mustBeDelivered = true;
+      if (reason.code === "JOB_TIMEOUT") app.recorder.markReached("an attempt timed out");
     });
   }
 
@@ -74,14 +81,14 @@ class Attempt extends Caller {
 }
 
 async function doActions(attempt, actions, job) {
-  let wasCutShort = false;
+  let wasInterrupted = false;
   for (const action of actions) {
     attempt.hasLentSlot = true;
     await attempt.app.perform(attempt, action, job);
-    // After these a handler goes on at once, even if its slot is still in use.
-    wasCutShort ||= attempt.hasFailed || action.use === "await briefly";
-    wasCutShort ||= action.kind === "waitOnSelf";
-    attempt.hasLentSlot = wasCutShort;
+    // In these cases the handler resumes at once, even if another job is still using its slot.
+    wasInterrupted ||= attempt.hasFailed || action.use === "await briefly";
+    wasInterrupted ||= action.kind === "waitOnSelf";
+    attempt.hasLentSlot = wasInterrupted;
     attempt.limits.checkSize();
   }
 }
@@ -91,7 +98,8 @@ async function submitFromListener(attempt, ms) {
   const { app } = attempt;
   await sleep(ms);
   const isOwned = attempt.hasFailed && ms < 100;
-  if (attempt.hasFailed && !isOwned) app.ledger.saw("a listener outlived a failed attempt");
+  if (attempt.hasFailed && !isOwned)
+    app.recorder.markReached("a listener outlived a failed attempt");
   const handler = { ms: 0, failures: 0, onAbort: "return", actions: [] };
   const action = { kind: "asyncPerform", pick: 0, use: "forget", attempts: 1, handler };
   await app.perform(isOwned ? attempt : app.driver, action);
@@ -100,12 +108,12 @@ async function submitFromListener(attempt, ms) {
 /** Runs one attempt. `job` has its `key`, `attempts` and `owner`, and a `ref` if it has a handle. */
 export async function handle(limits, plan, job, ctx) {
   const { app } = limits.service;
-  const { ledger } = app;
+  const { recorder } = app;
   const { signal } = ctx;
   const isLast = ctx.attempt === job.attempts;
   const attempt = new Attempt(limits, ctx, { ...job, isLast });
-  ledger.check(ctx.attempt <= job.attempts, "attempts was exceeded");
-  if (ctx.attempt > 1) ledger.saw("a job was retried");
+  recorder.check(ctx.attempt <= job.attempts, "attempts was exceeded");
+  if (ctx.attempt > 1) recorder.markReached("a job was retried");
   limits.enter(attempt);
   try {
     await sleep(plan.ms, plan.onAbort === "ignore" ? undefined : signal);
@@ -114,10 +122,11 @@ export async function handle(limits, plan, job, ctx) {
     if (signal.aborted) {
       if (plan.onAbort.endsWith("clean up")) await sleep(CLEAN_UP_MS);
       if (plan.onAbort !== "fail to clean up") throw signal.reason;
-      ledger.saw("an aborted handler threw a real error");
-      throw ledger.plan("a failed rollback");
+      recorder.markReached("an aborted handler threw a real error");
+      throw recorder.createError("a failed rollback");
     }
-    if (ctx.attempt <= plan.failures) throw ledger.plan("a failed attempt", { mustBeTold: isLast });
+    if (ctx.attempt <= plan.failures)
+      throw recorder.createError("a failed attempt", { mustBeDelivered: isLast });
   } finally {
     limits.leave(attempt);
     attempt.markReturned();

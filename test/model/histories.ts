@@ -1,10 +1,11 @@
-// Generates histories: an application's services, and the steps that are then done to it. A history
-// is plain data. A `pick` chooses among whatever exists when its step runs. Times are in milliseconds.
+// Generates histories. A history is plain data: the services of an application, and the steps to
+// run against them. A `pick` is an index into whatever exists when its step runs. Times are in
+// milliseconds.
 import fc from "fast-check";
 
 const oneOf = fc.constantFrom;
 const pick = fc.nat(11);
-const few = (item, maxLength) => fc.array(item, { maxLength, size: "max" });
+const arrayUpTo = (item, maxLength) => fc.array(item, { maxLength, size: "max" });
 const action = (kind, fields = {}) =>
   fc.record({ kind: fc.constant(kind), ...fields }, { noNullPrototype: true });
 const weighted = (...pairs) =>
@@ -68,7 +69,9 @@ const submitFields = {
   link: oneOf(undefined, undefined, undefined, true, false),
 };
 
-/** Work that any code may start. `nested` is what its handlers do in turn. */
+/**
+ * Generates work that any caller may start. `nested` generates the actions of that work's handlers.
+ */
 function work(nested, thread) {
   const handler = fc.record({
     ...handlerFields,
@@ -104,24 +107,27 @@ const nothing = fc.constant([]);
 
 function histories(thread) {
   const leafWork = work(nothing, thread);
-  const nested = weighted([3, nothing], [1, few(weighted([6, leafWork], [1, waitOnSelf]), 2)]);
+  const nested = weighted(
+    [3, nothing],
+    [1, arrayUpTo(weighted([6, leafWork], [1, waitOnSelf]), 2)],
+  );
   const anyWork = work(nested, thread);
 
   const actorWith = (actions) =>
     fc.record({
       trapExit: oneOf(false, false, true),
       ignoresShutdown: oneOf(false, false, true),
-      onStart: few(actions, 2),
+      onStart: arrayUpTo(actions, 2),
       cleanUpMs: oneOf(0, 20, 20, 80),
-      inFinally: weighted([2, nothing], [1, few(leafWork, 2)]),
+      inFinally: weighted([2, nothing], [1, arrayUpTo(leafWork, 2)]),
       throwsInFinally: rarely(fc.constant(true), 10),
     });
   const simpleAction = weighted(
     [6, anyWork],
-    [2, action("sleep", { ms: oneOf(10, 50), heedsSignal: fc.boolean() })],
+    [2, action("sleep", { ms: oneOf(10, 50), stopsOnAbort: fc.boolean() })],
     [3, action("crash")],
     [1, action("return")],
-    [4, action("tie", { pick, how: oneOf("link", "link", "monitor") })],
+    [4, action("linkOrMonitor", { pick, how: oneOf("link", "link", "monitor") })],
     [2, action("ask", { pick, request: oneOf("reply", "crash", "ask back") })],
     [1, action("createPool", { pool })],
     [1, waitOnSelf],
@@ -148,25 +154,28 @@ function histories(thread) {
     [2, action("pool", { ...childFields, pool })],
     [1, action("pipeline", { ...childFields, steps: pipelineSteps })],
   );
-  const supervisorOf = (child) => ({
+  const supervisorFields = (child) => ({
     strategy: oneOf("one_for_one", "one_for_all", "rest_for_one"),
     maxRestarts: oneOf(10, 10, 1),
     backoff: oneOf(0, 0, 20),
     children: fc.array(child, { minLength: 1, maxLength: 3 }),
   });
-  const parentOf = (child) =>
-    weighted([4, leafChild], [1, action("supervisor", { ...childFields, ...supervisorOf(child) })]);
-  const child = parentOf(parentOf(leafChild));
+  const leafOrSupervisor = (child) =>
+    weighted(
+      [4, leafChild],
+      [1, action("supervisor", { ...childFields, ...supervisorFields(child) })],
+    );
+  const child = leafOrSupervisor(leafOrSupervisor(leafChild));
 
   const grace = oneOf(undefined, 0, 25);
   const change = oneOf("stopChild", "restartChild", "restartChild", "removeChild");
   const stepAction = weighted(
     [10, anyWork],
-    [10, action("send", { pick, actions: few(actorAction, 3) })],
+    [10, action("send", { pick, actions: arrayUpTo(actorAction, 3) })],
     [3, spawn],
     [1, action("ask", { pick, request: oneOf("reply", "crash") })],
     [3, action("endActor", { pick, how: oneOf("kill", "shutdown", "normal", "error") })],
-    [3, action("touchJob", { pick, how: oneOf("cancel", "cancel", "exit", "await", "await") })],
+    [3, action("actOnJob", { pick, how: oneOf("cancel", "cancel", "exit", "await", "await") })],
     [2, action("killWorker", { pick })],
     [1, action("killService", { pick })],
     [2, action("stop", { pick, grace })],
@@ -178,8 +187,8 @@ function histories(thread) {
   return fc.record({
     pools: fc.array(pool, { minLength: 1, maxLength: 2 }),
     steps: pipelineSteps,
-    supervisor: fc.record(supervisorOf(child)),
-    script: few(
+    supervisor: fc.record(supervisorFields(child)),
+    script: arrayUpTo(
       fc.record({ action: stepAction, pause: oneOf("none", "microtask", 0, 0, 10, 10, 40) }),
       25,
     ),

@@ -9,6 +9,6 @@ const histories = [
   ...fc.sample(inProcessHistories, { seed, numRuns: inProcess }),
   ...fc.sample(threadHistories, { seed, numRuns: withThreads }),
 ];
-const broken = [];
-for (const history of histories) broken.push(...(await runHistory(history)).broken);
-console.log(JSON.stringify({ histories: histories.length, broken }));
+const violations = [];
+for (const history of histories) violations.push(...(await runHistory(history)).violations);
+console.log(JSON.stringify({ histories: histories.length, violations }));

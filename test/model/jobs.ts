@@ -1,4 +1,4 @@
-// Submits single jobs to pools, and keeps a record of each job and of who follows it.
+// Submits single jobs to pools, and records each job and who awaits, links to or subscribes to it.
 import { createPool } from "jobwarden";
 import { handle, Limits } from "./handlers.js";
 import { isEndless } from "./isolates.js";
@@ -8,67 +8,78 @@ export function startPool(app, options) {
   const pool = new Service(app, "pool");
   pool.limits = new Limits(pool, options);
   pool.ref = createPool({ ...options, onError: pool.onError });
-  // A pool's listener does not count as being told, and gives even `perform` jobs a handle.
+  // This event gives a handle even for `perform` jobs. Listening on a pool does not count as
+  // receiving a job's failure.
   pool.ref.on("enqueued", ({ job }) => {
     pool.lastEnqueued = job;
   });
   return pool;
 }
 
-/** A call that gives a thread something endless to do needs a timeout. */
+/**
+ * Returns the retry and timeout options of a job. A job that makes an endless thread call always
+ * gets a timeout.
+ */
 export function attemptOptions({ attempts, backoff, timeout, handler }) {
   return { attempts, backoff, timeout: timeout ?? (isEndless(handler?.thread) ? 60 : undefined) };
 }
 
-/** Makes a submission, and records it unless it is refused. `submit` returns the job. */
-export function accept(caller, service, job, submit) {
-  const { ledger, jobs, openJobs } = caller.app;
+/**
+ * Calls `submit`, which returns a job, and records that job. Returns false if the service refused
+ * it.
+ */
+export function submitAndRecord(caller, service, job, submit) {
+  const { recorder, jobs, openJobs } = caller.app;
   try {
     job.ref = submit();
   } catch (error) {
-    ledger.check(error.code === "STOPPED" && service.isStopping, "a wrong refusal", error.stack);
-    ledger.saw("a stopping service refused a job");
+    recorder.check(
+      error.code === "STOPPED" && service.isStopping,
+      "a job was refused for no valid reason",
+      error.stack,
+    );
+    recorder.markReached("a stopping service refused a job");
     return false;
   }
   Object.assign(job, { service, name: `job ${jobs.push(job)} of ${service.name}`, awaiters: [] });
   openJobs.add(job);
   if (job.owner?.hasFailed) {
-    job.owner.hasLateWork = true;
-    ledger.saw("a failed caller submitted a job");
-    ledger.check(job.ref.state === "cancelled", "a failed caller's new job ran", job.name);
+    job.owner.hasSubmittedAfterFailure = true;
+    recorder.markReached("a failed caller submitted a job");
+    recorder.check(job.ref.state === "cancelled", "a failed caller's new job ran", job.name);
   } else if (job.owner?.signal?.aborted) job.isFromFinally = true;
   return true;
 }
 
 export async function awaitJob(caller, job, options?) {
-  const { ledger } = caller.app;
+  const { recorder } = caller.app;
   const awaiter = { caller, isWaiting: true };
   job.awaiters.push(awaiter);
   const { value, error } = await caller.wait(job.name, () => job.ref.outcome(options));
   awaiter.isWaiting = false;
-  if (error?.code === "AWAIT_TIMEOUT") ledger.saw("a wait timed out");
+  if (error?.code === "AWAIT_TIMEOUT") recorder.markReached("a wait timed out");
   if (error?.code === "EXITED" && error.cause === "killed") caller.wasKilledInWait = true;
   if (!value) return;
-  if (!caller.wasAliveAt(job.endedIn ?? ledger.moment)) {
-    if (value.status === "failed") ledger.saw("a job failed after its awaiter had");
+  if (!caller.wasAliveAt(job.endedIn ?? recorder.moment)) {
+    if (value.status === "failed") recorder.markReached("a job failed after its awaiter had");
     return;
   }
-  job.isTold = true;
-  if (value.status === "failed") ledger.tell(value.error);
+  job.isDelivered = true;
+  if (value.status === "failed") recorder.markDelivered(value.error);
 }
 
-/** Does with a new job what its action says. */
-export async function follow(caller, job, use) {
-  const { ledger } = caller.app;
+/** Awaits, subscribes to, links to or monitors a new job, as `use` says. */
+export async function useJob(caller, job, use) {
+  const { recorder } = caller.app;
   if (use === "await") await awaitJob(caller, job);
   else if (use === "await briefly") await awaitJob(caller, job, { timeout: 15 });
   else if (use === "subscribe") {
     job.isSubscribed = true;
     job.ref.subscribe((event) => {
-      if (event.type === job.ref.state) job.isTold = true;
-      if (event.type === "failed") ledger.tell(event.error);
+      if (event.type === job.ref.state) job.isDelivered = true;
+      if (event.type === "failed") recorder.markDelivered(event.error);
     });
-  } else if (use === "link" || use === "monitor") caller.tieTo?.(job, use);
+  } else if (use === "link" || use === "monitor") caller.linkOrMonitor?.(job, use);
 }
 
 export async function submitJob(caller, action) {
@@ -81,15 +92,17 @@ export async function submitJob(caller, action) {
     job.hasRun = true;
   };
   const options = { key, delay, ...attemptOptions(action) };
-  const isAccepted = accept(caller, pool, job, () => {
+  const isAccepted = submitAndRecord(caller, pool, job, () => {
     if (kind === "asyncPerform") return pool.ref.asyncPerform(run, { ...options, link });
     pool.ref.perform(run, options);
     return pool.lastEnqueued;
   });
-  if (isAccepted) await follow(caller, job, action.use);
+  if (isAccepted) await useJob(caller, job, action.use);
 }
 
-/** Has a handler await its own job, or the stop or idleness of the service that runs it. */
+/**
+ * Makes a handler deadlock: it awaits its own job, or `stop` or `idle` of the service that runs it.
+ */
 export async function waitOnOwnJob(attempt, pick, job) {
   const { ref, kind } = attempt.limits.service;
   if (attempt.hasFailed) return;

@@ -1,35 +1,36 @@
 // Builds pipelines, pushes items and runs sources, and checks that every part of an item comes out.
 import { pipeline } from "jobwarden";
 import { handle, Limits } from "./handlers.js";
-import { accept, attemptOptions, follow } from "./jobs.js";
+import { attemptOptions, submitAndRecord, useJob } from "./jobs.js";
 import { Service } from "./service.js";
 import { Source } from "./sources.js";
 
 const DEFAULT_BUFFER = 16;
 
 /** A value in a pipeline is a part, `{ item, share }`, or a batch of values. An item's shares add up to 1. */
-const partsOf = (value) => [value].flat(Number.POSITIVE_INFINITY);
-const whole = (item) => ({ item, share: 1 });
+const toParts = (value) => [value].flat(Number.POSITIVE_INFINITY);
+const toWholePart = (item) => ({ item, share: 1 });
 const halve = ({ item, share }) => [0, 1].map(() => ({ item, share: share / 2 }));
 
 function addStage(service, line, step, position) {
   const { concurrency, buffer, keyConcurrency, rate, abandonAfter, attempts } = step;
   const limits = new Limits(service, { size: concurrency, keyConcurrency, rate, abandonAfter });
-  const keyOf = (value) => (step.isKeyed ? partsOf(value)[0]?.item.key : undefined);
-  // A batch sheds cancelled items after its key is taken, so the handler cannot work the key out.
+  const getKey = (value) => (step.isKeyed ? toParts(value)[0]?.item.key : undefined);
+  // A batch drops cancelled items after its key is computed, so the handler cannot recompute the
+  // key.
   const keys = new WeakMap();
-  const key = (value) => keys.set(value, keyOf(value)).get(value);
+  const key = (value) => keys.set(value, getKey(value)).get(value);
   const run = async (value, ctx) => {
-    const items = partsOf(value).map(({ item }) => item);
+    const items = toParts(value).map(({ item }) => item);
     const plan = {
       ms: step.ms,
       onAbort: step.onAbort,
       failures: items.find(({ failingStep }) => failingStep === position)?.failures ?? 0,
       actions: items.some((item) => item.stopsPipeline) ? [{ kind: "waitOnSelf" }] : [],
     };
-    if (items.length > 1) service.app.ledger.saw("a stage got a batch");
+    if (items.length > 1) service.app.recorder.markReached("a stage got a batch");
     await handle(limits, plan, { key: keys.get(value), attempts }, ctx);
-    return step.splits ? partsOf(value).flatMap(halve) : value;
+    return step.splits ? toParts(value).flatMap(halve) : value;
   };
   return line[step.splits ? "split" : "stage"](`step ${position}`, run, {
     concurrency,
@@ -42,8 +43,8 @@ function addStage(service, line, step, position) {
   });
 }
 
-/** How many source items the buffers of one run hold, with those of its outputs. */
-function capacityOf(steps) {
+/** Returns how many source items fit in the buffers of one run, including its output buffer. */
+function computeCapacity(steps) {
   let itemsInValue = 1;
   let total = 0;
   let last = 0;
@@ -58,7 +59,7 @@ function capacityOf(steps) {
 
 export function startPipeline(app, steps) {
   const service = new Service(app, "pipeline");
-  service.capacity = capacityOf(steps);
+  service.capacity = computeCapacity(steps);
   service.hasBatches = steps.some(({ kind }) => kind === "batch");
   service.ref = steps.reduce(
     (line, step, position) =>
@@ -73,36 +74,36 @@ export function startPipeline(app, steps) {
 export async function push(caller, { pick, key, item: plan, link, use }) {
   const line = caller.app.pickService(pick, "pipeline");
   const item = { ...plan, key };
-  const isWhole = (value) =>
-    [...new Set(partsOf(value))]
+  const isComplete = (value) =>
+    [...new Set(toParts(value))]
       .filter((part) => part.item === item)
       .reduce((sum, { share }) => sum + share, 0) === 1;
-  const job = { owner: link === false ? undefined : caller, isWhole };
-  if (accept(caller, line, job, () => line.ref.push(whole(item), { link }))) {
-    await follow(caller, job, use);
+  const job = { owner: link === false ? undefined : caller, isComplete };
+  if (submitAndRecord(caller, line, job, () => line.ref.push(toWholePart(item), { link }))) {
+    await useJob(caller, job, use);
   }
 }
 
 export async function run(caller, action) {
-  const { ledger } = caller.app;
+  const { recorder } = caller.app;
   const { keys, ordered, failingItem } = action;
   const line = caller.app.pickService(action.pick, "pipeline");
   /** For each item, how much of it has come out or been given to `onError`. */
   const shares = new Map();
   const outputOrder = [];
-  const account = (value) => {
-    for (const { item, share } of partsOf(value)) {
+  const addShares = (value) => {
+    for (const { item, share } of toParts(value)) {
       shares.set(item.index, (shares.get(item.index) ?? 0) + share);
     }
   };
   const makeItem = (index) => {
     const failingStep = index === failingItem ? index % 2 : undefined;
-    return whole({ index, key: String(index % (keys || 3)), failingStep, failures: 3 });
+    return toWholePart({ index, key: String(index % (keys || 3)), failingStep, failures: 3 });
   };
   const onError = (error) => {
-    ledger.saw("a run's onError took a failed item");
-    ledger.tell(error);
-    account(error.item);
+    recorder.markReached("a run's onError took a failed item");
+    recorder.markDelivered(error);
+    addShares(error.item);
   };
   const excess = () => source.read - shares.size - line.capacity;
   const source = new Source(caller, action, makeItem, excess);
@@ -110,17 +111,18 @@ export async function run(caller, action) {
   const isFinished = await source.consume(
     (items, signal) => line.ref.run(items, { ...options, signal }),
     (output) => {
-      account(output);
-      outputOrder.push(...partsOf(output).map(({ item }) => item.index));
+      addShares(output);
+      outputOrder.push(...toParts(output).map(({ item }) => item.index));
     },
   );
   const isSorted = outputOrder.every((index, at) => at === 0 || outputOrder[at - 1] <= index);
-  ledger.check(
+  recorder.check(
     !ordered || isSorted,
     "results were lost or out of order",
     `run gave [${outputOrder}]`,
   );
   if (!isFinished) return;
-  const isWhole = shares.size === source.length && [...shares.values()].every((sum) => sum === 1);
-  ledger.check(isWhole, "results were lost or out of order", `run gave [${outputOrder}]`);
+  const isComplete =
+    shares.size === source.length && [...shares.values()].every((sum) => sum === 1);
+  recorder.check(isComplete, "results were lost or out of order", `run gave [${outputOrder}]`);
 }

@@ -1,15 +1,20 @@
-// The application's own record of a pool, pipeline, isolate or supervisor.
+// The model's record of a pool, pipeline, isolate or supervisor.
 
 export class Service {
-  /** What jobwarden returned. A supervisor has none until it has started. */
+  /** The object that jobwarden returned. Undefined for a supervisor that is still starting. */
   ref;
-  /** When it was first seen to be stopping, in fake time. */
+  /** The fake time at which the service was first seen to be stopping. */
   stoppingAt;
-  /** Its place under a supervisor, if it has one. */
-  place;
-  /** For each `stop` and `idle` that has resolved, its place in the ledger and the jobs ended by then. */
+  /**
+   * The service's supervisor, child id, path and shutdown time. Undefined if it is not supervised.
+   */
+  childInfo;
+  /**
+   * For each `stop` and `idle` call that has resolved: the recorder's sequence number at that
+   * point, and the jobs that had ended.
+   */
   resolved = [];
-  /** The attempts that it has begun. */
+  /** The attempts that the service has started. */
   attempts = [];
 
   constructor(app, kind) {
@@ -18,7 +23,7 @@ export class Service {
     this.name = `${kind} ${app.services.push(this)}`;
   }
 
-  onError = (error, subject) => this.app.ledger.report(this, error, subject);
+  onError = (error, subject) => this.app.recorder.addReport(this, error, subject);
 
   get isStopping() {
     const isStopping = this.stoppingAt !== undefined || this.ref?.tree().state.startsWith("stop");
@@ -26,26 +31,29 @@ export class Service {
     return isStopping === true;
   }
 
-  /** When its end began, if it has. A supervisor that is still starting ends with its parent. */
+  /**
+   * The fake time at which the service began to stop, or undefined. A supervisor that is still
+   * starting stops with its parent.
+   */
   get endingAt() {
-    if (!this.ref) return this.place?.supervisor.endingAt;
+    if (!this.ref) return this.childInfo?.supervisor.endingAt;
     return this.isStopping ? this.stoppingAt : undefined;
   }
 
-  /** Its handlers that a restart has to wait for: all but those abandoned before its stop. */
-  get leftovers() {
+  /** The handlers that must return before a restart: all except those abandoned before the stop. */
+  get restartBlockers() {
     const stoppingAt = this.endingAt ?? this.app.time.now;
     return this.attempts.filter((each) => !each.wasAbandonedBy(stoppingAt));
   }
 
   /** Calls `stop` or `idle`. */
   async waitFor(method, options?) {
-    const { driver, ledger, jobs } = this.app;
+    const { driver, recorder, jobs } = this.app;
     const { error } = await driver.wait(`${method} of ${this.name}`, async () => {
       await this.ref[method](options);
       const ended = jobs.filter(({ ref }) => !ref.isAlive);
-      this.resolved.push({ method, sequence: ledger.sequence, jobs: ended });
+      this.resolved.push({ method, sequence: recorder.sequence, jobs: ended });
     });
-    ledger.check(!error, `${method} rejected`, error?.message);
+    recorder.check(!error, `${method} rejected`, error?.message);
   }
 }

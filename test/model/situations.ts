@@ -1,4 +1,5 @@
-// The situations that the histories must meet. Without them, a check could pass by never applying.
+// The situations that the histories must reach. Otherwise a check could pass only because it never
+// applied.
 
 export const IN_PROCESS_SITUATIONS = [
   "DEADLOCK for addChild before ready",
@@ -32,7 +33,7 @@ export const IN_PROCESS_SITUATIONS = [
   "a restart under one_for_all",
   "a restart under one_for_one",
   "a restart under rest_for_one",
-  "a restart waited for other code of the old life",
+  "a restart waited for other code of the old incarnation",
   "a restart waited for the old body",
   "a restart went ahead when the shutdown time was up",
   "a run's onError took a failed item",

@@ -1,10 +1,10 @@
 // The sources of `map`, `stream` and `run`, and the loop over their results.
-import { isOrderly } from "./ledger.js";
+import { isOrderly } from "./recorder.js";
 import { sleep } from "./time.js";
 
 /** An endless source is aborted after this long, unless its plan says sooner. */
-const ENDLESS_FOR = 120;
-const LONGEST_ARRAY = 12;
+const ABORT_ENDLESS_AFTER_MS = 120;
+const MAX_ARRAY_LENGTH = 12;
 
 export class Source {
   /** How many items have been read. */
@@ -12,30 +12,30 @@ export class Source {
   isOpen = false;
   #controller = new AbortController();
 
-  /** `excess` says by how many items the reading is now too far ahead. */
+  /** `excess` returns how many items have been read beyond the read-ahead limit. */
   constructor(caller, plan, makeItem, excess) {
     Object.assign(this, { caller, plan, makeItem, excess });
     this.isArray = plan.source === "array";
-    this.length = this.isArray ? Math.min(plan.length, LONGEST_ARRAY) : plan.length;
+    this.length = this.isArray ? Math.min(plan.length, MAX_ARRAY_LENGTH) : plan.length;
     this.isEndless = this.length === Number.POSITIVE_INFINITY;
     caller.app.sources.push(this);
   }
 
   *#generate() {
-    const { ledger } = this.caller.app;
+    const { recorder } = this.caller.app;
     this.isOpen = true;
     try {
       while (this.read < this.length) {
         const item = this.makeItem(this.read++);
         const excess = this.excess();
-        if (excess === 0) ledger.saw(`${this.plan.kind} read as far ahead as it may`);
-        // Giving up here keeps a reader that has no bound from freezing the test.
-        if (!ledger.check(excess <= 0, "read-ahead was exceeded", this.plan.kind)) return;
+        if (excess === 0) recorder.markReached(`${this.plan.kind} read as far ahead as it may`);
+        // Ending the source here keeps an unbounded reader from hanging the test.
+        if (!recorder.check(excess <= 0, "read-ahead was exceeded", this.plan.kind)) return;
         yield item;
       }
       if (!this.plan.sourceFails) return;
-      ledger.saw("a source failed");
-      throw ledger.plan("a failed source");
+      recorder.markReached("a source failed");
+      throw recorder.createError("a failed source");
     } finally {
       this.isOpen = false;
     }
@@ -50,14 +50,15 @@ export class Source {
   }
 
   /**
-   * Gives `call` the items and a signal, and waits for the fan-out that it begins. `take` gets each
-   * result. Resolves to whether the fan-out went through the whole source without an error.
+   * Passes the items and a signal to `call`, and waits for the fan-out that it starts. `take`
+   * receives each result. Resolves to true if the fan-out consumed the whole source without an
+   * error.
    */
   async consume(call, take) {
     const { caller, plan } = this;
-    const { ledger } = caller.app;
+    const { recorder } = caller.app;
     const ended = new AbortController();
-    const abortAfter = plan.abortAfter ?? (this.isEndless ? ENDLESS_FOR : undefined);
+    const abortAfter = plan.abortAfter ?? (this.isEndless ? ABORT_ENDLESS_AFTER_MS : undefined);
     if (abortAfter !== undefined) {
       void sleep(abortAfter, ended.signal).then(() =>
         this.#controller.abort("aborted by the user"),
@@ -67,10 +68,14 @@ export class Source {
     ended.abort();
     const cause = error?.code === "CANCELLED" ? error.cause : undefined;
     const isByOrderlyExit = cause?.code === "EXITED" && isOrderly(cause.cause);
-    ledger.check(!isByOrderlyExit, "an orderly exit cancelled work", plan.kind);
-    if (error?.code === "STOPPED") ledger.saw("a stop ended a fan-out");
-    if (value) ledger.check(!this.isEndless && !this.#hasFailed, "a source's end was not told");
-    if (value) ledger.saw(`${plan.kind} finished`);
+    recorder.check(!isByOrderlyExit, "an orderly exit cancelled work", plan.kind);
+    if (error?.code === "STOPPED") recorder.markReached("a stop ended a fan-out");
+    if (value)
+      recorder.check(
+        !this.isEndless && !this.#hasFailed,
+        "a fan-out finished although its source failed or was endless",
+      );
+    if (value) recorder.markReached(`${plan.kind} finished`);
     return value === true;
   }
 
@@ -91,7 +96,7 @@ export class Source {
     for await (const result of results) {
       take(result);
       if (taken++ === plan.leaveAfter) {
-        this.caller.app.ledger.saw("a loop was left");
+        this.caller.app.recorder.markReached("a loop was left");
         return false;
       }
       await sleep(plan.loopMs || (this.isEndless ? 10 : 0));

@@ -1,20 +1,21 @@
-// Fake time that moves one timer at a time, and only when the application has nothing else to do.
+// Fake time that advances one timer at a time, and only when the application has nothing else to
+// do.
 import sinon from "sinon";
 
 const realSetTimeout = setTimeout;
 const realNow = performance.now.bind(performance);
 
 /** How long something that needs no fake time may take, on a very busy machine. */
-const REAL_PATIENCE = 3000;
+const REAL_TIMEOUT_MS = 3000;
 const QUIET_TURNS = 3;
-const MOST_TIMERS = 20_000;
+const MAX_TIMERS = 20_000;
 
 const turn = () => new Promise((resolve) => setImmediate(resolve));
 export const realSleep = (ms) => new Promise((resolve) => realSetTimeout(resolve, ms));
 
 /** Waits for a condition while fake time stands still. Returns whether it came true. */
-export async function inRealTime(isDone) {
-  const deadline = realNow() + REAL_PATIENCE;
+export async function waitInRealTime(isDone) {
+  const deadline = realNow() + REAL_TIMEOUT_MS;
   while (!isDone() && realNow() < deadline) await realSleep(1);
   return isDone();
 }
@@ -35,11 +36,11 @@ export function sleep(ms, signal?) {
 
 export class FakeTime {
   #clock = sinon.createSandbox().useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
-  #ledger;
+  #recorder;
   #beforeEachTimer;
 
-  constructor(ledger, beforeEachTimer) {
-    this.#ledger = ledger;
+  constructor(recorder, beforeEachTimer) {
+    this.#recorder = recorder;
     this.#beforeEachTimer = beforeEachTimer;
   }
 
@@ -51,12 +52,12 @@ export class FakeTime {
     return this.#clock.countTimers();
   }
 
-  /** Lets the event loop turn until nothing more happens. */
+  /** Runs the event loop until no more events are recorded. */
   async settle() {
     for (let quiet = 0; quiet < QUIET_TURNS; ) {
-      const before = this.#ledger.sequence;
+      const before = this.#recorder.sequence;
       await turn();
-      quiet = this.#ledger.sequence === before ? quiet + 1 : 0;
+      quiet = this.#recorder.sequence === before ? quiet + 1 : 0;
     }
   }
 
@@ -66,19 +67,20 @@ export class FakeTime {
     await this.runUntil(() => isOver);
   }
 
-  /** Fires timers until `isDone`. Returns false if it cannot come true. */
+  /** Fires timers until `isDone()` is true. Returns false if that never happens. */
   async runUntil(isDone) {
-    for (let fired = 0; fired < MOST_TIMERS; fired++) {
+    for (let fired = 0; fired < MAX_TIMERS; fired++) {
       await this.settle();
       await this.#beforeEachTimer();
-      const before = this.#ledger.sequence;
+      const before = this.#recorder.sequence;
       if (isDone()) return true;
-      const hasNews = () => this.#ledger.sequence !== before;
-      if (hasNews()) continue;
+      const hasNewEvents = () => this.#recorder.sequence !== before;
+      if (hasNewEvents()) continue;
       if (this.timers > 0) {
-        this.#ledger.moment++;
+        this.#recorder.moment++;
         this.#clock.next();
-      } else if (!(await inRealTime(() => isDone() || hasNews() || this.timers > 0))) return false;
+      } else if (!(await waitInRealTime(() => isDone() || hasNewEvents() || this.timers > 0)))
+        return false;
     }
     return false;
   }

@@ -7,13 +7,15 @@ export async function collect(outputs, into = []) {
   return into;
 }
 
-/** Lets `count` turns of the event loop pass: work that takes a while, without a clock. */
+/**
+ * Resolves to `value` after `count` turns of the event loop, to simulate slow work without a timer.
+ */
 export async function turns(count, value) {
   for (let turn = 0; turn < count; turn++) await setImmediate();
   return value;
 }
 
-/** An endless source that tells how far it has been read, and whether it was closed. */
+/** An endless source that records how many items were read, and whether it was closed. */
 export function counter() {
   const source = {
     read: 0,

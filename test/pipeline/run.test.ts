@@ -211,9 +211,9 @@ test.each([3, 1000])("a signal ends a loop over %i items at once", async (count)
 
 test("a stalled loop holds up neither another run nor a push, and all share the concurrency", async () => {
   let running = 0;
-  let most = 0;
+  let max = 0;
   const work = async (n) => {
-    most = Math.max(most, ++running);
+    max = Math.max(max, ++running);
     await turns(1);
     running--;
     return n;
@@ -225,7 +225,7 @@ test("a stalled loop holds up neither another run nor a push, and all share the 
     expect(pushed).toBe("x");
     break;
   }
-  expect(most).toBe(2);
+  expect(max).toBe(2);
 });
 
 test("handlers, keys and parts see the async context of their own run or push", async () => {

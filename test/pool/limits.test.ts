@@ -20,7 +20,7 @@ describe("size", () => {
     const meter = gauge();
     expect(pool.workers()).toEqual([]);
     await pool.map(range(10), () => meter.during());
-    expect(meter.most).toBe(3);
+    expect(meter.max).toBe(3);
     expect(pool.workers()).toHaveLength(3);
   });
 
@@ -70,7 +70,7 @@ describe("a key", () => {
     const meters = [gauge(), gauge()];
     const key = (item) => item % 2;
     await testPool({ keyConcurrency: 2 }).map(range(12), (i) => meters[key(i)].during(), { key });
-    expect(meters.map(({ most }) => most)).toEqual([2, 2]);
+    expect(meters.map(({ max }) => max)).toEqual([2, 2]);
   });
 
   test("stays with a retry through its backoff", async () => {

@@ -49,44 +49,47 @@ const limits = fc.record({
   maxWaiting: fc.constantFrom(0, 3, Number.POSITIVE_INFINITY, Number.POSITIVE_INFINITY),
 });
 
-/** A pool, and what an observer outside it can tell about its limits. */
-function observed(options, broken) {
+/** Creates a pool, with the state that the test needs to check its limits from outside. */
+function createObservedPool(options, violations) {
   const pool = createPool({ ...options, onError() {} });
   return {
     pool,
     options,
     /** Shrinking lets running jobs finish, so the bound falls only once they have. */
-    bound: options.size,
+    sizeBound: options.size,
     working: new Set(),
     holders: { a: 0, b: 0 },
     lastStarted: { a: -1, b: -1 },
-    check: (holds, rule) => holds || broken.push(rule),
+    check: (holds, rule) => holds || violations.push(rule),
   };
 }
 
-class World {
-  broken = [];
+class Harness {
+  violations = [];
   entries = [];
   held = [];
 
   constructor(options) {
-    this.sites = options.map((each) => observed(each, this.broken));
+    this.observers = options.map((each) => createObservedPool(each, this.violations));
   }
 
   submit(plan) {
-    const site = this.sites[plan.pool];
+    const observer = this.observers[plan.pool];
     const { key, priority, attempts } = plan;
-    const entry = { plan, site, order: this.entries.length, ends: 0, calls: 0 };
-    const before = site.pool.stats().waiting;
+    const entry = { plan, observer, order: this.entries.length, ends: 0, calls: 0 };
+    const before = observer.pool.stats().waiting;
     try {
       const options = { key, priority, attempts, backoff: 0 };
-      entry.job = site.pool.asyncPerform((ctx) => this.handle(entry, ctx), options);
+      entry.job = observer.pool.asyncPerform((ctx) => this.handle(entry, ctx), options);
     } catch (error) {
-      site.check(error.code === "FULL" && before >= site.options.maxWaiting, "refused with room");
+      observer.check(
+        error.code === "FULL" && before >= observer.options.maxWaiting,
+        "refused with room",
+      );
       return undefined;
     }
-    const most = Math.max(before, site.options.maxWaiting);
-    site.check(site.pool.stats().waiting <= most, "maxWaiting");
+    const max = Math.max(before, observer.options.maxWaiting);
+    observer.check(observer.pool.stats().waiting <= max, "maxWaiting");
     entry.job.subscribe(({ type }) => {
       if (type === entry.job.state) entry.ends++;
     });
@@ -95,59 +98,63 @@ class World {
   }
 
   async handle(entry, { attempt, signal }) {
-    const { plan, site } = entry;
+    const { plan, observer } = entry;
     const { key } = plan;
-    site.check(entry.ends === 0, "ran after its end");
-    site.check(++entry.calls <= plan.attempts, "attempts");
+    observer.check(entry.ends === 0, "ran after its end");
+    observer.check(++entry.calls <= plan.attempts, "attempts");
     if (key) {
-      site.check(++site.holders[key] <= site.options.keyConcurrency, "keyConcurrency");
-      const isOrdered = attempt === 1 || site.options.keyConcurrency === 1;
-      if (isOrdered) site.check(entry.order >= site.lastStarted[key], "key order");
-      if (isOrdered) site.lastStarted[key] = entry.order;
+      observer.check(++observer.holders[key] <= observer.options.keyConcurrency, "keyConcurrency");
+      const isOrdered = attempt === 1 || observer.options.keyConcurrency === 1;
+      if (isOrdered) observer.check(entry.order >= observer.lastStarted[key], "key order");
+      if (isOrdered) observer.lastStarted[key] = entry.order;
     }
     try {
-      await this.work(site, plan, signal);
+      await this.work(observer, plan, signal);
       const children = plan.children.map((child) => this.submit(child));
       await Promise.allSettled(children);
-      if (!signal.aborted) await this.work(site, plan, signal);
+      if (!signal.aborted) await this.work(observer, plan, signal);
       if (attempt <= plan.failures) throw new Error("planned");
       return entry.order;
     } finally {
-      if (key) site.holders[key]--;
+      if (key) observer.holders[key]--;
     }
   }
 
-  async work(site, plan, signal) {
-    site.working.add(signal);
-    site.check(site.working.size <= site.bound, "size");
+  async work(observer, plan, signal) {
+    observer.working.add(signal);
+    observer.check(observer.working.size <= observer.sizeBound, "size");
     if (plan.isHeld) {
       const hold = gate();
       this.held.push(hold);
       await hold.opened;
     }
-    site.working.delete(signal);
+    observer.working.delete(signal);
   }
 
   async apply({ kind, plan, pool: index, pick }) {
     if (kind === "submit") return void this.submit(plan);
-    const site = this.sites[index];
-    const { pool } = site;
-    const among = (list) => list[pick % list.length];
+    const observer = this.observers[index];
+    const { pool } = observer;
+    const pickFrom = (list) => list[pick % list.length];
     if (kind === "release") this.held.splice(pick % this.held.length, 1)[0]?.open();
     else if (kind === "turn") await turn();
-    else if (kind === "cancel") among(this.entries)?.job.cancel();
-    else if (kind === "exit") among(this.entries)?.job.exit(new Error("crash"));
-    else if (kind === "kill") among(pool.workers())?.kill();
+    else if (kind === "cancel") pickFrom(this.entries)?.job.cancel();
+    else if (kind === "exit") pickFrom(this.entries)?.job.exit(new Error("crash"));
+    else if (kind === "kill") pickFrom(pool.workers())?.kill();
     else if (kind === "resize") {
       const size = 1 + (pick % 4);
-      site.bound = pool.stats().running + site.working.size ? Math.max(site.bound, size) : size;
+      observer.sizeBound =
+        pool.stats().running + observer.working.size ? Math.max(observer.sizeBound, size) : size;
       pool.resize(size);
     } else if (kind !== "tick") pool[kind]();
   }
 
-  /** Lets everything go. Returns whether all jobs ended before the pools stopped moving. */
+  /**
+   * Resumes the pools and releases all held jobs. Returns whether every job ended before progress
+   * stopped.
+   */
   async drain() {
-    for (const { pool } of this.sites) pool.resume();
+    for (const { pool } of this.observers) pool.resume();
     for (let quiet = 0; quiet < 20; quiet++) {
       if (this.held.length > 0) quiet = 0;
       for (const hold of this.held.splice(0)) hold.open();
@@ -159,18 +166,22 @@ class World {
 }
 
 async function checkRun(options, steps) {
-  const world = new World(options);
-  for (const each of steps) await world.apply(each);
-  const hasDrained = await world.drain();
-  const stats = world.sites.map(({ pool }) => pool.stats());
-  await Promise.all(world.sites.map(({ pool }) => pool.stop(hasDrained ? {} : { grace: 0 })));
+  const harness = new Harness(options);
+  for (const each of steps) await harness.apply(each);
+  const hasDrained = await harness.drain();
+  const stats = harness.observers.map(({ pool }) => pool.stats());
+  await Promise.all(harness.observers.map(({ pool }) => pool.stop(hasDrained ? {} : { grace: 0 })));
 
-  expect({ hasDrained, broken: world.broken }).toEqual({ hasDrained: true, broken: [] });
-  expect(world.entries.filter(({ ends }) => ends !== 1)).toEqual([]);
-  for (const { job, order } of world.entries) if (job.isFinished) expect(await job).toBe(order);
-  for (const [index, site] of world.sites.entries()) {
+  expect({ hasDrained, violations: harness.violations }).toEqual({
+    hasDrained: true,
+    violations: [],
+  });
+  expect(harness.entries.filter(({ ends }) => ends !== 1)).toEqual([]);
+  for (const { job, order } of harness.entries) if (job.isFinished) expect(await job).toBe(order);
+  for (const [index, observer] of harness.observers.entries()) {
     const count = (state) =>
-      world.entries.filter((entry) => entry.site === site && entry.job.state === state).length;
+      harness.entries.filter((entry) => entry.observer === observer && entry.job.state === state)
+        .length;
     expect(stats[index]).toMatchObject({
       waiting: 0,
       running: 0,

@@ -36,7 +36,7 @@ describe("a job that waits for its own jobs", () => {
       };
       await pool.map([2, 2, 2], work);
       expect(pool.stats().finished).toBe(21);
-      expect(meter.most).toBe(size);
+      expect(meter.max).toBe(size);
     },
   );
 
@@ -100,7 +100,7 @@ describe("across pools", () => {
       return pool.map(range(6), () => next.pool.asyncPerform(() => next.meter.during()));
     };
     await Promise.all(pools.map(run));
-    expect(Math.max(...pools.map(({ meter }) => meter.most))).toBeLessThanOrEqual(2);
+    expect(Math.max(...pools.map(({ meter }) => meter.max))).toBeLessThanOrEqual(2);
   });
 
   test("a pool that merely waits does not start more than its size", async () => {
@@ -224,7 +224,7 @@ describe("a child that is followed and not awaited", () => {
     };
     pool.perform(crawl(10));
     await pool.idle();
-    expect(meter.most).toBe(1);
+    expect(meter.max).toBe(1);
   });
 
   test("may have its parent's key, in a pool and in a stage", async () => {

@@ -1,8 +1,9 @@
 import { JobwardenError } from "jobwarden";
 
 /**
- * A store that a test can break. While `down` is set every call is refused. `loseReply(method, when)`
- * lets the next such call whose answer passes `when` take effect, and then fails it.
+ * Wraps a store so that a test can make it fail. While `down` is set, every call is refused.
+ * `loseReply(method, when)` simulates a lost reply: the next call of `method` whose result
+ * satisfies `when` takes effect, and then rejects.
  */
 export function breakable(store) {
   const unavailable = () => new JobwardenError("UNAVAILABLE", "The store is down");

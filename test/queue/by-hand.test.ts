@@ -152,7 +152,7 @@ describe("running in the foreground", () => {
     [undefined, 1],
     [{ concurrency: undefined }, 1],
     [{ concurrency: 3 }, 3],
-  ])("drain(%j) runs %i at a time, and what they enqueue", async (options, most) => {
+  ])("drain(%j) runs %i at a time, and what they enqueue", async (options, max) => {
     const meter = overlapMeter();
     const queue = await openQueue(memoryStore(), {
       down: (n) => meter.during(async () => n > 0 && void (await queue.enqueue("down", n - 1))),
@@ -160,7 +160,7 @@ describe("running in the foreground", () => {
     await queue.enqueueMany("down", [2, 2, 2, 2]);
     await queue.enqueue("down", 0, { delay: "1h" });
     expect((await queue.drain(options)).finished).toBe(12);
-    expect(meter.most).toBe(most);
+    expect(meter.max).toBe(max);
   });
 
   test("drain does not end while a handler that timed out is holding up its task", async () => {

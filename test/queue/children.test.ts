@@ -33,7 +33,7 @@ describe.each(stores)("a job's children on $name", ({ open }) => {
       const roots = await queue.enqueueMany("tree", [2, 2, 0]);
       await queue.work({ concurrency: 1, ...options });
       expect(await awaitAll(roots)).toEqual([4, 4, 1]);
-      expect(meter.most).toBe(1);
+      expect(meter.max).toBe(1);
     },
   );
 

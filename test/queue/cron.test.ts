@@ -105,13 +105,13 @@ function oracle([first, ...looks], matches, keepsPace) {
   });
 }
 
-const field = (values, most) =>
+const field = (values, max) =>
   fc.oneof(
     fc
       .subarray(values, { minLength: 1, maxLength: 3 })
       .map((list) => ({ text: list.join(), has: (value) => list.includes(value) })),
     fc
-      .constantFrom(1, 2, 7, most)
+      .constantFrom(1, 2, 7, max)
       .map((step) => ({ text: `*/${step}`, step, has: (value) => value % step === 0 })),
   );
 

@@ -6,7 +6,7 @@ export function holding() {
   const started = [];
   const aborted = [];
   const gates = new Map();
-  const gateOf = (input) => gates.get(input) ?? gates.set(input, gate()).get(input);
+  const getGate = (input) => gates.get(input) ?? gates.set(input, gate()).get(input);
   return {
     started,
     /** The code of each abort's reason. */
@@ -14,10 +14,10 @@ export function holding() {
     run(input, { signal }) {
       started.push(input);
       signal.addEventListener("abort", () => aborted.push(signal.reason.code));
-      return Promise.race([gateOf(input).opened, untilAborted(signal)]);
+      return Promise.race([getGate(input).opened, untilAborted(signal)]);
     },
     end(...inputs) {
-      for (const input of inputs) gateOf(input).open(input);
+      for (const input of inputs) getGate(input).open(input);
     },
     hasStarted: (inputs) => expect.poll(() => started).toEqual(inputs),
   };

@@ -91,7 +91,7 @@ describe.each(stores)("limits on $name", ({ open }) => {
     ["each key", { key: (n) => n % 2, keyConcurrency: 2 }, 4],
   ])(
     "two workers together fill the concurrency of %s, and go on with other work",
-    async (_, limits, most) => {
+    async (_, limits, max) => {
       const release = gate();
       const queue = await openQueue(open(), {
         echo,
@@ -100,9 +100,9 @@ describe.each(stores)("limits on $name", ({ open }) => {
       const jobs = await queue.enqueueMany("slow", range(8));
       await Promise.all([queue.work(), queue.work()]);
       const running = async () => (await statesOf(jobs)).filter((state) => state === "running");
-      await expect.poll(running).toHaveLength(most);
+      await expect.poll(running).toHaveLength(max);
       await (await queue.enqueue("echo", 0)).await();
-      expect(await running()).toHaveLength(most);
+      expect(await running()).toHaveLength(max);
       release.open();
       await Promise.all(jobs.map((job) => job.await()));
     },

@@ -281,13 +281,13 @@ test("many schedules that are due together leave the event loop its turns", asyn
     return Reflect.construct(DateTimeFormat, args);
   });
   await Promise.all(range(500).map((n) => queue.schedule(`tenant ${n}`, options)));
-  let [inThisTurn, most] = [0, 0];
+  let [inThisTurn, max] = [0, 0];
   queue.on("enqueued", () => {
-    most = Math.max(most, ++inThisTurn);
+    max = Math.max(max, ++inThisTurn);
     setImmediate(() => inThisTurn--);
   });
   await drainAfter(queue, 1);
   expect((await queue.stats()).waiting).toBe(500);
-  expect(most).toBe(100);
+  expect(max).toBe(100);
   expect(formatters.mock.calls.length).toBeLessThanOrEqual(1);
 });

@@ -1,2 +1,5 @@
-/** Leaves out the checks with thousands of jobs, for a store that has passed them in another set-up. */
+/**
+ * Excludes the conformance checks with thousands of jobs, for a store that passes them in another
+ * configuration.
+ */
 export const isSmallCheck = ({ name }) => !/thousands|however many|bounded steps/.test(name);

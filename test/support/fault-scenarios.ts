@@ -4,19 +4,22 @@ import { expect, onTestFinished, test } from "vitest";
 import { faultyProxy } from "./faulty-proxy.js";
 import { range } from "./index.js";
 
-const MARK = "a-marked-input";
-const hasMark = (text) => text.includes(MARK);
+const MARKER = "a-marked-input";
+const hasMarker = (text) => text.includes(MARKER);
 
 /**
- * Declares the tests of what a queue on a server survives.
+ * Declares the tests of how a queue survives server crashes and network faults.
  *
- * `setUp` is called in each, and gives `{ port, urlAt(port), restart() }`: a server of the test's own
- * that keeps what it has acknowledged, the URL of one empty store on it by way of any port, with a
- * timeout of about a second, and what kills the server and starts it again. `isCommitted` says
- * whether a reply, after the request that carried a job, is the one that acknowledges it.
+ * Each test calls `setUp`, which returns `{ port, urlAt(port), restart() }`. `port` belongs to a
+ * server that only this test uses, and that persists every write it acknowledges. `urlAt` returns
+ * the URL of one empty store on that server, reached through the given port, with a timeout of
+ * about a second. `restart` kills the server and starts it again.
+ *
+ * `isCommitted` receives each reply that follows an enqueue request, and returns whether that reply
+ * acknowledges the job.
  */
 export function faultScenarios(setUp, { isCommitted = () => true } = {}) {
-  async function rig() {
+  async function createFixture() {
     const server = await setUp();
     const proxy = await faultyProxy(server.port);
     const runs = [];
@@ -46,10 +49,13 @@ export function faultScenarios(setUp, { isCommitted = () => true } = {}) {
     return { server, proxy, runs, errors, connect, work };
   }
 
-  /** Has producers and two workers busy before, during and after each of the faults. */
-  async function underLoad(count, fault) {
-    const parts = await rig();
-    const { proxy, runs, errors, connect, work } = parts;
+  /**
+   * Injects `fault` `count` times while producers and two workers are busy, and checks that every
+   * job runs once.
+   */
+  async function checkUnderLoad(count, fault) {
+    const fixture = await createFixture();
+    const { proxy, runs, errors, connect, work } = fixture;
     const producer = await connect(proxy.port);
     for (const _ of range(2)) await work(await connect(proxy.port));
     const jobs = [];
@@ -64,15 +70,15 @@ export function faultScenarios(setUp, { isCommitted = () => true } = {}) {
         }
       }),
     );
-    const flow = () => expect.poll(() => runs.length).toBeGreaterThan(runs.length + 50);
-    const faulting = async () => {
+    const untilMoreJobsRan = () => expect.poll(() => runs.length).toBeGreaterThan(runs.length + 50);
+    const injectFaults = async () => {
       for (const _ of range(count)) {
-        await flow();
-        await fault(parts);
+        await untilMoreJobsRan();
+        await fault(fixture);
       }
-      await flow();
+      await untilMoreJobsRan();
     };
-    await Promise.all([producing, faulting().finally(() => (isOver = true))]);
+    await Promise.all([producing, injectFaults().finally(() => (isOver = true))]);
 
     expect(await Promise.all(jobs.map((job) => job.await()))).toEqual(range(next));
     expect(await producer.stats()).toMatchObject({ enqueued: next, finished: next, running: 0 });
@@ -81,35 +87,35 @@ export function faultScenarios(setUp, { isCommitted = () => true } = {}) {
   }
 
   test("every job runs once although the server is killed and restarted", { timeout: 60_000 }, () =>
-    underLoad(1, ({ server }) => server.restart()),
+    checkUnderLoad(1, ({ server }) => server.restart()),
   );
 
   test("every job runs once although the connections are killed again and again", () =>
-    underLoad(4, ({ proxy }) => proxy.killConnections()));
+    checkUnderLoad(4, ({ proxy }) => proxy.killConnections()));
 
   test("every job runs once although the connections go silent", () =>
-    underLoad(1, async ({ proxy, errors }) => {
+    checkUnderLoad(1, async ({ proxy, errors }) => {
       proxy.silence();
       await expect.poll(() => errors.length).toBeGreaterThan(0);
       proxy.heal();
     }));
 
   test("an enqueue whose reply is lost adds its job once", async () => {
-    const { proxy, connect } = await rig();
+    const { proxy, connect } = await createFixture();
     const queue = await connect(proxy.port);
-    const lost = proxy.loseReply(hasMark, isCommitted);
-    const job = await queue.enqueue("echo", MARK);
+    const lost = proxy.loseReply(hasMarker, isCommitted);
+    const job = await queue.enqueue("echo", MARKER);
     await lost;
-    expect(await job.info()).toMatchObject({ input: MARK, state: "waiting" });
+    expect(await job.info()).toMatchObject({ input: MARKER, state: "waiting" });
     expect(await queue.stats()).toMatchObject({ enqueued: 1, waiting: 1 });
   });
 
   test("jobs whose claim's reply is lost are claimed again, and spend no attempt", async () => {
-    const { server, proxy, runs, connect, work } = await rig();
+    const { server, proxy, runs, connect, work } = await createFixture();
     const producer = await connect(server.port);
-    const inputs = range(30).map((index) => `${MARK} ${index}`);
+    const inputs = range(30).map((index) => `${MARKER} ${index}`);
     const jobs = await producer.enqueueMany("echo", inputs, { attempts: 1 });
-    const lost = proxy.loseReply(() => true, hasMark);
+    const lost = proxy.loseReply(() => true, hasMarker);
     await work(await connect(proxy.port));
     await lost;
     expect(await Promise.all(jobs.map((job) => job.await()))).toEqual(inputs);
@@ -117,7 +123,7 @@ export function faultScenarios(setUp, { isCommitted = () => true } = {}) {
   });
 
   test("a queue can be closed while its server is silent", async () => {
-    const { proxy, runs, connect, work } = await rig();
+    const { proxy, runs, connect, work } = await createFixture();
     const queue = await connect(proxy.port);
     await work(queue);
     await queue.enqueue("echo", 1);

@@ -10,38 +10,41 @@ export async function freePort() {
   return port;
 }
 
-/** Passes TCP connections on to a port on loopback, and breaks them on request. */
+/** Starts a TCP proxy to a port on loopback. The test can make its connections fail. */
 export async function faultyProxy(targetPort) {
-  const links = new Set();
+  const connections = new Set();
   let isSilent = false;
-  let trap;
+  let replyToLose;
 
-  function cut(link) {
-    links.delete(link);
-    link.client.destroy();
-    link.upstream.destroy();
+  function disconnect(connection) {
+    connections.delete(connection);
+    connection.client.destroy();
+    connection.upstream.destroy();
   }
 
   const server = createServer({ noDelay: true }, (client) => {
     const upstream = connect({ port: targetPort, host: "127.0.0.1", noDelay: true });
-    const link = { client, upstream, isSilent, sprung: undefined };
-    links.add(link);
+    const connection = { client, upstream, isSilent, matchedRule: undefined };
+    connections.add(connection);
     client.on("data", (bytes) => {
-      if (link.isSilent) return;
-      if (trap?.matches(bytes.toString("latin1"))) link.sprung = trap;
+      if (connection.isSilent) return;
+      if (replyToLose?.matches(bytes.toString("latin1"))) connection.matchedRule = replyToLose;
       upstream.write(bytes);
     });
     upstream.on("data", (bytes) => {
-      if (link.isSilent) return;
-      const isLost = trap && link.sprung === trap && trap.matchesReply(bytes.toString("latin1"));
+      if (connection.isSilent) return;
+      const isLost =
+        replyToLose &&
+        connection.matchedRule === replyToLose &&
+        replyToLose.matchesReply(bytes.toString("latin1"));
       if (!isLost) return void client.write(bytes);
-      cut(link);
-      trap.resolve();
-      trap = undefined;
+      disconnect(connection);
+      replyToLose.resolve();
+      replyToLose = undefined;
     });
     for (const socket of [client, upstream]) socket.on("error", () => {});
-    client.on("close", () => link.isSilent || cut(link));
-    upstream.on("close", () => link.isSilent || client.end());
+    client.on("close", () => connection.isSilent || disconnect(connection));
+    upstream.on("close", () => connection.isSilent || client.end());
   }).listen(0, "127.0.0.1");
   await once(server, "listening");
 
@@ -49,27 +52,31 @@ export async function faultyProxy(targetPort) {
     port: server.address().port,
     /** Closes every connection. New ones work. */
     killConnections() {
-      for (const link of links) cut(link);
+      for (const connection of connections) disconnect(connection);
     },
-    /** Drops every byte and close of the open connections, for good, and of new ones until `heal`. */
+    /**
+     * Stops forwarding anything, even the closing of a socket. Open connections stay silent forever,
+     * and so do those opened before `heal`.
+     */
     silence() {
       isSilent = true;
-      for (const link of links) link.isSilent = true;
+      for (const connection of connections) connection.isSilent = true;
     },
     heal() {
       isSilent = false;
     },
     /**
-     * Closes one connection in place of passing on a reply: the first whose text `matchesReply`, after
-     * a request on that connection that `matches`. Resolves when it has.
+     * Drops one reply and closes its connection: the first reply that satisfies `matchesReply`,
+     * after a request on the same connection that satisfies `matches`. Resolves when the reply has
+     * been dropped.
      */
     loseReply(matches, matchesReply = () => true) {
       return new Promise((resolve) => {
-        trap = { matches, matchesReply, resolve };
+        replyToLose = { matches, matchesReply, resolve };
       });
     },
     close() {
-      for (const link of links) cut(link);
+      for (const connection of connections) disconnect(connection);
       return new Promise((resolve) => server.close(resolve));
     },
   };

@@ -2,12 +2,12 @@ import { createPool, spawn } from "jobwarden";
 import { onTestFinished, vi } from "vitest";
 import { gate } from "./index.js";
 
-/** Lets every promise reaction run, and whatever was put off until the event loop's next turn. */
+/** Waits until pending promise callbacks and `setImmediate` callbacks have run. */
 export async function settle() {
   for (let turn = 0; turn < 3; turn++) await new Promise((resolve) => setImmediate(resolve));
 }
 
-/** Fakes the clock until the test ends. Returns a function that moves it on. */
+/** Fakes the clock until the test ends. Returns a function that advances it. */
 export function fakeTime() {
   vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout", "performance", "Date"] });
   onTestFinished(() => void vi.useRealTimers());
@@ -29,7 +29,10 @@ export const throwing = (error) => () => {
 /** For `toThrow` and `toEqual`: an error with this code. */
 export const coded = (code) => ({ asymmetricMatch: (error) => error?.code === code });
 
-/** A pool that is killed after the test. What reaches its `onError` is in `errors`. */
+/**
+ * Creates a pool that is killed after the test. Errors passed to its `onError` are collected in
+ * `errors`.
+ */
 export function testPool(options = {}) {
   const errors = [];
   const pool = createPool({ onError: (error) => errors.push(error), ...options });
@@ -55,13 +58,13 @@ export function listener(setUp = (_self) => {}, options = {}) {
   return Object.assign(actor, { messages });
 }
 
-/** Counts how many calls of `during` overlap. */
+/** Records in `max` the highest number of `during` calls that ran at once. */
 export function gauge() {
   let now = 0;
   const meter = {
-    most: 0,
+    max: 0,
     async during(work = settle) {
-      meter.most = Math.max(meter.most, ++now);
+      meter.max = Math.max(meter.max, ++now);
       await work();
       now--;
     },
@@ -69,5 +72,5 @@ export function gauge() {
   return meter;
 }
 
-/** Catches what is printed to stderr. */
+/** Silences `console.error`, and returns the spy that records its calls. */
 export const printed = () => vi.spyOn(console, "error").mockImplementation(() => {});

@@ -7,7 +7,7 @@ import { onTestFinished } from "vitest";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 
-/** A promise that the test settles by hand. */
+/** A promise, `opened`, that the test resolves with `open` or rejects with `fail`. */
 export function gate() {
   let open;
   let fail;
@@ -35,7 +35,10 @@ export function tempFolder() {
   return folder;
 }
 
-/** Runs Node to its end. From the project's root, `import "jobwarden"` gives the built package. */
+/**
+ * Runs Node and waits for it to exit. From the project's root, `import "jobwarden"` resolves to the
+ * built package.
+ */
 export function runNode(args, options = {}) {
   return new Promise((resolve) => {
     const settings = { cwd: root, timeout: 25_000, killSignal: "SIGKILL", ...options };

@@ -2,8 +2,9 @@ import { expect } from "vitest";
 import { launch } from "../examples/launch.js";
 
 /**
- * Starts a process that plays one role of test/queue/fixtures/roles.js against dist/.
- * `said(type)` gives its messages of a type so far, and `says(type)` waits for the first.
+ * Starts a process that runs one role of test/queue/fixtures/roles.js against dist/. `said(type)`
+ * returns the messages of that type that the process has printed so far, and `says(type)` waits for
+ * the first.
  */
 export function startRole(role, settings) {
   const run = launch([
@@ -13,7 +14,8 @@ export function startRole(role, settings) {
     role,
     JSON.stringify(settings),
   ]);
-  // What follows the last newline was cut off by a kill, or is still on its way.
+  // The text after the last newline is an incomplete message: a kill cut it off, or the rest has
+  // not arrived.
   const messages = () =>
     run.stdout
       .split("\n")
@@ -23,8 +25,8 @@ export function startRole(role, settings) {
   return Object.assign(run, {
     said,
     async says(type) {
-      const heard = () => (said(type).length > 0 ? type : run.stderr);
-      await expect.poll(heard, { timeout: 28_000 }).toBe(type);
+      const typeOrStderr = () => (said(type).length > 0 ? type : run.stderr);
+      await expect.poll(typeOrStderr, { timeout: 28_000 }).toBe(type);
       return said(type)[0];
     },
     signal: (name) => run.child.kill(name),

@@ -2,8 +2,8 @@ import { createQueue } from "jobwarden/queue";
 import { expect, onTestFinished } from "vitest";
 
 /**
- * Opens a queue that is closed after the test. Whatever reaches its `onError` is in `errors`, and fails
- * the test unless the test takes it out.
+ * Opens a queue that is closed after the test. Errors passed to its `onError` are collected in
+ * `errors`, and fail the test unless the test removes them.
  */
 export async function openQueue(store, tasks, options = {}) {
   const errors = [];
@@ -42,13 +42,13 @@ export function untilInfo(job, fields) {
   return expect.poll(() => job.info()).toMatchObject(fields);
 }
 
-/** Counts how many calls are under way at once. */
+/** Records in `max` the highest number of `during` calls that ran at once. */
 export function overlapMeter() {
   const meter = {
     now: 0,
-    most: 0,
+    max: 0,
     async during(work) {
-      meter.most = Math.max(meter.most, ++meter.now);
+      meter.max = Math.max(meter.max, ++meter.now);
       try {
         return await work();
       } finally {

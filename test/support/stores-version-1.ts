@@ -1,6 +1,6 @@
 import { memoryStore } from "../../src/store/memory/index.js";
 
-/** A store as someone wrote it against version 1 of the interface: it knows none of the later additions. */
+/** A store that implements only version 1 of the `Store` interface, without the later additions. */
 export function version1Store(options) {
   const { version, takeEndings, keyHolders, ...store } = memoryStore(options);
   return {

@@ -1,42 +1,46 @@
-// What a user does to the queue. Each action is one or more steps, and writes its results to the log.
+// The actions that a user can take on the queue. Each runs one or more steps, and writes its
+// results to the log.
+
+import { hasEnded } from "./job-records.js";
 import { QUEUES, randomJob, SCHEDULES } from "./jobs.js";
-import { hasEnded } from "./ledger.js";
 
 const NEVER = "30 days";
-const REFUSALS = ["CONFLICT", "NOT_FOUND"];
+const REFUSAL_CODES = ["CONFLICT", "NOT_FOUND"];
 
-export function startWorker(world, options) {
-  return world.step(`work ${JSON.stringify(options)}`, async () => {
-    const worker = await world.queue.work({
+export function startWorker(harness, options) {
+  return harness.step(`work ${JSON.stringify(options)}`, async () => {
+    const worker = await harness.queue.work({
       ...options,
       queues: QUEUES,
       missingAfter: NEVER,
       abandonAfter: NEVER,
       repairInterval: Number.POSITIVE_INFINITY,
     });
-    world.workers.push({ ...options, id: worker.id, worker, isOpen: true });
+    harness.workers.push({ ...options, id: worker.id, worker, isOpen: true });
   });
 }
 
-export function pass(world, ms) {
-  return world.step(`pass ${ms} ms`, () => {
-    world.clock.now += ms;
+export function pass(harness, ms) {
+  return harness.step(`pass ${ms} ms`, () => {
+    harness.clock.now += ms;
   });
 }
 
-export function openGate(world, gate, verdict) {
+export function openGate(harness, gate, instruction) {
   const what = gate.step ? `step ${gate.step}` : "handler";
-  return world.step(`${verdict}: ${what} of job ${gate.attempt.id}`, () => gate.open(verdict));
+  return harness.step(`${instruction}: ${what} of job ${gate.attempt.id}`, () =>
+    gate.open(instruction),
+  );
 }
 
-export function repair(world) {
-  return world.step("repair", async () => {
-    await world.queue.repair();
-    world.log.push({ type: "repaired" });
+export function repair(harness) {
+  return harness.step("repair", async () => {
+    await harness.queue.repair();
+    harness.log.push({ type: "repaired" });
   });
 }
 
-/** A stored job, most often one that `isPreferred`. */
+/** Picks a stored job, usually one for which `isPreferred` is true. */
 function pickJob({ after, random }, isPreferred) {
   const all = [...after.values()];
   const preferred = all.filter(isPreferred);
@@ -50,18 +54,18 @@ const CALLS = {
   run: (job, { queue }) => queue.run(job.id),
 };
 
-async function callOnJob(world, type, info, options) {
+async function callOnJob(harness, type, info, options) {
   if (!info) return;
   const { id } = info;
-  const { queue } = world;
-  await world.step(`${type} job ${id} ${options ? JSON.stringify(options) : ""}`, async () => {
+  const { queue } = harness;
+  await harness.step(`${type} job ${id} ${options ? JSON.stringify(options) : ""}`, async () => {
     // `queue.run` returns only when the attempt has ended, so a call counts as accepted until it is refused.
     const entry = { type, id, options };
-    world.log.push(entry);
+    harness.log.push(entry);
     try {
       entry.isRefused = (await CALLS[type](await queue.job(id), { queue, options })) === false;
     } catch (error) {
-      if (!REFUSALS.includes(error.code)) throw error;
+      if (!REFUSAL_CODES.includes(error.code)) throw error;
       entry.isRefused = true;
     }
   });
@@ -70,108 +74,122 @@ async function callOnJob(world, type, info, options) {
 const isRunning = ({ state }) => state === "running";
 
 export const actions = {
-  enqueue(world) {
-    const { task, options, script } = randomJob(world.random, world.mix, [...world.after.keys()]);
-    if (world.random.chance(0.02)) options.parents = ["999999"];
-    const input = { serial: ++world.serial, script };
-    return world.step(`enqueue ${task} ${JSON.stringify({ input, options })}`, async () => {
+  enqueue(harness) {
+    const { task, options, script } = randomJob(harness.random, harness.mix, [
+      ...harness.after.keys(),
+    ]);
+    if (harness.random.chance(0.02)) options.parents = ["999999"];
+    const input = { serial: ++harness.serial, script };
+    return harness.step(`enqueue ${task} ${JSON.stringify({ input, options })}`, async () => {
       try {
-        const { id } = await world.queue.enqueue(task, input, options);
-        world.log.push({ type: "enqueued", id, task, input, options });
+        const { id } = await harness.queue.enqueue(task, input, options);
+        harness.log.push({ type: "enqueued", id, task, input, options });
       } catch (error) {
         if (error.code !== "NOT_FOUND" || !options.parents?.includes("999999")) throw error;
-        world.log.push({ type: "enqueue refused", input });
+        harness.log.push({ type: "enqueue refused", input });
       }
     });
   },
 
-  async openGate(world) {
-    const gate = world.random.pick([...world.gates]);
-    const verdict = world.random.weighted({ finish: 5, throw: 3, snooze: gate?.step ? 0 : 2 });
-    if (gate) await openGate(world, gate, verdict);
+  async openGate(harness) {
+    const gate = harness.random.pick([...harness.gates]);
+    const instruction = harness.random.weighted({
+      finish: 5,
+      throw: 3,
+      snooze: gate?.step ? 0 : 2,
+    });
+    if (gate) await openGate(harness, gate, instruction);
   },
 
-  /** Has whichever jobs run snooze again and again, which must not keep the others from their turn. */
-  async keepSnoozing(world) {
+  /** Snoozes the running jobs repeatedly, which must not starve the other jobs. */
+  async keepSnoozing(harness) {
     for (let round = 0; round < 6; round++) {
-      const gate = [...world.gates].findLast(({ step }) => !step);
-      if (gate) await openGate(world, gate, "snooze");
+      const gate = [...harness.gates].findLast(({ step }) => !step);
+      if (gate) await openGate(harness, gate, "snooze");
     }
   },
 
-  pass: (world) => pass(world, world.random.pick([1000, 1000, 2000, 5000])),
+  pass: (harness) => pass(harness, harness.random.pick([1000, 1000, 2000, 5000])),
   repair,
 
-  cancel: (world) => callOnJob(world, "cancel", pickJob(world, isRunning)),
-  remove: (world) => callOnJob(world, "remove", pickJob(world, hasEnded)),
-  run: (world) => callOnJob(world, "run", pickJob(world, hasEnded)),
+  cancel: (harness) => callOnJob(harness, "cancel", pickJob(harness, isRunning)),
+  remove: (harness) => callOnJob(harness, "remove", pickJob(harness, hasEnded)),
+  run: (harness) => callOnJob(harness, "run", pickJob(harness, hasEnded)),
 
-  retry(world) {
-    const options = world.random.pick([{}, {}, {}, { expire: 2000 }, { delay: 1000, priority: 1 }]);
+  retry(harness) {
+    const options = harness.random.pick([
+      {},
+      {},
+      {},
+      { expire: 2000 },
+      { delay: 1000, priority: 1 },
+    ]);
     return callOnJob(
-      world,
+      harness,
       "retry",
-      pickJob(world, ({ error }) => error),
+      pickJob(harness, ({ error }) => error),
       options,
     );
   },
 
   /** Retries or removes a job whose cancelled handler may not have returned. */
-  async cancelAndReplace(world) {
-    const info = pickJob(world, (one) => isRunning(one) && one.key);
-    await callOnJob(world, "cancel", info);
-    await callOnJob(world, world.random.pick(["retry", "remove"]), info);
+  async cancelAndReplace(harness) {
+    const info = pickJob(harness, (one) => isRunning(one) && one.key);
+    await callOnJob(harness, "cancel", info);
+    await callOnJob(harness, harness.random.pick(["retry", "remove"]), info);
   },
 
-  async startWorker(world) {
-    const { pick } = world.random;
-    if (world.workers.filter(({ isOpen }) => isOpen).length < 2)
-      await startWorker(world, { concurrency: pick([1, 1, 2, 3]), prefetch: pick([0, 0, 1, 3]) });
+  async startWorker(harness) {
+    const { pick } = harness.random;
+    if (harness.workers.filter(({ isOpen }) => isOpen).length < 2)
+      await startWorker(harness, { concurrency: pick([1, 1, 2, 3]), prefetch: pick([0, 0, 1, 3]) });
   },
 
-  async stopWorker(world) {
-    const entry = world.random.pick(world.workers.filter(({ hasStopped }) => !hasStopped));
+  async stopWorker(harness) {
+    const entry = harness.random.pick(harness.workers.filter(({ hasStopped }) => !hasStopped));
     if (!entry) return;
-    const isGraceful = entry.isOpen && world.random.chance(0.5);
-    const own = world.attempts.filter(({ worker }) => worker === entry.id);
-    await world.step(
+    const isGraceful = entry.isOpen && harness.random.chance(0.5);
+    const own = harness.attempts.filter(({ worker }) => worker === entry.id);
+    await harness.step(
       `stop worker ${isGraceful ? "gracefully" : "with grace 0"}`,
       async () => {
         entry.isOpen = false;
         if (own.some(({ hasReturned }) => !hasReturned))
-          world.reach(`a busy worker stopped ${isGraceful ? "gracefully" : "with grace 0"}`);
+          harness.markReached(
+            `a busy worker stopped ${isGraceful ? "gracefully" : "with grace 0"}`,
+          );
         const stopped = entry.worker.stop(isGraceful ? {} : { grace: 0 });
         // The docs let a handler that outlasts the deadline run beside its successor.
         if (!isGraceful) for (const attempt of own) attempt.isAbandoned = true;
         await stopped;
-        for (const gate of world.gates) if (gate.attempt.isAbandoned) gate.open("abort");
+        for (const gate of harness.gates) if (gate.attempt.isAbandoned) gate.open("abort");
         entry.hasStopped = true;
       },
       { hasDeadline: !isGraceful },
     );
   },
 
-  schedule(world) {
-    const { pick, chance } = world.random;
-    const name = pick([...SCHEDULES, ...world.schedules.keys()]);
+  schedule(harness) {
+    const { pick, chance } = harness.random;
+    const name = pick([...SCHEDULES, ...harness.schedules.keys()]);
     const options = { task: pick(["plain", "other"]), every: 3000, overlap: name };
-    if (chance(world.mix.expire)) options.expire = 2000;
-    return world.step(`schedule ${JSON.stringify(options)}`, async () => {
-      const old = world.schedules.get(name);
-      await world.queue.schedule(name, { ...options, input: { serial: 0, script: {} } });
+    if (chance(harness.mix.expire)) options.expire = 2000;
+    return harness.step(`schedule ${JSON.stringify(options)}`, async () => {
+      const old = harness.schedules.get(name);
+      await harness.queue.schedule(name, { ...options, input: { serial: 0, script: {} } });
       const hasChangedTask = old !== undefined && (old.hasChangedTask || old.task !== options.task);
-      world.schedules.set(name, { ...options, lastTick: old?.lastTick, hasChangedTask });
+      harness.schedules.set(name, { ...options, lastTick: old?.lastTick, hasChangedTask });
     });
   },
 
-  togglePause(world) {
-    const call = world.paused.delete("second") ? "resume" : "pause";
-    if (call === "pause") world.paused.add("second");
-    return world.step(`${call} second`, () => world.queue[call]("second"));
+  togglePause(harness) {
+    const call = harness.paused.delete("second") ? "resume" : "pause";
+    if (call === "pause") harness.paused.add("second");
+    return harness.step(`${call} second`, () => harness.queue[call]("second"));
   },
 };
 
-/** How often each action is taken. */
+/** The relative frequency of each action. */
 export const WEIGHTS = {
   enqueue: 26,
   openGate: 30,

@@ -1,23 +1,23 @@
 import { checkEnds } from "./check-ends.js";
 import { checkRefusals } from "./check-refusals.js";
 import { checkTicks } from "./check-schedules.js";
-import { checkStarts, checkTurns } from "./check-starts.js";
+import { checkFairness, checkStarts } from "./check-starts.js";
 import { checkPruning, checkReads, checkSteps } from "./check-stored.js";
-import { logged, recordCalls } from "./ledger.js";
+import { findLogEntries, recordCalls } from "./job-records.js";
 
-/** Checks every promise against what the user saw in the current step. */
-export function checkStep(world) {
-  for (const { attempt, error } of logged(world, "unplanned error"))
-    world.fail(`The handler of job ${attempt.id} met ${error.stack}`);
-  checkTicks(world);
-  recordCalls(world);
-  const unknown = [...world.after.keys()].filter((id) => !world.jobs.has(id));
-  if (unknown.length > 0) return world.fail(`Nobody asked for jobs ${unknown}`);
-  checkStarts(world);
-  checkTurns(world);
-  checkSteps(world);
-  checkReads(world);
-  checkPruning(world);
-  checkRefusals(world);
-  checkEnds(world);
+/** Checks every invariant against what the user observed in the current step. */
+export function checkStep(harness) {
+  for (const { attempt, error } of findLogEntries(harness, "unexpected error"))
+    harness.fail(`The handler of job ${attempt.id} threw ${error.stack}`);
+  checkTicks(harness);
+  recordCalls(harness);
+  const unknown = [...harness.after.keys()].filter((id) => !harness.jobs.has(id));
+  if (unknown.length > 0) return harness.fail(`Nobody asked for jobs ${unknown}`);
+  checkStarts(harness);
+  checkFairness(harness);
+  checkSteps(harness);
+  checkReads(harness);
+  checkPruning(harness);
+  checkRefusals(harness);
+  checkEnds(harness);
 }

@@ -1,4 +1,4 @@
-// The smallest form of each fault that the model has found.
+// Regression tests for bugs that the random histories found, each reduced to its smallest case.
 import { describe, expect, test } from "vitest";
 import { gate } from "../../support/index.js";
 import { openTimed, stateOf, untilInfo } from "../../support/queue.js";
@@ -7,7 +7,7 @@ import { stores } from "../../support/stores.js";
 describe.each(stores)("$name", ({ open }) => {
   const tasks = { echo: (input) => input };
 
-  /** With a listener for them, failures are not printed. */
+  /** Opens a queue with a "failed" listener, so that failures are not printed. */
   async function openQuiet(definitions) {
     const queue = await openTimed(open, definitions);
     queue.on("failed", () => {});

@@ -18,7 +18,10 @@ export const KEYS = {
 /** Each schedule is named after its `overlap`. */
 export const SCHEDULES = ["allow", "skip", "wait"];
 
-/** How often each feature is used. It differs between histories, so that some are dense in a few. */
+/**
+ * Picks how often each feature is used. This differs between histories, so that some use a few
+ * features heavily.
+ */
 export function randomMix(random) {
   const features = ["unique", "expire", "key", "limits", "parents", "steps", "children", "options"];
   return Object.fromEntries(features.map((name) => [name, random.pick([0, 0.2, 0.4, 0.7])]));
@@ -46,7 +49,7 @@ export function randomJob(random, mix, storedIds, depth = 0) {
     options.parents = [...new Set([pick(storedIds), pick(storedIds.slice(-3))])];
     options.lax = chance(0.3);
   }
-  const script = { heedsSignal: chance(0.4) };
+  const script = { stopsOnAbort: chance(0.4) };
   if (chance(mix.steps)) script.steps = pick(["in turn", "in parallel"]);
   if (depth < 2 && chance(mix.children / (depth + 1))) {
     script.child = randomJob(random, mix, storedIds, depth + 1);

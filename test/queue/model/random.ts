@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 
 /** Random choices that are the same for the same seed. */
-export function randomFrom(seed) {
+export function createRandom(seed) {
   let [bytes, used, round] = [Buffer.alloc(0), 0, 0];
   function next() {
     if (used === bytes.length)

@@ -1,4 +1,7 @@
-/** What the histories have to reach, so that each check has had something to check. */
+/**
+ * The situations that the histories must reach. Otherwise a check could pass only because it never
+ * applied.
+ */
 export const SITUATIONS = [
   "an enqueue was merged in mode keep",
   "an enqueue was merged in mode debounce",

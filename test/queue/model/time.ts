@@ -2,17 +2,17 @@
 // polling. So nothing happens between two steps of a history, however slow the machine is.
 import { vi } from "vitest";
 
-/** No worker takes longer than this to look for jobs, cancellations and ticks. */
+/** Every worker polls for jobs, cancellations and ticks at least this often. */
 export const POLL_INTERVAL = 1000;
 
 /** The queue never needs this many turns of the event loop to get from one store call to the next. */
 const QUIET_TURNS = 5;
 
 /** More store calls than this in one step are a busy loop. */
-const MOST_CALLS = 5000;
+const MAX_CALLS = 5000;
 
-/** Opens a store on a clock of its own, and installs fake timers until `restore` is called. */
-export async function openOnTestTime(open) {
+/** Opens a store with a fake clock, and installs fake timers until `restore` is called. */
+export async function openWithFakeTime(open) {
   const clock = { now: Date.UTC(2030, 0, 1) };
   const real = await open({ now: () => clock.now });
   const inFlight = new Set();
@@ -21,11 +21,11 @@ export async function openOnTestTime(open) {
   const counted =
     (method) =>
     (...args) => {
-      const answer = method.apply(real, args);
-      const ended = Promise.allSettled([answer]).then(() => inFlight.delete(ended));
+      const result = method.apply(real, args);
+      const ended = Promise.allSettled([result]).then(() => inFlight.delete(ended));
       inFlight.add(ended);
       calls++;
-      return answer;
+      return result;
     };
   // The queue pauses between two steps of pruning, for a time that depends on the machine.
   async function pruneAll(state, age, from) {
@@ -35,14 +35,14 @@ export async function openOnTestTime(open) {
   }
   const store = new Proxy(real, {
     get(_, name) {
-      // A server's hints arrive at any time. Without `listen`, the queue polls.
+      // A server's notifications arrive at unpredictable times. Without `listen`, the queue polls.
       if (name === "listen") return undefined;
       if (name === "prune") return counted(pruneAll);
       return typeof real[name] === "function" ? counted(real[name]) : real[name];
     },
   });
 
-  async function untilAnswered() {
+  async function untilCallsReturn() {
     // A store may itself be waiting for a timer, before it tries again.
     const repeat = setInterval(() => vi.advanceTimersByTime(100), 1000);
     await Promise.all(inFlight);
@@ -50,13 +50,13 @@ export async function openOnTestTime(open) {
   }
 
   async function untilQuiet() {
-    const most = calls + MOST_CALLS;
+    const maxCalls = calls + MAX_CALLS;
     for (let quiet = 0; quiet < QUIET_TURNS; ) {
       const before = calls;
-      if (inFlight.size > 0) await untilAnswered();
+      if (inFlight.size > 0) await untilCallsReturn();
       await new Promise((resume) => setImmediate(resume));
       quiet = calls === before && inFlight.size === 0 ? quiet + 1 : 0;
-      if (calls > most) throw new Error("The queue calls its store without end");
+      if (calls > maxCalls) throw new Error("The queue calls its store without end");
     }
   }
 
@@ -68,7 +68,7 @@ export async function openOnTestTime(open) {
     async settle({ hasDeadline = false } = {}) {
       await untilQuiet();
       if (hasDeadline) {
-        // A stopping worker gives up its handlers at once, and its last writes only after a second.
+        // A stopping worker abandons its handlers at once, but waits a second for its last writes.
         vi.advanceTimersByTime(1);
         await untilQuiet();
       }

@@ -7,7 +7,7 @@ import { promisify } from "node:util";
 import { freePort } from "../faulty-proxy.js";
 
 /** Debian keeps each version's programs off the PATH. */
-function find(program) {
+function findProgram(program) {
   const debian = "/usr/lib/postgresql";
   const versions = existsSync(debian) ? readdirSync(debian).sort((a, b) => b - a) : [];
   const folders = [
@@ -18,11 +18,14 @@ function find(program) {
   return folders.map((folder) => join(folder, program)).find(existsSync);
 }
 
-export const isPostgresInstalled = Boolean(find("postgres") && find("initdb"));
-export const isPgBouncerInstalled = Boolean(find("pgbouncer"));
+export const isPostgresInstalled = Boolean(findProgram("postgres") && findProgram("initdb"));
+export const isPgBouncerInstalled = Boolean(findProgram("pgbouncer"));
 
-/** A new folder, and how to run a program in it. Neither server runs as root. */
-function home() {
+/**
+ * Creates a temporary folder, and returns the `spawn` options to run a program in it. PostgreSQL
+ * and PgBouncer refuse to run as root, so root runs them as "nobody".
+ */
+function createWorkFolder() {
   const cwd = mkdtempSync(join(tmpdir(), "jobwarden-postgres-"));
   if (process.getuid?.() !== 0) return { cwd };
   const [uid, gid] = ["-u", "-g"].map((flag) => Number(execFileSync("id", [flag, "nobody"])));
@@ -30,9 +33,15 @@ function home() {
   return { cwd, uid, gid };
 }
 
-/** Resolves to the process once its log says that it is `ready`, and rejects with the log if it exits. */
-function launch(program, args, place, ready, log) {
-  const child = spawn(find(program), args, { ...place, stdio: ["ignore", "ignore", "pipe"] });
+/**
+ * Resolves to the process once its log contains the text `ready`. Rejects with the log if the
+ * process exits first.
+ */
+function launch(program, args, spawnOptions, ready, log) {
+  const child = spawn(findProgram(program), args, {
+    ...spawnOptions,
+    stdio: ["ignore", "ignore", "pipe"],
+  });
   const from = log.text.length;
   return new Promise((resolve, reject) => {
     const check = () => {
@@ -51,14 +60,14 @@ async function end(child, signal) {
   await once(child, "exit");
 }
 
-/** Starts a server of the caller's own on loopback. `settings` are those of postgresql.conf. */
+/** Starts a dedicated server on loopback. `settings` are those of postgresql.conf. */
 export async function startPostgres(settings = {}) {
-  const place = home();
+  const spawnOptions = createWorkFolder();
   const init = ["-D", "data", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "-N"];
-  await promisify(execFile)(find("initdb"), init, place);
+  await promisify(execFile)(findProgram("initdb"), init, spawnOptions);
   // Only the role "guarded" needs a password.
   const rules = "host all guarded 127.0.0.1/32 scram-sha-256\nhost all all 127.0.0.1/32 trust\n";
-  writeFileSync(join(place.cwd, "data/pg_hba.conf"), rules);
+  writeFileSync(join(spawnOptions.cwd, "data/pg_hba.conf"), rules);
   const port = await freePort();
   // Without fsync a commit still survives a crash of the server, which is all that tests cause.
   const all = { port, listen_addresses: "127.0.0.1", unix_socket_directories: "", fsync: "off" };
@@ -66,7 +75,8 @@ export async function startPostgres(settings = {}) {
     ([name, value]) => `--${name}=${value}`,
   );
   const log = { text: "" };
-  const run = () => launch("postgres", ["-D", "data", ...flags], place, "ready to accept", log);
+  const run = () =>
+    launch("postgres", ["-D", "data", ...flags], spawnOptions, "ready to accept", log);
   let child = await run();
   // An immediate shutdown: as after a crash, the next start has to recover.
   const kill = () => end(child, "SIGQUIT");
@@ -83,14 +93,14 @@ export async function startPostgres(settings = {}) {
     },
     async stop() {
       await kill();
-      rmSync(place.cwd, { recursive: true, force: true });
+      rmSync(spawnOptions.cwd, { recursive: true, force: true });
     },
   };
 }
 
 /** Starts PgBouncer in transaction mode, in front of a server from `startPostgres`. */
 export async function startPgBouncer(server) {
-  const place = home();
+  const spawnOptions = createWorkFolder();
   const port = await freePort();
   const lines = [
     "[databases]",
@@ -102,16 +112,19 @@ export async function startPgBouncer(server) {
     "auth_type = any",
     "pool_mode = transaction",
     "default_pool_size = 3",
-    // No client gets the same server connection twice running, so nothing can lean on a session.
+    // No client gets the same server connection twice in a row, so nothing can rely on session
+    // state.
     "server_round_robin = 1",
   ];
-  writeFileSync(join(place.cwd, "pgbouncer.ini"), lines.join("\n"));
-  const child = await launch("pgbouncer", ["pgbouncer.ini"], place, "process up", { text: "" });
+  writeFileSync(join(spawnOptions.cwd, "pgbouncer.ini"), lines.join("\n"));
+  const child = await launch("pgbouncer", ["pgbouncer.ini"], spawnOptions, "process up", {
+    text: "",
+  });
   return {
     url: `postgres://postgres@127.0.0.1:${port}/postgres`,
     async stop() {
       await end(child, "SIGKILL");
-      rmSync(place.cwd, { recursive: true, force: true });
+      rmSync(spawnOptions.cwd, { recursive: true, force: true });
     },
   };
 }

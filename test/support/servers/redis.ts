@@ -26,7 +26,7 @@ function launch(args) {
   });
 }
 
-/** Starts a server of the caller's own on loopback. `settings` are those of redis.conf. */
+/** Starts a dedicated server on loopback. `settings` are those of redis.conf. */
 export const startRedis = (settings = {}) => startServer({ save: "", ...settings });
 
 /** Starts a Sentinel that watches `primary` under this name, and can fail it over alone. */

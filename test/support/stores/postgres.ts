@@ -5,7 +5,10 @@ import { onTestFinished, TestRunner } from "vitest";
 
 const server = process.env.JOBWARDEN_TEST_POSTGRES_URL;
 
-/** The server finds a routine among all of its name, so each schema that is left slows every later test. */
+/**
+ * PostgreSQL resolves a function by scanning all functions of that name, so each leftover schema
+ * slows every later test.
+ */
 async function dropSchema(schema) {
   const client = new pg.Client({ connectionString: server, lock_timeout: 200 });
   await client.connect();

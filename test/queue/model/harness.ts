@@ -1,33 +1,33 @@
-// A queue under test, with everything that its user has seen of it.
+// A queue under test, with everything that a user has observed of it.
 import { createMetrics } from "jobwarden/dashboard";
 import { createQueue } from "jobwarden/queue";
 import { checkStep } from "./checks.js";
-import { holdsSlot, tasksFor } from "./handlers.js";
+import { defineTasks, holdsSlot } from "./handlers.js";
 import { RETENTION, randomMix } from "./jobs.js";
-import { randomFrom } from "./random.js";
-import { openOnTestTime, POLL_INTERVAL } from "./time.js";
+import { createRandom } from "./random.js";
+import { openWithFakeTime, POLL_INTERVAL } from "./time.js";
 
-export class World {
-  /** What was done and seen, to print when a promise is broken. */
+export class Harness {
+  /** The actions and observations so far, which are printed when an invariant is violated. */
   trace = [];
-  broken = [];
+  violations = [];
   situations = new Set();
   /** What calls returned and handlers saw during the current step. */
   log = [];
-  /** The events of ends during the current step. */
+  /** The "finished", "failed" and "cancelled" events of the current step. */
   events = [];
-  /** By "task outcome", how many ends there have been. */
-  ends = new Map();
+  /** How many times a job has ended, keyed by "<task> <outcome>". */
+  endCounts = new Map();
   /** By id, the `info()` of every stored job before and after the current step. */
   before = new Map();
   after = new Map();
-  /** By id, what the user knows of each job. See ledger.ts. */
+  /** The model's record of each job, by id. See job-records.ts. */
   jobs = new Map();
   attempts = [];
   gates = new Set();
   workers = [];
   /** By job id, the worker that last started it. */
-  workerOf = new Map();
+  workerByJob = new Map();
   paused = new Set();
   /** By name, each schedule as it was last declared, with its last tick. */
   schedules = new Map();
@@ -37,37 +37,40 @@ export class World {
   pending = new Set();
 
   static async open(open, seed) {
-    const world = new World();
-    world.random = randomFrom(seed);
-    world.mix = randomMix(world.random);
-    world.time = await openOnTestTime(open);
-    world.clock = world.time.clock;
+    const harness = new Harness();
+    harness.random = createRandom(seed);
+    harness.mix = randomMix(harness.random);
+    harness.time = await openWithFakeTime(open);
+    harness.clock = harness.time.clock;
     const queue = await createQueue({
-      store: world.time.store,
-      tasks: tasksFor(world),
+      store: harness.time.store,
+      tasks: defineTasks(harness),
       pollInterval: POLL_INTERVAL,
       retention: RETENTION,
       onError(error) {
-        const hasAbandoned = world.attempts.some((one) => one.isAbandoned && holdsSlot(one));
+        const hasAbandoned = harness.attempts.some((one) => one.isAbandoned && holdsSlot(one));
         if (!hasAbandoned || !/left \d+ aborted handler/.test(error.message))
-          world.fail(`onError got ${error.stack}`);
+          harness.fail(`onError got ${error.stack}`);
       },
     });
-    queue.on("started", ({ job, worker }) => world.workerOf.set(job.id, worker));
+    queue.on("started", ({ job, worker }) => harness.workerByJob.set(job.id, worker));
     for (const type of ["finished", "failed", "cancelled"])
-      queue.on(type, (event) => world.events.push(event));
-    return Object.assign(world, { queue, metrics: createMetrics({ queue }) });
+      queue.on(type, (event) => harness.events.push(event));
+    return Object.assign(harness, { queue, metrics: createMetrics({ queue }) });
   }
 
   fail(promise) {
-    this.broken.push(promise);
+    this.violations.push(promise);
   }
 
-  reach(situation) {
+  markReached(situation) {
     this.situations.add(situation);
   }
 
-  /** Starts `work`, lets the queue come to rest, and checks all that happened. `work` may end later. */
+  /**
+   * Starts `work`, waits until the queue is idle, and checks all invariants. `work` may finish in a
+   * later step.
+   */
   async step(description, work, options) {
     this.trace.push(description);
     const call = Promise.resolve()
@@ -99,7 +102,7 @@ export class World {
 
   async #readJobs() {
     const infos = [];
-    // Reading makes every stored error anew, and their stacks are costly.
+    // Reading a job rebuilds each of its stored errors, and capturing their stack traces is slow.
     const { stackTraceLimit } = Error;
     Error.stackTraceLimit = 0;
     try {
