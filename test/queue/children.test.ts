@@ -116,12 +116,17 @@ test("lending under a task's limit waits for no poll, and other tasks go on mean
 
 test("a graceful stop runs the children of running jobs, and nothing else", async () => {
   const { tree } = treeTask();
-  const go = gate();
-  const root = (depth, ctx) => go.opened.then(() => tree(depth, ctx));
+  const [started, go] = [gate(), gate()];
+  const root = (depth, ctx) => {
+    started.open();
+    return go.opened.then(() => tree(depth, ctx));
+  };
   const queue = await openQueue(memoryStore(), { tree, root });
   const jobs = await queue.enqueueMany("root", [2, 2]);
   const worker = await queue.work({ concurrency: 1, prefetch: 1 });
   await untilInfo(jobs[0], { state: "running" });
+  // A job is "running" once it is claimed, but a stop releases it if its handler has not started.
+  await started.opened;
   const stopped = worker.stop();
   go.open();
   await stopped;
