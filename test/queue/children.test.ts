@@ -33,7 +33,7 @@ describe.each(stores)("a job's children on $name", ({ open }) => {
       const roots = await queue.enqueueMany("tree", [2, 2, 0]);
       await queue.work({ concurrency: 1, ...options });
       expect(await awaitAll(roots)).toEqual([4, 4, 1]);
-      expect(meter.most).toBe(1);
+      expect(meter.max).toBe(1);
     },
   );
 
@@ -116,12 +116,17 @@ test("lending under a task's limit waits for no poll, and other tasks go on mean
 
 test("a graceful stop runs the children of running jobs, and nothing else", async () => {
   const { tree } = treeTask();
-  const go = gate();
-  const root = (depth, ctx) => go.opened.then(() => tree(depth, ctx));
+  const [started, go] = [gate(), gate()];
+  const root = (depth, ctx) => {
+    started.open();
+    return go.opened.then(() => tree(depth, ctx));
+  };
   const queue = await openQueue(memoryStore(), { tree, root });
   const jobs = await queue.enqueueMany("root", [2, 2]);
   const worker = await queue.work({ concurrency: 1, prefetch: 1 });
   await untilInfo(jobs[0], { state: "running" });
+  // A job is "running" once it is claimed, but a stop releases it if its handler has not started.
+  await started.opened;
   const stopped = worker.stop();
   go.open();
   await stopped;
@@ -171,16 +176,16 @@ test("a wait for a batch, a workflow or a plain enqueue lends the slot too", asy
   async function parent() {
     const batch = await queue.enqueueBatch("echo", range(3));
     const last = await queue.workflow((plan) => plan("echo", plan("echo", "flowed")));
-    return [
-      await batch.await(),
-      await last.await(),
-      await (await queue.enqueue("echo", 1)).await(),
-    ];
+    return {
+      batch: await batch.await(),
+      workflow: await last.await(),
+      plain: await (await queue.enqueue("echo", 1)).await(),
+    };
   }
   const queue = await openQueue(memoryStore(), { echo, parent });
   const job = await queue.enqueue("parent");
   await queue.runOne();
-  expect(await job.await()).toEqual([[0, 1, 2], "flowed", 1]);
+  expect(await job.await()).toEqual({ batch: [0, 1, 2], workflow: "flowed", plain: 1 });
 });
 
 test("a child's failure is its maker's to handle, and a maker's failure leaves its children", async () => {
