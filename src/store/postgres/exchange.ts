@@ -1,3 +1,4 @@
+// Encodes reports and a claim request for routines/operations/exchange.sql, and decodes its answer.
 import { compareClaimOrder } from "../claim-picker.js";
 import type { ClaimableTask, ClaimedJob, ClaimRequest, Exchanged, Report } from "../index.js";
 
@@ -19,36 +20,39 @@ interface StartedJobs {
   metas: Array<string | null>;
   keys: Array<string | null>;
   runAts: number[];
-  /** By id, for the jobs that have any that is not 0. */
+  /** By job id. A job whose counters are all 0 is left out. */
   counters: Record<number, Counters> | null;
 }
 
 /** What the `exchange` routine answers. */
 export interface ExchangeAnswer extends Omit<Exchanged, "jobs" | "hasEndings"> {
-  /** The finishes that do not stand. `accepted` is about the other reports. */
+  /** The ids of the `finished` reports that were refused. `accepted` covers the other reports. */
   refused: number[];
   started: StartedJobs | null;
-  /** The jobs that were picked for lenders, in order. Not all need have been started. */
+  /** The jobs that were picked for lenders, in order. Some may not have been claimed. */
   lent: Array<[id: number, lender: number]> | null;
   wasReopened: true | null;
   hasEndings: true | null;
-  /** Whether it may have made a job ready, or ended one that was not reported. */
+  /** Whether the call may have made a job ready, or ended a job that was not reported. */
   affectsOthers: boolean;
 }
 
-const arrayOf = (jobs: Report[], field: "id" | "claim") => `{${jobs.map((job) => job[field])}}`;
+const toArrayLiteral = (jobs: Report[], field: "id" | "claim") =>
+  `{${jobs.map((job) => job[field])}}`;
 
-/** JSON has no infinity. */
-export const bounded = (count: number): number => Math.min(count, Number.MAX_SAFE_INTEGER);
+/** Replaces infinity, which JSON cannot carry, with the largest safe integer. */
+export const toFinite = (count: number): number => Math.min(count, Number.MAX_SAFE_INTEGER);
 
 /** `maxBytes` as the server takes it: a whole number, or absent. */
-export function byteLimit(maxBytes: number | undefined): number | undefined {
-  return maxBytes === undefined ? undefined : Math.floor(bounded(maxBytes));
+export function toByteLimit(maxBytes: number | undefined): number | undefined {
+  return maxBytes === undefined ? undefined : Math.floor(toFinite(maxBytes));
 }
 
 const hasLimit = ({ concurrency, rate }: ClaimableTask) => concurrency !== null || rate !== null;
 
-/** In the order of the server's indexes, which is also the order in which every worker locks them. */
+/**
+ * Sorts by UTF-8 bytes, as the server's indexes do. Every worker also locks tasks in this order.
+ */
 function sortedByName(tasks: ClaimableTask[]): ClaimableTask[] {
   return tasks
     .map((task) => ({ task, bytes: Buffer.from(task.name) }))
@@ -57,16 +61,16 @@ function sortedByName(tasks: ClaimableTask[]): ClaimableTask[] {
 }
 
 /**
- * A request as the `claim` routine reads it. Its tasks go as columns, since there may be hundreds. One
- * with a limit has a `most` of 0 there, and its own in `limits`.
+ * A request as the `claim` routine reads it. The tasks go as one array for each field, since there
+ * may be hundreds. A task with a limit has 0 in the array `most`, and its real `most` in `limits`.
  */
-function requestArgs(request: ClaimRequest): object {
+function encodeRequest(request: ClaimRequest): object {
   const tasks = sortedByName(request.tasks);
   const limits = tasks.filter(hasLimit).map(({ name, most, concurrency, rate }) => [
     name,
     {
-      most: bounded(most),
-      concurrency: concurrency === null ? undefined : bounded(concurrency),
+      most: toFinite(most),
+      concurrency: concurrency === null ? undefined : toFinite(concurrency),
       rate: rate ?? undefined,
     },
   ]);
@@ -74,22 +78,25 @@ function requestArgs(request: ClaimRequest): object {
     ...request,
     queues: [...new Set(request.queues)],
     minPriority: String(request.minPriority),
-    maxBytes: byteLimit(request.maxBytes),
+    maxBytes: toByteLimit(request.maxBytes),
     tasks: tasks.map(({ name }) => name),
-    most: `{${tasks.map((task) => (hasLimit(task) ? 0 : bounded(task.most)))}}`,
-    maxLosses: `{${tasks.map(({ maxLosses }) => bounded(maxLosses))}}`,
+    most: `{${tasks.map((task) => (hasLimit(task) ? 0 : toFinite(task.most)))}}`,
+    maxLosses: `{${tasks.map(({ maxLosses }) => toFinite(maxLosses))}}`,
     limits: limits.length > 0 ? Object.fromEntries(limits) : undefined,
     changesJob: request.only?.early || request.only?.reopen || undefined,
   };
 }
 
-/** The jobs in the order of the walk, and then those of the lenders. */
-function claimedJobs(answer: ExchangeAnswer, { queues, strictOrder }: ClaimRequest): ClaimedJob[] {
+/** The claimed jobs in claim order, followed by those that were claimed for lenders. */
+function decodeClaimedJobs(
+  answer: ExchangeAnswer,
+  { queues, strictOrder }: ClaimRequest,
+): ClaimedJob[] {
   const { started, wasReopened } = answer;
   if (!started) return [];
   const lenders = new Map(answer.lent);
   const lentIds = [...lenders.keys()];
-  const rankOf = ({ id, queue, lender }: ClaimedJob) => {
+  const getRank = ({ id, queue, lender }: ClaimedJob) => {
     if (lender !== null) return queues.length + lentIds.indexOf(id);
     return strictOrder ? queues.indexOf(queue) : 0;
   };
@@ -113,14 +120,15 @@ function claimedJobs(answer: ExchangeAnswer, { queues, strictOrder }: ClaimReque
     if (mustStartNow) job.mustStartNow = true;
     if (wasReopened) job.wasReopened = true;
     const { queue, task, priority, runAt } = job;
-    return { job, rank: rankOf(job), id, queue, task, priority, runAt, requeues, losses };
+    return { job, rank: getRank(job), id, queue, task, priority, runAt, requeues, losses };
   });
   return ranked.sort((a, b) => a.rank - b.rank || compareClaimOrder(a, b)).map(({ job }) => job);
 }
 
 /**
- * The arguments of the `exchange` routine, and how to read its answer. Finishes, which are nearly all
- * reports, go as columns sorted by id, for one UPDATE. A second report on the same job goes with the others.
+ * Builds the arguments of the `exchange` routine, and a function that decodes its answer. Nearly
+ * all reports are `finished`, so those go as arrays sorted by id, for a single UPDATE. A second
+ * report on the same job goes in `others`, with the reports of other types.
  */
 export function packExchange(
   reports: Report[],
@@ -128,27 +136,27 @@ export function packExchange(
 ): { args: object; unpack(answer: ExchangeAnswer): Exchanged } {
   const finishes = new Map<number, Finish>();
   const others: Report[] = [];
-  const placeInOthers = reports.map((report) => {
+  const positionsInOthers = reports.map((report) => {
     if (report.type !== "finished" || finishes.has(report.id)) return others.push(report) - 1;
     finishes.set(report.id, report);
     return undefined;
   });
   const sorted = [...finishes.values()].sort((a, b) => a.id - b.id);
   const args = {
-    ids: arrayOf(sorted, "id"),
-    claims: arrayOf(sorted, "claim"),
+    ids: toArrayLiteral(sorted, "id"),
+    claims: toArrayLiteral(sorted, "claim"),
     results: sorted.map(({ result }) => result),
-    ...(others.length > 0 && { others, otherIds: arrayOf(others, "id") }),
-    ...(request && { request: requestArgs(request) }),
+    ...(others.length > 0 && { others, otherIds: toArrayLiteral(others, "id") }),
+    ...(request && { request: encodeRequest(request) }),
   };
   const unpack = (answer: ExchangeAnswer): Exchanged => {
     const { now, registered, more, nextDue, hasEndings } = answer;
     const refused = new Set(answer.refused);
     const accepted = reports.map(({ id }, index) => {
-      const place = placeInOthers[index];
-      return place === undefined ? !refused.has(id) : answer.accepted[place] === true;
+      const position = positionsInOthers[index];
+      return position === undefined ? !refused.has(id) : answer.accepted[position] === true;
     });
-    const jobs = request ? claimedJobs(answer, request) : [];
+    const jobs = request ? decodeClaimedJobs(answer, request) : [];
     return { now, accepted, jobs, registered, more, nextDue, ...(hasEndings && { hasEndings }) };
   };
   return { args, unpack };

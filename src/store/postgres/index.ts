@@ -1,3 +1,7 @@
+// The PostgreSQL store. Its logic runs on the server, so read routines/entry.sql after this file.
+// The job's state machine is the table in ../rules/transitions.ts, and the SQL cites its rows by
+// name wherever it changes a job's status.
+
 import { errorMessage, hasCode, JobwardenError, type Undo } from "../../base/index.js";
 import {
   type Hint,
@@ -7,32 +11,40 @@ import {
   STORE_VERSION,
   type Store,
 } from "../index.js";
-import { type EnqueueAnswer, pack } from "./chunks.js";
-import { Connections } from "./connections.js";
-import { explain, type PostgresClient, type PostgresPool, queryJson, serialize } from "./driver.js";
-import { bounded, byteLimit, type ExchangeAnswer, packExchange } from "./exchange.js";
-import { Announcer, Receiver } from "./hints.js";
-import { checkServer, hasStore, install, type Server, VERSION } from "./install.js";
+import { Connections } from "./connection/connections.js";
+import { HintListener } from "./connection/hint-listener.js";
+import { HintSender } from "./connection/hint-sender.js";
+import { type PostgresClient, type PostgresPool, queryJson, serialize } from "./driver.js";
+import { type EnqueueAnswer, packEnqueue } from "./enqueue.js";
+import { toStoreError } from "./errors.js";
+import { type ExchangeAnswer, packExchange, toByteLimit, toFinite } from "./exchange.js";
+import { checkServer, hasStore, install, type ServerInfo, VERSION } from "./install.js";
 import {
+  checkTransactionClient,
   DEFAULT_SCHEMA,
   type PostgresOptions,
   readSettings,
   type Settings,
-  transactionClient,
 } from "./options.js";
-import { driverUrl, urlWithoutTls } from "./url.js";
+import { toDriverUrl, urlWithoutTls } from "./url.js";
 
 export type { PostgresClient, PostgresOptions, PostgresPool };
 
-/** A second for each megabyte of a write. Within `timeout` alone, every try of a large one would fail. */
-const extraTimeFor = (json: string) => Math.floor(json.length / 1e6) * 1000;
+/**
+ * One more second for each megabyte of a write. With `timeout` alone, every try of a large write
+ * would fail.
+ */
+const extraTimeout = (json: string) => Math.floor(json.length / 1e6) * 1000;
 
-/** Each operation is one call to the routine that `dispatch`, in routines/entry.sql, has for its name. */
-function storeOn(connections: Connections, settings: Settings, server: Server): Store {
+/**
+ * Builds the `Store`. Each operation is one call, which `dispatch` in routines/entry.sql routes by
+ * name.
+ */
+function createStore(connections: Connections, settings: Settings, server: ServerInfo): Store {
   const { schema, timeout } = connections;
-  const announcer = new Announcer(connections, schema, server.mayNotify);
-  // Listening keeps a connection for good, so it must not be the only one.
-  const listens = (settings.listen ?? !server.isPooled) && connections.source.size > 1;
+  const hintSender = new HintSender(connections, schema, server.mayNotify);
+  // Listening occupies a connection permanently, so the pool must have more than one.
+  const listens = (settings.listen ?? !server.isPooled) && connections.pools.size > 1;
   const subscriptions = new Set<Undo>();
   const testTime = () => (settings.now ? Math.floor(settings.now()) : null);
 
@@ -46,42 +58,46 @@ function storeOn(connections: Connections, settings: Settings, server: Server): 
     const json = serialize(args);
     const values = [operation, json, testTime(), timeout, notifies ? schema : null];
     return connections.use((client) => queryJson<Answer>(client, sql, ...values), {
-      timeout: timeout + extraTimeFor(json),
+      timeout: timeout + extraTimeout(json),
       isUrgent: operation === "heartbeat",
     });
   }
 
-  /** An enqueue that has a token and carries its own hint, which can fail when the jobs are already stored. */
+  /**
+   * An enqueue that sends its own hint. The hint can fail after the jobs are committed, so `args`
+   * must have a token, which makes the call safe to repeat.
+   */
   async function enqueueAndNotify(args: object): Promise<EnqueueAnswer> {
     try {
       return await call("enqueue", args, true);
     } catch (first) {
-      announcer.isWorking = false;
+      hintSender.isWorking = false;
       if (hasCode(first, "UNAVAILABLE")) throw first;
-      // The token makes this give the stored answer, or else meet the same error before any commit.
+      // With the token, the repeat either gets the stored answer or fails as the first call did,
+      // before any commit.
       const answer = await call<EnqueueAnswer>("enqueue", args).catch((second) => {
         if (errorMessage(second) === errorMessage(first)) throw second;
         throw new JobwardenError("UNAVAILABLE", errorMessage(second), { cause: first });
       });
-      announcer.announce("ready");
+      hintSender.send("ready");
       return answer;
     }
   }
 
-  /** A call after which others may have something to do, if `matters` says so of its answer. */
-  async function change<Answer>(
+  /** Makes a call, and then sends `hints` unless `needsHints` is false for its answer. */
+  async function callAndHint<Answer>(
     operation: string,
     args: unknown,
     hints: Hint[],
-    matters: (answer: Answer) => unknown = () => true,
+    needsHints: (answer: Answer) => unknown = () => true,
   ): Promise<Answer> {
     const answer = await call<Answer>(operation, args);
-    if (matters(answer)) for (const hint of hints) announcer.announce(hint);
+    if (needsHints(answer)) for (const hint of hints) hintSender.send(hint);
     return answer;
   }
 
   const close = () => {
-    announcer.flush();
+    hintSender.flush();
     for (const stop of subscriptions) stop();
     return connections.close();
   };
@@ -90,67 +106,75 @@ function storeOn(connections: Connections, settings: Settings, server: Server): 
     isLocal: false,
     version: STORE_VERSION,
     async enqueue(insertions, token) {
-      let packed = pack(insertions, []);
-      const notifies = token !== undefined && announcer.takeTurn("ready");
-      // Each further round leaves out at least one more insertion that is busy.
+      let packed = packEnqueue(insertions, []);
+      const notifies = token !== undefined && hintSender.tryReserve("ready");
+      // Each pass leaves out at least one more insertion that is busy, so the loop ends.
       for (;;) {
         const args = { ...packed.args, token };
         const { busy, chunks } = await (notifies
           ? enqueueAndNotify(args)
           : call<EnqueueAnswer>("enqueue", args));
-        // A repeat gets the first call's answer, which may have left out other insertions than this one did.
-        if (String(busy) !== String(packed.args.busy)) packed = pack(insertions, busy);
+        // A repeated call gets the first call's answer, in which other insertions may have been
+        // left out.
+        if (String(busy) !== String(packed.args.busy)) packed = packEnqueue(insertions, busy);
         if (!chunks) continue;
-        if (!notifies) announcer.announce("ready");
+        if (!notifies) hintSender.send("ready");
         return packed.unpack(chunks);
       }
     },
     async enqueueIn(transaction, insertion) {
       connections.assertOpen();
-      const client = transactionClient(transaction, "enqueue: transaction");
-      const { args, unpack } = pack([insertion], []);
+      const client = checkTransactionClient(transaction, "enqueue: transaction");
+      const { args, unpack } = packEnqueue([insertion], []);
       const json = serialize(args);
-      // Only the server knows when that transaction commits, so this hint has to travel in it.
-      // If the server's queue of notifications were full, the hint would make that commit fail.
-      const hint = announcer.takeTurn("ready")
+      // Only the server knows when the user's transaction commits, so the hint is sent inside it.
+      // The hint is skipped if the server's notification queue is filling up, since a full queue
+      // would make the commit fail.
+      const hint = hintSender.tryReserve("ready")
         ? `, CASE WHEN pg_notification_queue_usage() < 0.5 THEN pg_notify('${schema}', 'ready') END`
         : "";
-      if (!hint) announcer.announce("ready");
+      if (!hint) hintSender.send("ready");
       const sql = `SELECT "${schema}".dispatch(${VERSION}, 'enqueueIn', $1, $2, false) AS answer${hint}`;
       try {
         const { chunks = [] } = await queryJson<EnqueueAnswer>(client, sql, json, testTime());
         return unpack(chunks)[0] as Inserted;
       } catch (error) {
-        throw explain(error, connections.label, true);
+        throw toStoreError(error, connections.label, true);
       }
     },
     async exchange(reports, request) {
       const { args, unpack } = packExchange(reports, request);
       const answer = await call<ExchangeAnswer>("exchange", args);
-      const freesRoom = reports.length > 0 && request?.tasks.some((task) => task.concurrency);
-      if (answer.affectsOthers || freesRoom) announcer.announce("ready", reports.length);
-      if (answer.affectsOthers || reports.length > 0) announcer.announce("ended", reports.length);
+      const freesConcurrency =
+        reports.length > 0 && request?.tasks.some((task) => task.concurrency);
+      if (answer.affectsOthers || freesConcurrency) hintSender.send("ready", reports.length);
+      if (answer.affectsOthers || reports.length > 0) hintSender.send("ended", reports.length);
       return unpack(answer);
     },
     async advance() {
       type Step = { more: boolean; affectsOthers: boolean };
       return (
-        await change<Step>("advance", null, ["ready", "ended", "inbox"], (s) => s.affectsOthers)
+        await callAndHint<Step>(
+          "advance",
+          null,
+          ["ready", "ended", "inbox"],
+          (s) => s.affectsOthers,
+        )
       ).more;
     },
     takeEndings: () => call("takeEndings"),
     update: (updates) => call("update", updates),
-    cancel: (ids, reason) => change("cancel", { ids, reason }, ["inbox", "ended", "ready"]),
-    retry: (changes) => change("retry", changes, ["ready"]),
-    remove: (ids) => change("remove", ids, ["ended", "ready"]),
-    prune: (state, age, cursor) => call("prune", { state, age: bounded(age), cursor }),
+    cancel: (ids, reason) => callAndHint("cancel", { ids, reason }, ["inbox", "ended", "ready"]),
+    retry: (changes) => callAndHint("retry", changes, ["ready"]),
+    remove: (ids) => callAndHint("remove", ids, ["ended", "ready"]),
+    prune: (state, age, cursor) => call("prune", { state, age: toFinite(age), cursor }),
 
-    outcomes: (ids, maxBytes) => call("outcomes", { ids, maxBytes: byteLimit(maxBytes) }),
+    outcomes: (ids, maxBytes) => call("outcomes", { ids, maxBytes: toByteLimit(maxBytes) }),
     async read(ids, maxBytes) {
       type Answer = { now: number; jobs: JobRecord[]; unread: number };
       const { unread, ...answer } = await call<Answer>("read", {
         ids,
-        maxBytes: byteLimit(maxBytes),
+        maxBytes: toByteLimit(maxBytes),
       });
       return unread > 0 ? { ...answer, unread } : answer;
     },
@@ -162,31 +186,36 @@ function storeOn(connections: Connections, settings: Settings, server: Server): 
 
     async heartbeat(beat) {
       const holding = beat.holding.map(({ id, claim }) => ({ id, claim }));
-      const args = { ...beat, holding, missingAfter: bounded(beat.missingAfter) };
-      await change("heartbeat", args, ["ready"], Boolean);
+      const args = { ...beat, holding, missingAfter: toFinite(beat.missingAfter) };
+      await callAndHint("heartbeat", args, ["ready"], Boolean);
     },
     inbox: (worker, done) => call("inbox", { worker, done }),
-    broadcast: (command, workers) => change("broadcast", { command, workers }, ["inbox"]),
-    unregister: async (worker) => void (await change("unregister", { worker }, ["ready"])),
+    broadcast: (command, workers) => callAndHint("broadcast", { command, workers }, ["inbox"]),
+    unregister: async (worker) => void (await callAndHint("unregister", { worker }, ["ready"])),
     rescue: (steadyFor) =>
-      change("rescue", { steadyFor: bounded(steadyFor) }, ["ready", "ended"], (n) => n.workers),
+      callAndHint(
+        "rescue",
+        { steadyFor: toFinite(steadyFor) },
+        ["ready", "ended"],
+        (n) => n.workers,
+      ),
     workers: () => call("workers"),
 
     lock: (name, owner, duration, limit) =>
-      call("lock", { name, owner, duration: bounded(duration), limit: bounded(limit) }),
+      call("lock", { name, owner, duration: toFinite(duration), limit: toFinite(limit) }),
     unlock: (name, owner) => call("unlock", { name, owner }),
     locks: (names) => call("locks", { names }),
 
     schedules: (which) => call("schedules", which),
     removeSchedule: (name) => call("removeSchedule", { name }),
     setPaused: async (queue, paused) =>
-      void (await change("setPaused", { queue, paused }, paused ? [] : ["ready"])),
-    reset: async (what) => void (await change("reset", { what }, ["ended", "inbox"])),
+      void (await callAndHint("setPaused", { queue, paused }, paused ? [] : ["ready"])),
+    reset: async (what) => void (await callAndHint("reset", { what }, ["ended", "inbox"])),
 
     ...(listens && {
       listen(listener) {
         connections.assertOpen();
-        const stop = Receiver.of(connections).listen(schema, listener);
+        const stop = HintListener.forPool(connections).listen(schema, listener);
         subscriptions.add(stop);
         return () => {
           subscriptions.delete(stop);
@@ -207,23 +236,37 @@ async function open(settings: Settings): Promise<Store> {
       connections.schema = DEFAULT_SCHEMA;
     }
     await install(connections, settings);
-    return storeOn(connections, settings, server);
+    return createStore(connections, settings, server);
   } catch (error) {
     await connections.close();
     throw error;
   }
 }
 
-/** Opens a queue's store in PostgreSQL 14 or later, which workers on any number of machines may share. */
+/**
+ * Opens a queue's store in PostgreSQL 14 or later, which workers on any number of machines may
+ * share.
+ *
+ * @example
+ * ```ts
+ * import { postgresStore } from "jobwarden/postgres";
+ * import { createQueue } from "jobwarden/queue";
+ *
+ * const store = await postgresStore({ url: process.env.DATABASE_URL, schema: "mail" });
+ * const queue = await createQueue({ store, tasks: { send: (to: string) => `Sent to ${to}` } });
+ * await queue.enqueue("send", "team@example.com");
+ * await queue.close();
+ * ```
+ */
 export async function postgresStore(options: PostgresOptions): Promise<Store> {
   const settings = readSettings(options);
   const { url } = settings;
   if (!url) return open(settings);
   try {
-    return await open({ ...settings, url: driverUrl(url) });
+    return await open({ ...settings, url: toDriverUrl(url) });
   } catch (error) {
     const plainUrl = /does not support SSL/.test(errorMessage(error)) && urlWithoutTls(url);
     if (!plainUrl) throw error;
-    return open({ ...settings, url: driverUrl(plainUrl) });
+    return open({ ...settings, url: toDriverUrl(plainUrl) });
   }
 }

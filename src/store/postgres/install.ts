@@ -1,36 +1,40 @@
+// Checks the server, migrates the tables and installs the routines.
 import { createHash } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import { JobwardenError, sleep } from "../../base/index.js";
 import { refuseNewerSchema } from "../failures.js";
 import { HOUR, KEPT_ERRORS, MOST_BYTES, STEP, TOKEN_LIFE } from "../index.js";
-import type { Connections } from "./connections.js";
-import { LARGEST_MESSAGE, type PostgresClient, queryJson } from "./driver.js";
+import type { Connections } from "./connection/connections.js";
+import { MAX_MESSAGE_BYTES, type PostgresClient, queryJson } from "./driver.js";
 import type { Settings } from "./options.js";
 
 /** The number of the last file in migrations/. */
 export const VERSION = 2;
 
 /**
- * Raise this in a release that changes routines/, so that an older one does not put its own back.
- * Older releases then call the new routines: within a schema version, those keep their arguments and answers.
+ * Raise this in a release that changes routines/, so that an older release does not reinstall its
+ * own routines. Older releases then call the new ones, so within a schema version the operations
+ * keep their arguments and answers. Installing only creates and replaces routines: to rename one,
+ * or change its parameters, a migration must drop it.
  */
 const ROUTINES_REVISION = 1;
 
-const OLDEST_SERVER = 14;
+const MIN_SERVER_VERSION = 14;
 
 /** The encodings of a database that can hold any text. SQL_ASCII stores the bytes that it is given. */
 const ENCODINGS = ["UTF8", "SQL_ASCII"];
 
-/** A migration may take this long, as may the wait for another process's. */
+/** How long a migration may take, including the wait for another process's migration. */
 const MIGRATION_TIMEOUT = 600_000;
 
 /**
- * How a migration waits for a table that an open transaction is using. Every other call waits behind it, so it
- * gives way after `each` and tries again after `pause`. The server takes a second to make autovacuum give way.
+ * How a migration waits for a table that an open transaction is using. Every other call queues
+ * behind the migration, so it gives up after `timeout` and tries again after `pause`. The timeout
+ * is over a second because the server waits that long before it cancels an autovacuum.
  */
-const TABLE_WAIT = { each: 2000, pause: 1000, tries: 20 };
+const TABLE_WAIT = { timeout: 2000, pause: 1000, tries: 20 };
 
-/** SQLSTATEs: a lock was not had in time, and a deadlock. */
+/** The SQLSTATEs of a lock timeout and a deadlock. */
 const LOCK_FAILURES = ["55P03", "40P01"];
 
 interface Installed {
@@ -40,22 +44,28 @@ interface Installed {
 }
 
 /** What a store needs to know of its server. */
-export interface Server {
-  /** Whether there is a pooler in front of it. */
+export interface ServerInfo {
+  /** Whether the connections go through a pooler, such as PgBouncer. */
   isPooled: boolean;
   mayNotify: boolean;
 }
 
 const read = (path: string) => readFileSync(new URL(path, import.meta.url), "utf8");
 
-function routinesFor(schema: string): { sql: string; digest: string } {
-  const files = readdirSync(new URL("routines/", import.meta.url)).sort();
+/** The SQL of all routines with the placeholders filled in, and its digest. */
+function loadRoutines(schema: string): { sql: string; digest: string } {
+  const files = readdirSync(new URL("routines/", import.meta.url), {
+    encoding: "utf8",
+    recursive: true,
+  })
+    .filter((path) => path.endsWith(".sql"))
+    .sort();
   const values = {
     schema: `"${schema}"`,
     HOUR,
     KEPT_ERRORS,
-    LARGEST_MESSAGE,
-    LAST_ID: Number.MAX_SAFE_INTEGER,
+    MAX_MESSAGE_BYTES,
+    MAX_ID: Number.MAX_SAFE_INTEGER,
     MOST_BYTES,
     STEP,
     TOKEN_LIFE,
@@ -69,7 +79,7 @@ function routinesFor(schema: string): { sql: string; digest: string } {
   return { sql, digest: createHash("sha256").update(sql).digest("hex") };
 }
 
-/** What the schema has in it. `relations` is null if there is no such schema. */
+/** What is in the schema. `relations` is null if there is no such schema. */
 async function inspect(client: PostgresClient, schema: string) {
   const found = await queryJson<{ relations: number; ours: number } | null>(
     client,
@@ -88,7 +98,7 @@ async function inspect(client: PostgresClient, schema: string) {
 }
 
 /** Refuses a server that is too old, or a database that cannot hold every text. */
-export async function checkServer(connections: Connections): Promise<Server> {
+export async function checkServer(connections: Connections): Promise<ServerInfo> {
   type Facts = { version: number; encoding: string; pid: number; mayNotify: boolean };
   const sql = `SELECT json_build_object(
     'version', current_setting('server_version_num')::integer, 'encoding', current_setting('server_encoding'),
@@ -99,9 +109,9 @@ export async function checkServer(connections: Connections): Promise<Server> {
   });
   const refusal = (problem: string) =>
     new JobwardenError("STORE", `${connections.label} needs ${problem}`);
-  if (version < OLDEST_SERVER * 10_000) {
+  if (version < MIN_SERVER_VERSION * 10_000) {
     const found = Math.floor(version / 10_000);
-    throw refusal(`PostgreSQL ${OLDEST_SERVER} or later, and this server is ${found}`);
+    throw refusal(`PostgreSQL ${MIN_SERVER_VERSION} or later, and this server is ${found}`);
   }
   if (!ENCODINGS.includes(encoding)) {
     const remedy = "Make one with CREATE DATABASE name ENCODING 'UTF8' TEMPLATE template0";
@@ -121,7 +131,7 @@ export async function install(
   { create, timeout, now }: Settings,
 ): Promise<void> {
   const { label, schema } = connections;
-  const routines = routinesFor(schema);
+  const routines = loadRoutines(schema);
 
   function isCurrent({ installed, relations }: Awaited<ReturnType<typeof inspect>>): boolean {
     if (installed) {
@@ -135,7 +145,10 @@ export async function install(
     throw new JobwardenError("STORE", `${label} has another program's tables in it. ${remedy}.`);
   }
 
-  /** One transaction, so a kill at any point leaves the old version whole. False if a table was in use. */
+  /**
+   * Migrates in one transaction, so a kill at any point leaves the old version intact. Returns
+   * false if a table was in use.
+   */
   async function migrate(client: PostgresClient): Promise<boolean> {
     await client.query(`BEGIN ISOLATION LEVEL READ COMMITTED;
       SET LOCAL statement_timeout = 0;
@@ -147,7 +160,7 @@ export async function install(
       SET LOCAL jobwarden.test_time = '${now ? Math.floor(now()) : ""}';
       SELECT set_config(name, '0', true) FROM pg_settings WHERE name = 'transaction_timeout';
       SELECT pg_advisory_xact_lock(hashtextextended('jobwarden ${schema} install', 0));
-      SET LOCAL lock_timeout = ${TABLE_WAIT.each}`);
+      SET LOCAL lock_timeout = ${TABLE_WAIT.timeout}`);
     const found = await inspect(client, schema);
     try {
       if (!isCurrent(found)) {

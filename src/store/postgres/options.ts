@@ -11,13 +11,13 @@ import {
 } from "../../base/index.js";
 import type { StoreOptions } from "../index.js";
 import { hasMethods, type PostgresClient, type PostgresPool } from "./driver.js";
-import { parametersOf } from "./url.js";
+import { parseParameters } from "./url.js";
 
 /** Where the tables go unless a schema is named. */
 export const DEFAULT_SCHEMA = "jobwarden";
 
 /** The server takes whole milliseconds that fit in 32 bits. */
-const LONGEST_TIMEOUT = 2 ** 31 - 1;
+const MAX_SERVER_TIMEOUT = 2 ** 31 - 1;
 
 /** Options of `postgresStore`. `schema`, `connections`, `timeout` and `listen` can be URL parameters too. */
 export interface PostgresOptions extends StoreOptions {
@@ -40,15 +40,18 @@ export interface PostgresOptions extends StoreOptions {
 /** The options, checked and with their defaults. */
 export type Settings = ReturnType<typeof readSettings>;
 
-/** A check whose error does not show the value, since there may be a password in it. */
-function discreet<T>(expected: string, test: (value: unknown) => boolean): Check<T> {
+/** Like `checkThat`, but the error does not show the value, which may contain a password. */
+function checkSecret<T>(expected: string, test: (value: unknown) => boolean): Check<T> {
   return (value, name) => {
     if (test(value)) return value as T;
     throw new JobwardenError("INVALID", `${name} must be ${expected}`);
   };
 }
 
-/** An `@` past the host is the sign of a password that broke the URL and would be read as a name. */
+/**
+ * An `@` after the host means that an unescaped password has broken the URL, and that part of the
+ * password would be read as a name.
+ */
 function isUrl(value: unknown): boolean {
   const shape = /^postgres(ql)?:\/\/[^/?#]*(\/[^?#@]*)?(\?([^=&#@]*(=[^&#]*)?(&|$))*)?$/i;
   if (typeof value !== "string" || !shape.test(value)) return false;
@@ -58,8 +61,11 @@ function isUrl(value: unknown): boolean {
 
 const isPool = (value: unknown) => hasMethods(value, "connect") && "totalCount" in Object(value);
 
-/** Checks the `transaction` of an enqueue. A pool would run it outside of any. */
-export const transactionClient = discreet<PostgresClient>(
+/**
+ * Checks the `transaction` of an enqueue. A pool is refused, since it would run the enqueue outside
+ * the transaction.
+ */
+export const checkTransactionClient = checkSecret<PostgresClient>(
   "the pg client that began the transaction",
   (value) => hasMethods(value, "query") && !isPool(value),
 );
@@ -76,15 +82,15 @@ const urlChecks = {
 
 const checks = {
   ...urlChecks,
-  url: discreet<string>("a postgres:// URL, with special characters percent-encoded", isUrl),
-  pool: discreet<PostgresPool>("a pg Pool", isPool),
+  url: checkSecret<string>("a postgres:// URL, with special characters percent-encoded", isUrl),
+  pool: checkSecret<PostgresPool>("a pg Pool", isPool),
   create: flag,
   now: callback<() => number>,
 };
 
-/** The parameters of a URL that are ours. The driver ignores them. */
-function optionsIn(url: string): Record<string, unknown> {
-  const ours = [...parametersOf(url)].filter(([name]) => Object.hasOwn(urlChecks, name));
+/** The store's options among the parameters of a URL. The driver ignores them. */
+function parseUrlOptions(url: string): Record<string, unknown> {
+  const ours = [...parseParameters(url)].filter(([name]) => Object.hasOwn(urlChecks, name));
   const isLiteral = (name: string, text: string) =>
     name !== "schema" && /^(true|false|0|[1-9]\d*)$/.test(text);
   return Object.fromEntries(
@@ -92,10 +98,10 @@ function optionsIn(url: string): Record<string, unknown> {
   );
 }
 
-/** Checks the options. One that is given wins over its URL parameter. */
+/** Checks the options. An option overrides the URL parameter of the same name. */
 export function readSettings(given: PostgresOptions) {
   const isObject = (value: unknown) => value?.constructor === Object;
-  discreet("an object with a url or a pool", isObject)(given, "postgresStore: options");
+  checkSecret("an object with a url or a pool", isObject)(given, "postgresStore: options");
   const options = readOptions("postgresStore", given, checks);
   if (!options.url === !options.pool) {
     throw new JobwardenError("INVALID", "postgresStore: give either url or pool");
@@ -103,12 +109,12 @@ export function readSettings(given: PostgresOptions) {
   if (options.pool && options.connections) {
     throw new JobwardenError("INVALID", "postgresStore: connections does not go with pool");
   }
-  const inUrl = readOptions("postgresStore: url", optionsIn(options.url ?? ""), urlChecks);
+  const inUrl = readOptions("postgresStore: url", parseUrlOptions(options.url ?? ""), urlChecks);
   const defaults = { schema: DEFAULT_SCHEMA, connections: 10, timeout: 10_000, create: true };
   const settings = { ...defaults, ...inUrl, ...options };
   return {
     ...settings,
-    timeout: Math.min(Math.ceil(settings.timeout), LONGEST_TIMEOUT),
+    timeout: Math.min(Math.ceil(settings.timeout), MAX_SERVER_TIMEOUT),
     /** Prisma writes `?schema=public` into every URL, where it is meant for the application's tables. */
     hasPrismaSchema: inUrl.schema === "public" && !options.schema,
   };

@@ -1,7 +1,7 @@
 const QUERY = /\?.*/;
 
 /** The parameters of a URL. `new URL` would refuse one that has a user and no host, which `pg` allows. */
-export function parametersOf(url: string): URLSearchParams {
+export function parseParameters(url: string): URLSearchParams {
   return new URLSearchParams(QUERY.exec(url)?.[0]);
 }
 
@@ -10,8 +10,8 @@ function withParameters(url: string, parameters: URLSearchParams): string {
 }
 
 /** Rewrites the TLS parameters of libpq and Prisma that `pg` would misread. */
-export function driverUrl(url: string): string {
-  const parameters = parametersOf(url);
+export function toDriverUrl(url: string): string {
+  const parameters = parseParameters(url);
   const before = parameters.toString();
   // `pg` would look for a file of that name. Without the parameter, it trusts Node's own authorities.
   if (parameters.get("sslrootcert") === "system") {
@@ -27,7 +27,7 @@ export function driverUrl(url: string): string {
 
 /** The URL for a server that has no TLS, if this one allows that. `pg` does not fall back by itself. */
 export function urlWithoutTls(url: string): string | undefined {
-  const parameters = parametersOf(url);
+  const parameters = parseParameters(url);
   if (!/^(allow|prefer)$/.test(parameters.get("sslmode") ?? "")) return undefined;
   parameters.set("sslmode", "disable");
   return withParameters(url, parameters);

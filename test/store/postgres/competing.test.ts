@@ -4,7 +4,7 @@ import { range } from "../../support/index.js";
 import { connect, finishes, isSkipped, newUrl, openProbe, schemaOf, waitersOn } from "./support.js";
 
 /** Stores on one schema, each with its own connections. They retry nothing, so a deadlock fails the test. */
-async function rivals(count) {
+async function openCompetitors(count) {
   const url = newUrl();
   const probes = [];
   for (const _ of range(count)) probes.push(await openProbe({ url, timeout: "1m" }));
@@ -30,7 +30,7 @@ const isDrained = async ({ store }) => {
 };
 
 /** A seeded source of whole numbers below a bound. */
-function dice(seed) {
+function seededRandom(seed) {
   let state = seed;
   return (bound) => {
     state = (state * 48_271) % 2_147_483_647;
@@ -40,14 +40,14 @@ function dice(seed) {
 
 describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => {
   test("keep to a task's concurrency, and to each key's limit and order", async () => {
-    const probes = await rivals(6);
+    const probes = await openCompetitors(6);
     const [p] = probes;
     await p.addMany(150, { task: "limited" });
-    const lanes = range(4).map((lane) => keyed(`k${lane}`, { concurrency: lane < 3 ? 1 : 3 }));
+    const keys = range(4).map((n) => keyed(`k${n}`, { concurrency: n < 3 ? 1 : 3 }));
     let isFilled = false;
     const filling = Promise.all(
-      lanes.map(async (lane, index) => {
-        for (const _ of range(20)) await probes[index].addMany(2, lane);
+      keys.map(async (key, index) => {
+        for (const _ of range(20)) await probes[index].addMany(2, key);
       }),
     ).then(() => (isFilled = true));
     const [active, most, order] = [{}, {}, {}];
@@ -73,7 +73,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
   });
 
   test("keep to a key's rate when each claims another of its tasks", async () => {
-    const probes = await rivals(4);
+    const probes = await openCompetitors(4);
     const rated = (round) => keyed(`k${round}`, { concurrency: 9, rate: { limit: 1, per: 1e9 } });
     for (const round of range(20)) {
       const names = range(4).map((n) => `t${n}`);
@@ -96,17 +96,17 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
     );
     const waiting = Promise.all(range(8).map(() => p.store.cancel([], null)));
     await expect.poll(() => waitersOn(holder)).toBe(3);
-    const disowning = beat("w", { round: 1, status: '"alive"' });
-    await p.store.heartbeat(disowning);
+    const withoutClaims = beat("w", { round: 1, status: '"alive"' });
+    await p.store.heartbeat(withoutClaims);
     await holder.query("COMMIT");
     await waiting;
     expect(await p.store.workers()).toMatchObject([{ status: '"alive"', jobs: [id] }]);
-    await p.store.heartbeat(disowning);
+    await p.store.heartbeat(withoutClaims);
     await p.expect([id], ["ready"]);
   });
 
-  test("each get a full claim while there are jobs enough, in whichever line", async () => {
-    const probes = await rivals(6);
+  test("each get a full claim while there are jobs enough, of whichever task", async () => {
+    const probes = await openCompetitors(6);
     await probes[0].addMany(30, { priority: 1, task: "u" });
     await probes[0].addMany(1000);
     const wanted = { count: 20, tasks: [task(), task({ name: "u" })] };
@@ -116,7 +116,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
   });
 
   test("add each unique job once, in whatever order they name them", async () => {
-    const probes = await rivals(6);
+    const probes = await openCompetitors(6);
     const names = range(200).map((n) => `u${n}`);
     const send = (p, index) =>
       p.insert({
@@ -128,7 +128,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
   });
 
   test("release a child that is added while its parent finishes", async () => {
-    const probes = await rivals(2);
+    const probes = await openCompetitors(2);
     const [p, other] = probes;
     const user = await connect(probes.url);
     await p.addMany(100);
@@ -143,7 +143,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
   });
 
   test("run each job of a wide graph once, after all its parents", async () => {
-    const probes = await rivals(5);
+    const probes = await openCompetitors(5);
     const [p] = probes;
     const layer = (size, from, count) =>
       range(size).map(() => newJob({ siblings: range(count).map((n) => from + n) }));
@@ -160,7 +160,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
   });
 
   test("either record a late report or rescue its job, never both", async () => {
-    const [p, other] = await rivals(2);
+    const [p, other] = await openCompetitors(2);
     for (const _ of range(25)) {
       await p.addMany(10);
       await p.store.heartbeat(beat("w", { missingAfter: -1 }));
@@ -180,7 +180,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
   });
 
   test("leave no lease with a worker that is removed while it claims", async () => {
-    const [p, other] = await rivals(2);
+    const [p, other] = await openCompetitors(2);
     await p.addMany(50);
     for (const round of range(40)) {
       await p.store.heartbeat(beat("w", { missingAfter: -1 }));
@@ -196,42 +196,47 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
   });
 
   test("do everything at once without a deadlock, a stuck job or a wrong count", async () => {
-    const probes = await rivals(7);
+    const probes = await openCompetitors(7);
     const [p] = probes;
     const known = await p.addMany(20);
-    const meddle = async ({ store }, seed) => {
-      const roll = dice(seed + 1);
-      const some = () => [...new Set(range(1 + roll(6)).map(() => known.at(-1 - roll(20))))];
+    const changeAtRandom = async ({ store }, seed) => {
+      const random = seededRandom(seed + 1);
+      const some = () => [...new Set(range(1 + random(6)).map(() => known.at(-1 - random(20))))];
       const kinds = [
         () => ({}),
-        () => ({ parents: some(), lax: roll(2) === 0 }),
+        () => ({ parents: some(), lax: random(2) === 0 }),
         () => ({
-          queue: ["q", "r"][roll(2)],
-          ...keyed(`k${roll(3)}`, {
-            concurrency: 1 + roll(2),
-            rate: roll(3) ? null : { limit: 3, per: 10 },
+          queue: ["q", "r"][random(2)],
+          ...keyed(`k${random(3)}`, {
+            concurrency: 1 + random(2),
+            rate: random(3) ? null : { limit: 3, per: 10 },
           }),
         }),
-        () => ({ unique: `u${roll(4)}`, uniqueMode: ["keep", "debounce", "rerun"][roll(3)] }),
-        () => ({ runAt: { after: roll(20) }, expires: { after: 15 }, maker: some()[0] }),
+        () => ({ unique: `u${random(4)}`, uniqueMode: ["keep", "debounce", "rerun"][random(3)] }),
+        () => ({ runAt: { after: random(20) }, expires: { after: 15 }, maker: some()[0] }),
       ];
       const add = async () => {
-        const jobs = range(4).map(() => newJob({ ...kinds[roll(5)](), ...kinds[roll(5)]() }));
+        const jobs = range(4).map(() => newJob({ ...kinds[random(5)](), ...kinds[random(5)]() }));
         known.push(...((await store.enqueue([{ jobs }]))[0].ids ?? []));
       };
-      const moves = [
-        ...[add, add, add, store.advance],
+      const actions = [
+        add,
+        add,
+        add,
+        store.advance,
         () => store.cancel(some(), null),
         () => store.retry(some().map((id) => ({ id }))),
         () => store.remove(some().slice(0, 1)),
         () => store.update(some().map((id) => ({ id, progress: 1, notes: [["n", "1"]] }))),
         () => store.prune("finished", 0, '["", "", 0]'),
       ];
-      for (const _ of range(120)) await moves[roll(moves.length)]();
+      for (const _ of range(120)) await actions[random(actions.length)]();
     };
     let isOver = false;
-    const meddling = Promise.all(probes.slice(0, 3).map(meddle)).finally(() => (isOver = true));
-    const roll = dice(9);
+    const changing = Promise.all(probes.slice(0, 3).map(changeAtRandom)).finally(
+      () => (isOver = true),
+    );
+    const random = seededRandom(9);
     const ends = [
       {},
       {},
@@ -240,14 +245,14 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
       { type: "retry", error: "0", delay: 2 },
       { type: "release", delay: 0, cause: "unstarted" },
     ];
-    const handle = (jobs) => finishes(jobs).map((report) => ({ ...report, ...ends[roll(6)] }));
+    const handle = (jobs) => finishes(jobs).map((report) => ({ ...report, ...ends[random(6)] }));
     const wanted = {
       count: 5,
       queues: ["q", "r"],
       tasks: [task({ concurrency: 12, rate: { limit: 999, per: 50 } })],
     };
     await Promise.all([
-      meddling,
+      changing,
       workAll(probes.slice(3), wanted, () => isOver && isDrained(p), handle),
     ]);
 

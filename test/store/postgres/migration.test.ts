@@ -51,8 +51,20 @@ async function versionOne() {
     await store.heartbeat(beat("w", { missingAfter: 1e9 }));
     return new Probe(store, clock);
   }
+  /** Upgrades while `call` waits for the migration's lock. `late` gives its answer or its error's message. */
+  async function upgradeDuring(call) {
+    // The migration stops at `steps`, when it has locked `jobs`.
+    await admin.query("BEGIN; LOCK TABLE steps");
+    const upgrading = upgrade();
+    await expect.poll(() => waitersOn(admin)).toBe(1);
+    const late = call().catch((error) => error.message);
+    const waitsForJobs = "SELECT FROM pg_locks WHERE NOT granted AND relation = 'jobs'::regclass";
+    await expect.poll(async () => (await admin.query(waitsForJobs)).rowCount).toBe(1);
+    await admin.query("COMMIT");
+    return { p: await upgrading, late };
+  }
   const version = async () => (await admin.query("SELECT version FROM jobwarden")).rows[0].version;
-  return { url, schema, admin, old, upgrade, version };
+  return { url, schema, admin, old, upgrade, upgradeDuring, version };
 }
 
 /** A process that opens the store and prints how many jobs it has. */
@@ -129,20 +141,34 @@ describe.skipIf(isSkipped)("the migration of a PostgreSQL store from version 1",
   });
 
   test("refuses a call of version 1 that was waiting for it", async () => {
-    const { admin, old, upgrade } = await versionOne();
+    const { old, upgradeDuring } = await versionOne();
     const [id] = await old.enqueue([{}]);
     await old.claim(id);
-    // The migration comes to a halt at `steps`, when it has locked `jobs`.
-    await admin.query("BEGIN; LOCK TABLE steps");
-    const upgrading = upgrade();
-    await expect.poll(() => waitersOn(admin)).toBe(1);
-    const late = old.finish(id).catch((error) => error.message);
-    const waitsForJobs = "SELECT FROM pg_locks WHERE NOT granted AND relation = 'jobs'::regclass";
-    await expect.poll(async () => (await admin.query(waitsForJobs)).rowCount).toBe(1);
-    await admin.query("COMMIT");
-    const p = await upgrading;
+    const { p, late } = await upgradeDuring(() => old.finish(id));
     expect(await late).toMatch(UPGRADE);
     await p.expect([id], ["running"]);
+  });
+
+  test.each([
+    ["an enqueue", (old) => old.enqueue([{ key: "k", key_concurrency: 1 }], { token: "t" })],
+    ["a cancellation", (old, id) => old.call("cancel", { ids: [id], reason: null })],
+  ])("tells version 1 to upgrade if %s was waiting for it", async (_, call) => {
+    const { old, upgradeDuring } = await versionOne();
+    const [id] = await old.enqueue([{}]);
+    const { p, late } = await upgradeDuring(() => call(old, id));
+    expect(await late).toMatch(UPGRADE);
+    expect(await p.store.stats()).toMatchObject({ enqueued: 1, counts: [{ status: "ready" }] });
+  });
+
+  test("leaves exactly the routines that a new store has", async () => {
+    const { schema, admin, upgrade } = await versionOne();
+    await upgrade();
+    const url = newUrl();
+    await openStore({ url });
+    const sql = `SELECT proname, pronargs FROM pg_proc WHERE pronamespace = $1::regnamespace ORDER BY 1, 2`;
+    const upgraded = await admin.query(sql, [schema]);
+    const created = await admin.query(sql, [schemaOf(url)]);
+    expect(upgraded.rows).toEqual(created.rows);
   });
 
   test("gives way to version 1 while a transaction is open, whatever the session's timeouts", async () => {

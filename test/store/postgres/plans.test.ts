@@ -4,8 +4,8 @@ import { beat, keyed, newJob, request, task } from "../../../src/testing/conform
 import { range } from "../../support/index.js";
 import { connect, finishes, isSkipped, newUrl, openProbe, openStore, schemaOf } from "./support.js";
 
-/** How many rows there are of each kind that an operation has no business reading. */
-const BALLAST = 1500;
+/** How many rows there are of each kind that an operation must not read. */
+const UNRELATED_ROWS = 1500;
 
 /** A store on one connection, which keeps its plans, and the rows and index entries that each call read. */
 async function metered(url) {
@@ -33,20 +33,25 @@ async function metered(url) {
   return { p: await openProbe({ pool, schema }), client, reads };
 }
 
-async function addBallast(url) {
+async function addUnrelatedRows(url) {
   const p = await openProbe({ url, timeout: "1m" });
   const other = { task: "other", batch: "other", notes: [["other", "1"]] };
   const parent = await p.add({ task: "other" });
-  await p.addMany(BALLAST, { task: "done" });
-  const done = await p.claim({ tasks: [task({ name: "done" })], count: BALLAST });
+  await p.addMany(UNRELATED_ROWS, { task: "done" });
+  const done = await p.claim({ tasks: [task({ name: "done" })], count: UNRELATED_ROWS });
   await p.store.exchange(finishes(done), null);
-  await p.addMany(BALLAST, { ...other, maker: parent, expires: { after: 1e9 }, priority: 9 });
-  await p.addMany(BALLAST, { runAt: { after: 1e9 } });
-  await p.addMany(BALLAST, { parents: [parent] });
+  await p.addMany(UNRELATED_ROWS, {
+    ...other,
+    maker: parent,
+    expires: { after: 1e9 },
+    priority: 9,
+  });
+  await p.addMany(UNRELATED_ROWS, { runAt: { after: 1e9 } });
+  await p.addMany(UNRELATED_ROWS, { parents: [parent] });
   await p.add({ task: "other", ...keyed("stuck") });
-  await p.addMany(BALLAST, keyed("stuck"));
-  await p.addMany(BALLAST, { task: "other", ...keyed("shared", { concurrency: 9 }) });
-  const names = Array.from({ length: BALLAST }, (_, n) => `other ${n}`);
+  await p.addMany(UNRELATED_ROWS, keyed("stuck"));
+  await p.addMany(UNRELATED_ROWS, { task: "other", ...keyed("shared", { concurrency: 9 }) });
+  const names = Array.from({ length: UNRELATED_ROWS }, (_, n) => `other ${n}`);
   await p.insert({
     jobs: names.map((unique) => newJob({ queue: "other", unique, ...keyed(unique) })),
   });
@@ -130,10 +135,10 @@ describe.skipIf(isSkipped)(
         client.query(`ANALYZE ${tables.map((name) => `${schemaOf(url)}.${name}`)}`);
       if (analysedWhen === "empty") await analyse();
       await exercise(p);
-      await addBallast(url);
+      await addUnrelatedRows(url);
       if (analysedWhen === "full") await analyse();
       await exercise(p);
-      expect(reads.filter(([, , rows]) => rows > BALLAST / 4)).toEqual([]);
+      expect(reads.filter(([, , rows]) => rows > UNRELATED_ROWS / 4)).toEqual([]);
       expect(reads.some(([, , rows]) => rows > 10)).toBe(true);
     });
   },

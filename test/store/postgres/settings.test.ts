@@ -1,6 +1,6 @@
 import pg from "pg";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { driverUrl } from "../../../src/store/postgres/url.js";
+import { toDriverUrl } from "../../../src/store/postgres/url.js";
 import { newJob } from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
 import {
@@ -101,9 +101,9 @@ describe.skipIf(isSkipped)("a PostgreSQL store among an application's settings",
     const pool = newPool(newUrl(), { max: 2 });
     const probes = [];
     const hints = range(4).map(() => []);
-    for (const heard of hints) {
+    for (const received of hints) {
       const p = await openProbe({ pool, schema: schemaOf(newUrl()) });
-      p.store.listen((hint) => heard.push(hint));
+      p.store.listen((hint) => received.push(hint));
       probes.push(p);
     }
     await expect.poll(() => hints.map(({ length }) => length)).toEqual([3, 3, 3, 3]);
@@ -155,7 +155,7 @@ describe.skipIf(isSkipped)("the URL of a PostgreSQL store", () => {
     ],
     ["sslmode=require&options=-c%20a=b", "sslmode=require&options=-c%20a=b"],
   ])("gives pg %s as %s", (given, read) => {
-    expect(driverUrl(`postgres://me@/db?${given}`)).toBe(`postgres://me@/db?${read}`);
+    expect(toDriverUrl(`postgres://me@/db?${given}`)).toBe(`postgres://me@/db?${read}`);
   });
 
   test.skipIf(isRemote)("does without TLS only if its sslmode allows that", async () => {

@@ -40,6 +40,14 @@ describe.skipIf(isSkipped)("an enqueue in the user's transaction", () => {
     });
   });
 
+  test("accepts a client that is a function with a query method", async () => {
+    const { p, user } = await begin();
+    const callable = Object.assign(() => {}, { query: (text, values) => user.query(text, values) });
+    const { ids } = await p.store.enqueueIn(callable, { jobs: [newJob()] });
+    await user.query("COMMIT");
+    expect(await p.claimIds()).toEqual(ids);
+  });
+
   test.each(["READ COMMITTED", "SERIALIZABLE"])(
     "in %s holds up no one, and catches up with what happened meanwhile",
     async (isolation) => {
@@ -50,7 +58,8 @@ describe.skipIf(isSkipped)("an enqueue in the user's transaction", () => {
       const ids = [
         await addIn(),
         await addIn(keyed("k")),
-        ...[await addIn({ parents: [good] }), await addIn({ parents: [bad] })],
+        await addIn({ parents: [good] }),
+        await addIn({ parents: [bad] }),
         await addIn({ parents: [removed] }),
       ];
       expect(await addIn({ unique: "u" })).toBe(duplicate);

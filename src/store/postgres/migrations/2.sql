@@ -6,15 +6,15 @@ LOCK TABLE jobs;
 
 -- Neither column makes the server rewrite the table.
 ALTER TABLE jobs
-  -- How often it has gone back to wait by a retry or a snooze.
+  -- How often a retry or a snooze has made the job wait again.
   ADD requeues integer NOT NULL DEFAULT 0,
   -- What `started` was before the last claim.
   ADD started_before bigint;
 
 DROP INDEX jobs_ready, jobs_listed, jobs_parked;
 CREATE INDEX jobs_ready ON jobs (queue, task, (losses >= 2), (-priority), run_at, requeues, id) WHERE status = 'ready';
--- Now with the ready jobs, which `jobs_ready` no longer has in order of id.
--- Worded so that only a query that repeats the predicate can use it.
+-- Now includes the ready jobs, because `jobs_ready` is no longer in order of id.
+-- The predicate is written so that only a query that repeats it can use this index.
 CREATE INDEX jobs_listed ON jobs (status, queue, task, id) WHERE (status = 'running') IS FALSE;
 CREATE INDEX jobs_parked ON jobs (key, queue, task, turn) WHERE status = 'parked';
 
@@ -31,8 +31,8 @@ UPDATE rates SET at = least(lapses, coalesce(
   floor(date_part('epoch', clock_timestamp()) * 1000)::bigint));
 ALTER TABLE rates ALTER at SET NOT NULL;
 
--- The leases of jobs that were cancelled while they ran, and then retried or removed. Any other lease
--- is in its job's row. `key` is the key whose hold it keeps.
+-- The leases of jobs that were cancelled while they ran, and then retried or removed. Any other lease is in its
+-- job's row. `key` is the key that the lease still holds.
 CREATE TABLE detached_leases (
   job bigint, claim integer, round bigint NOT NULL,
   worker text COLLATE "C" NOT NULL, task text COLLATE "C" NOT NULL, key text COLLATE "C",

@@ -1,14 +1,19 @@
--- The ways in. Each operation of the store is one call, with its arguments and its answer as JSON.
--- `:schema` and the `:CONSTANTS` are filled in when the routines are installed.
+-- The entry points: start reading here. Each operation of the store is one call of `run`, with its arguments
+-- and its answer as JSON. operations/ has a function for each, and rules/ has the logic that they share.
+-- install.ts fills in `:schema` and the `:CONSTANTS`.
 --
--- A queue's tables go from empty to huge faster than their statistics, so no plan may depend on those:
---   * the settings of `dispatch` leave the planner index scans and nested loops;
---   * rows are found by `id = ANY (...)` or in a LATERAL subquery, never by a join that it could turn round;
---   * a test written `(...) IS TRUE` is hidden from it, lest it scan a partial index that it thinks is empty;
---   * `width_bucket(id, sorted_ids)` is a binary search for a row's place in the arguments.
+-- A queue's tables go from empty to huge faster than their statistics are updated, so no plan may depend on
+-- those:
+--   * the settings of `dispatch` allow the planner only index scans and nested loops;
+--   * rows are found by `id = ANY (...)` or in a LATERAL subquery, never by a join that the planner could
+--     reorder;
+--   * a condition written as `(...) IS TRUE` is hidden from the planner, which might otherwise scan a partial
+--     index that it believes to be empty;
+--   * `width_bucket(id, sorted_ids)` is a binary search for the position of a row in the arguments.
 
--- Runs one operation in the current transaction, for a caller that knows this schema `version`.
--- Null means that it has to be rolled back and run again with `may_wait`.
+-- Runs one operation in the current transaction. `version` is the schema version that the caller was written
+-- for.
+-- Returns null if the transaction has to be rolled back and the operation run again with `may_wait`.
 CREATE OR REPLACE FUNCTION dispatch(version integer, operation text, args jsonb, test_time bigint, may_wait boolean)
 RETURNS text LANGUAGE plpgsql
 SET search_path = :schema, pg_temp
@@ -62,18 +67,21 @@ BEGIN
   END CASE;
 END $$;
 
--- Runs one operation in a transaction of its own. It commits before the answer is sent, so a client
--- that stops reading holds no lock. It waits `lock_wait` milliseconds for a lock, as its client does.
--- Given a `channel`, it then says there that jobs are ready, which saves a worker's wake-up a round trip.
--- That is all that can fail after the commit, so only a call that is safe to repeat may give one.
+-- Runs one operation in a transaction of its own. It commits before the answer is sent, so a client that stops
+-- reading holds no lock. It waits for a lock for `lock_wait` milliseconds, which is as long as the client
+-- waits.
+--
+-- With a `channel`, it then sends the hint "ready" there, which wakes a worker one round trip sooner. The hint
+-- is the only thing that can fail after the commit, so only a call that is safe to repeat may pass a channel.
 CREATE OR REPLACE PROCEDURE run(
   version integer, operation text, args jsonb, test_time bigint, lock_wait integer, channel text, INOUT answer text
 ) LANGUAGE plpgsql AS $$
 DECLARE
-  -- Each statement has to see what the last holder of a lock wrote.
+  -- Each statement has to see what the last holder of a lock wrote, which needs READ COMMITTED.
   needs_new_transaction boolean := current_setting('transaction_isolation') <> 'read committed';
 BEGIN
-  -- By chance, since no process can be counted on to live for a hundred calls.
+  -- Folds the tallies on about one call in a hundred. A counter would not do, since a process may exit before
+  -- its hundredth call.
   IF operation IN ('enqueue', 'exchange', 'advance', 'cancel', 'retry', 'remove') AND random() < 0.01 THEN
     COMMIT;
     SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
@@ -93,47 +101,27 @@ BEGIN
     answer := :schema.dispatch(version, operation, args, test_time, attempt = 2);
     EXIT WHEN answer IS NOT NULL;
   END LOOP;
-  IF octet_length(answer) > :LARGEST_MESSAGE THEN PERFORM :schema.refuse_answer(octet_length(answer)); END IF;
+  IF octet_length(answer) > :MAX_MESSAGE_BYTES THEN PERFORM :schema.refuse_answer(octet_length(answer)); END IF;
   COMMIT;
 
   IF channel IS NOT NULL THEN PERFORM pg_notify(channel, 'ready'); END IF;
 END $$;
 
--- The driver would end the process over an answer that is longer than a string can be.
+-- Raises the error for an answer that is too large. The driver would crash the process on an answer that is
+-- longer than a JavaScript string can be.
 CREATE OR REPLACE FUNCTION refuse_answer(bytes bigint) RETURNS void LANGUAGE plpgsql STABLE AS $$
 BEGIN
   RAISE program_limit_exceeded USING MESSAGE = format(
-    'the answer would have %s MB, and the most is %s MB', bytes / 1000000, :LARGEST_MESSAGE / 1000000);
+    'the answer would have %s MB, and the most is %s MB', bytes / 1000000, :MAX_MESSAGE_BYTES / 1000000);
 END $$;
 
--- The time of the operation in progress, so that the times that it writes agree. It is not set for a call
--- of version 1 that has waited for the migration to end, and that is how such a call is stopped.
-CREATE OR REPLACE FUNCTION clock() RETURNS bigint LANGUAGE sql STABLE AS $$
-  SELECT coalesce(nullif(current_setting('jobwarden.clock', true), '')::bigint, refuse_version(1))
-$$;
-
--- Sets `clock`: when an operation begins, and after a wait for a lock that may have been long.
-CREATE OR REPLACE FUNCTION tick() RETURNS text LANGUAGE sql AS $$
-  SELECT set_config('jobwarden.clock', CASE current_setting('jobwarden.time_source', true)
-    WHEN 'server' THEN floor(date_part('epoch', clock_timestamp()) * 1000)::bigint::text
-    ELSE current_setting('jobwarden.time_source', true) END, true)
-$$;
-
--- A `Moment` as epoch milliseconds.
-CREATE OR REPLACE FUNCTION time_of(moment jsonb, now_ms bigint) RETURNS bigint LANGUAGE sql IMMUTABLE AS $$
-  SELECT coalesce((moment->'at')::bigint, now_ms + (moment->'after')::bigint)
-$$;
-
--- When a job falls due. A time in the past would put it ahead of jobs that have waited longer.
-CREATE OR REPLACE FUNCTION due_at(moment jsonb, now_ms bigint) RETURNS bigint LANGUAGE sql IMMUTABLE AS $$
-  SELECT greatest(time_of(moment, now_ms), now_ms)
-$$;
-
+-- A JSON list of ids as an array.
 CREATE OR REPLACE FUNCTION ids_of(list jsonb) RETURNS bigint[] LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
   RETURN ARRAY(SELECT jsonb_array_elements(list)::bigint);
 END $$;
 
+-- A JSON list of strings as an array.
 CREATE OR REPLACE FUNCTION texts_of(list jsonb) RETURNS text[] LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
   RETURN ARRAY(SELECT jsonb_array_elements_text(list));

@@ -1,16 +1,25 @@
--- What a process of schema version 1 meets if it is still running after the migration.
+-- Support for a process of schema version 1 that is still running after the migration.
+--
+-- A call that such a process began before the migration ended continues in its old function, and finds the
+-- functions that it calls by name. Most such calls reach `clock`, which raises the "Upgrade jobwarden" error.
+-- Renaming a function on their way would turn that into an error about a missing function. So these keep the
+-- names and arguments that they had in version 1:
+--   add_edges, add_jobs, admit, admit_later, clock, current_counts, end_jobs, erase, ids_of, is_current,
+--   is_overdue, is_unstarted, leases_of, line_heads, lock_jobs, lock_names, newest_with, passes, prune_jobs,
+--   state_of, tally, texts_of, tick, time_of, try_lock_jobs, unknown_parent, update_job, waiting_status,
+--   write_schedule.
 
--- Never returns. It has a result so that `clock` can call it.
+-- Always raises an error. It has a return type so that `clock` can call it in an expression.
 CREATE OR REPLACE FUNCTION refuse_version(known integer) RETURNS bigint LANGUAGE plpgsql STABLE AS $$
 BEGIN
   RAISE 'it has schema version %, and this jobwarden knows only %. Upgrade jobwarden.', :VERSION, known;
 END $$;
 
--- Version 1's `dispatch`. It refuses all but these:
+-- Version 1's `dispatch`. It refuses every call except these:
 --   * a repeat of an enqueue that was stored before the migration gets its answer;
---   * `fold` follows a commit, which must not be reported as failed;
---   * a worker that is stopping may record the jobs that finished, and leave. It may not record a
---     failure, since that could be the refusal of a step.
+--   * `fold` does nothing, because it follows a commit that must not be reported as failed;
+--   * a worker that is stopping may record the jobs that finished, and unregister. It may not record a failure,
+--     since the job may have failed only because one of its steps was refused here.
 CREATE OR REPLACE FUNCTION dispatch(operation text, args jsonb, test_time bigint, may_wait boolean)
 RETURNS text LANGUAGE plpgsql AS $$
 DECLARE

@@ -1,15 +1,16 @@
--- How leases end. A lease is in its job's row, until the job is retried or removed after a cancellation:
--- then it moves to `detached_leases`.
+-- Leases. A lease is normally part of its job's row. If a running job is cancelled and then retried or removed,
+-- its lease moves to `detached_leases`.
 
 -- Every lease of a worker.
-CREATE OR REPLACE FUNCTION leases_of(holder text)
+CREATE OR REPLACE FUNCTION leases_of(worker_id text)
 RETURNS TABLE (id bigint, claim integer, round bigint, is_running boolean) LANGUAGE sql STABLE AS $$
-  (SELECT id, claims, lease_round, status = 'running' FROM jobs WHERE worker = holder AND lease_round IS NOT NULL OFFSET 0)
+  (SELECT id, claims, lease_round, status = 'running' FROM jobs
+    WHERE worker = worker_id AND lease_round IS NOT NULL OFFSET 0)
   UNION ALL
-  (SELECT job, claim, round, false FROM detached_leases WHERE worker = holder OFFSET 0)
+  (SELECT job, claim, round, false FROM detached_leases WHERE worker = worker_id OFFSET 0)
 $$;
 
--- Keeps the leases of jobs that are about to be retried or removed, each with its key's hold.
+-- Moves the leases of jobs that are about to be retried or removed. A lease keeps its job's hold on the key.
 CREATE OR REPLACE FUNCTION detach_leases(ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
   INSERT INTO detached_leases (job, claim, round, worker, task, key)
@@ -18,22 +19,22 @@ BEGIN
 END $$;
 
 -- Ends the lease of a claim whose job no longer runs under it. False if there is no such lease.
-CREATE OR REPLACE FUNCTION end_stale_lease(job_id bigint, held bigint) RETURNS boolean LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION end_stale_lease(job_id bigint, claim_number bigint) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
   key_name text;
 BEGIN
   UPDATE jobs SET lease_round = NULL, turn = NULL, holds = false
-  WHERE id = job_id AND claims = held AND (lease_round IS NOT NULL) IS TRUE RETURNING key INTO key_name;
+  WHERE id = job_id AND claims = claim_number AND (lease_round IS NOT NULL) IS TRUE RETURNING key INTO key_name;
   IF NOT FOUND THEN
-    DELETE FROM detached_leases WHERE job = job_id AND claim = held RETURNING key INTO key_name;
+    DELETE FROM detached_leases WHERE job = job_id AND claim = claim_number RETURNING key INTO key_name;
   END IF;
   IF NOT FOUND THEN RETURN false; END IF;
   PERFORM admit(array_remove(ARRAY[key_name], NULL));
   RETURN true;
 END $$;
 
--- Ends the lease of a running job and has it wait again: in its old place if there is a `ReleaseCause`,
--- and otherwise for `delay`.
+-- Ends the lease of a running job and makes the job wait again. With a `ReleaseCause`, it keeps its position in
+-- the claim order. Without one, it waits for `delay`.
 CREATE OR REPLACE FUNCTION release_job(job_id bigint, cause text, delay bigint DEFAULT 0)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -48,5 +49,6 @@ BEGIN
     run_at = CASE WHEN cause IS NULL THEN now_ms + delay ELSE run_at END,
     started = CASE WHEN cause = 'unstarted' THEN started_before ELSE started END
   WHERE id = job_id;
-  PERFORM place(ARRAY[job_id]);
+  -- Transition: retryAttempt, snooze, interrupt, unclaim, rescue
+  PERFORM place_jobs(ARRAY[job_id]);
 END $$;

@@ -1,19 +1,21 @@
 import { Socket } from "node:net";
-import { detached, endsWithin, ignore } from "../../base/index.js";
-import { loadDriver } from "../failures.js";
-import { hasMethods, type PooledClient, type PostgresPool } from "./driver.js";
-import type { Settings } from "./options.js";
+import { detached, endsWithin, ignore } from "../../../base/index.js";
+import { loadDriver } from "../../failures.js";
+import { hasMethods, type PooledClient, type PostgresPool } from "../driver.js";
+import type { Settings } from "../options.js";
 
-/** How long closing waits for calls in progress, and then for the server's goodbye. */
+/**
+ * How long closing waits for the calls in progress, and then again for the connections to close.
+ */
 export const CLOSE_GRACE = 500;
 
-/** From this many connections on, one is kept for heartbeats. */
-const FEWEST_WITH_RESERVE = 4;
+/** With at least this many connections, one is reserved for heartbeats. */
+const MIN_CONNECTIONS_FOR_RESERVE = 4;
 
 /** Where a store's connections come from. */
-export interface Source {
+export interface Pools {
   pool: PostgresPool;
-  /** The most connections that it makes. */
+  /** The maximum number of connections. */
   size: number;
   /** The pool for a call that must not wait behind others. */
   urgentPool(): PostgresPool;
@@ -31,8 +33,9 @@ interface DriverPool {
 }
 
 /**
- * A pool emits the error of an idle connection, which it has dropped and no call was using. Without a
- * listener that ends the process. The listener stays, as the connections that the store left idle do.
+ * When an idle connection fails, the pool drops it and emits an error, which crashes the process if
+ * nothing listens. The listener is never removed, because the store's idle connections stay in the
+ * pool after the store closes.
  */
 function ignoreIdleErrors(pool: PostgresPool): void {
   const emitter = pool as unknown as DriverPool;
@@ -40,16 +43,17 @@ function ignoreIdleErrors(pool: PostgresPool): void {
   emitter.on("error", ignore);
 }
 
-async function ownPools({ url, connections, timeout }: Settings): Promise<Source> {
+async function createOwnPools({ url, connections, timeout }: Settings): Promise<Pools> {
   const { default: pg } = await loadDriver("pg", () => import("pg"));
-  // The driver cannot end a connection whose server is silent, or one that it is still making.
+  // The sockets are tracked so that they can be destroyed. The driver cannot end a connection that
+  // is still opening, or whose server does not respond.
   const sockets = new Set<Socket>();
   const stream = () => {
     const socket = new Socket().once("close", () => sockets.delete(socket));
     sockets.add(socket);
     return socket;
   };
-  const poolOf = (max: number) => {
+  const createPool = (max: number) => {
     const made = new pg.Pool({
       connectionString: url,
       fallback_application_name: "jobwarden",
@@ -61,14 +65,14 @@ async function ownPools({ url, connections, timeout }: Settings): Promise<Source
     ignoreIdleErrors(made);
     return made;
   };
-  const reserve = connections >= FEWEST_WITH_RESERVE ? poolOf(1) : undefined;
+  const reserve = connections >= MIN_CONNECTIONS_FOR_RESERVE ? createPool(1) : undefined;
   const max = reserve ? connections - 1 : connections;
-  const pool = poolOf(max);
-  const hasRoom = () => pool.idleCount + max - pool.totalCount > pool.waitingCount;
+  const pool = createPool(max);
+  const hasFreeConnection = () => pool.idleCount + max - pool.totalCount > pool.waitingCount;
   return {
     pool,
     size: connections,
-    urgentPool: () => (reserve && !hasRoom() ? reserve : pool),
+    urgentPool: () => (reserve && !hasFreeConnection() ? reserve : pool),
     async end() {
       await endsWithin(CLOSE_GRACE, Promise.all([pool.end(), reserve?.end()]));
       for (const socket of sockets) socket.destroy();
@@ -77,19 +81,20 @@ async function ownPools({ url, connections, timeout }: Settings): Promise<Source
 }
 
 /** The user's pool, which is never closed, or pools of the store's own. */
-export async function openSource(settings: Settings): Promise<Source> {
+export async function openPools(settings: Settings): Promise<Pools> {
   const { pool, connections } = settings;
-  if (!pool) return ownPools(settings);
+  if (!pool) return createOwnPools(settings);
   ignoreIdleErrors(pool);
   const size = (pool as unknown as DriverPool).options?.max ?? connections;
   return { pool, size, urgentPool: () => pool, end: async () => {} };
 }
 
 /**
- * Takes a client, and listens for its errors from the moment that the pool stops doing so. That needs the
- * callback: a server's "ready" and "terminating" can be read in one turn, before any promise has settled.
+ * Takes a client, and listens for its errors from the moment that the pool stops doing so. This
+ * needs the callback form of `connect`: the server's "ready" and "terminating" messages can be read
+ * in the same turn of the event loop, before any promise has settled.
  */
-export function connectTo(pool: PostgresPool): Promise<PooledClient> {
+export function takeClient(pool: PostgresPool): Promise<PooledClient> {
   return new Promise((resolve, reject) => {
     let isTaken = false;
     const take = (client: PooledClient) => {
@@ -101,7 +106,7 @@ export function connectTo(pool: PostgresPool): Promise<PooledClient> {
       (pool as unknown as DriverPool).connect((error, client) =>
         error ? reject(error) : take(client),
       );
-    // A pool that only wraps `pg`'s may ignore the callback.
+    // A wrapper around a `pg` pool may ignore the callback and return a promise.
     detached(connect)?.then(take, reject);
   });
 }

@@ -1,8 +1,12 @@
+// Encodes insertions for routines/operations/enqueue.sql, and decodes its answer.
 import { type Inserted, type Insertion, type NewJob, STEP } from "../index.js";
-import { LARGEST_MESSAGE, tooLarge } from "./driver.js";
+import { MAX_MESSAGE_BYTES, tooLargeError } from "./driver.js";
 
-/** Jobs that one INSERT can take, since none depends on what another does to a duplicate. */
-interface Run {
+/**
+ * Jobs that one INSERT can add together, because none of them depends on how another is merged into
+ * a duplicate. The flags let the server skip work that none of the jobs needs.
+ */
+interface RowSet {
   jobs: object[];
   hasNames?: true;
   hasNotes?: true;
@@ -10,7 +14,9 @@ interface Run {
   hasParents?: true;
 }
 
-/** A job as `add_jobs` reads it. What is left out is null or a default, and costs the server nothing. */
+/**
+ * A job as `add_jobs` reads it. Nulls and defaults are left out, so the server need not parse them.
+ */
 function toRow(job: NewJob, offset: number): object {
   const { key, parents, siblings, notes } = job;
   return {
@@ -38,11 +44,14 @@ function toRow(job: NewJob, offset: number): object {
   };
 }
 
-/** Insertions that the server treats as one: a single one that it may refuse, or many that it cannot. */
+/**
+ * Insertions that the server applies as one. A chunk has either a single insertion that the server
+ * may refuse, or any number that it cannot refuse.
+ */
 class Chunk {
   readonly #conditions: object | undefined;
-  readonly #runs: Run[] = [];
-  readonly #namesInRun = new Set<string>();
+  readonly #rowSets: RowSet[] = [];
+  readonly #namesInRowSet = new Set<string>();
   /** Where each insertion's jobs begin and end. */
   readonly #spans: Array<[from: number, to: number]> = [];
   #size = 0;
@@ -56,53 +65,57 @@ class Chunk {
     this.#size += jobs.length;
     this.#spans.push([from, this.#size]);
     for (const job of jobs) {
-      const run = this.#runFor(job);
-      run.jobs.push(toRow(job, from));
-      if (job.unique !== null) this.#namesInRun.add(job.unique);
-      if (job.unique !== null) run.hasNames = true;
-      if (job.notes.length > 0) run.hasNotes = true;
-      if (job.key) run.hasKeys = true;
-      if (job.parents.length + job.siblings.length > 0) run.hasParents = true;
+      const rowSet = this.#chooseRowSet(job);
+      rowSet.jobs.push(toRow(job, from));
+      if (job.unique !== null) this.#namesInRowSet.add(job.unique);
+      if (job.unique !== null) rowSet.hasNames = true;
+      if (job.notes.length > 0) rowSet.hasNotes = true;
+      if (job.key) rowSet.hasKeys = true;
+      if (job.parents.length + job.siblings.length > 0) rowSet.hasParents = true;
     }
   }
 
-  /** The answer for each insertion, from the server's for the chunk. */
+  /** Splits the server's answer for the chunk into an answer for each insertion. */
   split(answer: Inserted): Inserted[] {
     if ("refused" in answer || this.#spans.length === 1) return [answer];
-    const wasThere = new Set(answer.existing);
+    const existing = new Set(answer.existing);
     return this.#spans.map(([from, to]) => {
       const ids = answer.ids.slice(from, to);
-      return { ids, existing: [...ids.keys()].filter((index) => wasThere.has(from + index)) };
+      return { ids, existing: [...ids.keys()].filter((index) => existing.has(from + index)) };
     });
   }
 
   toJSON(): object {
-    return { ...this.#conditions, size: this.#size, runs: this.#runs };
+    return { ...this.#conditions, size: this.#size, rowSets: this.#rowSets };
   }
 
-  /** A run deals with its duplicates before it inserts, so a debounce would take a turn at a key too early. */
-  #runFor({ unique, uniqueMode }: NewJob): Run {
-    const last = this.#runs.at(-1);
-    const clashes =
+  /**
+   * The row set to which a job is added. The server merges all duplicates of a row set before it
+   * inserts any job. So a debounce starts a new row set after jobs with keys, or its duplicate
+   * would get a turn at the key ahead of them.
+   */
+  #chooseRowSet({ unique, uniqueMode }: NewJob): RowSet {
+    const last = this.#rowSets.at(-1);
+    const conflicts =
       unique !== null &&
-      (this.#namesInRun.has(unique) || (uniqueMode === "debounce" && last?.hasKeys));
-    if (last && !clashes && last.jobs.length < STEP) return last;
-    const run = { jobs: [] };
-    this.#runs.push(run);
-    this.#namesInRun.clear();
-    return run;
+      (this.#namesInRowSet.has(unique) || (uniqueMode === "debounce" && last?.hasKeys));
+    if (last && !conflicts && last.jobs.length < STEP) return last;
+    const rowSet = { jobs: [] };
+    this.#rowSets.push(rowSet);
+    this.#namesInRowSet.clear();
+    return rowSet;
   }
 }
 
-/** What can make the server refuse an insertion. Undefined if nothing can. */
-function conditionsOf({ jobs, step, schedule }: Insertion): object | undefined {
+/** The conditions that can make the server refuse an insertion. Undefined if it has none. */
+function getConditions({ jobs, step, schedule }: Insertion): object | undefined {
   const parents = new Set<number>();
   for (const job of jobs) for (const parent of job.parents) parents.add(parent);
   if (step || schedule || parents.size > 0) return { step, schedule, parents: [...parents] };
   return undefined;
 }
 
-/** What the `enqueue` routine answers. Without `chunks` it has added nothing. */
+/** What the `enqueue` routine answers. If `chunks` is missing, nothing was added. */
 export interface EnqueueAnswer {
   /** The positions of the insertions that would have to wait for a user's transaction. */
   busy: number[];
@@ -110,10 +123,10 @@ export interface EnqueueAnswer {
 }
 
 /**
- * The arguments of the `enqueue` routine for these insertions, and how to read its answer. Those at the
- * positions in `busy` are left out.
+ * Builds the arguments of the `enqueue` routine, and a function that decodes its answer. The
+ * insertions at the positions in `busy` are left out.
  */
-export function pack(
+export function packEnqueue(
   insertions: Insertion[],
   busy: number[],
 ): { args: { busy: number[] }; unpack(answers: Inserted[]): Inserted[] } {
@@ -125,7 +138,7 @@ export function pack(
   let shared: Chunk | undefined;
   for (const [position, insertion] of insertions.entries()) {
     if (leftOut.has(position)) continue;
-    const conditions = conditionsOf(insertion);
+    const conditions = getConditions(insertion);
     const chunk = (!conditions && shared) || new Chunk(conditions);
     if (chunk !== shared) chunks.push(chunk);
     shared = conditions ? undefined : chunk;
@@ -140,8 +153,8 @@ export function pack(
     }
     if (ownNames.length > 0) names.push([position, ownNames]);
   }
-  // Before the text is built, since that alone could use up the heap.
-  if (textLength > LARGEST_MESSAGE) throw tooLarge();
+  // Checked before the JSON is built, since building it could exhaust the heap.
+  if (textLength > MAX_MESSAGE_BYTES) throw tooLargeError();
 
   const unpack = (answers: Inserted[]) => {
     const sent = chunks.flatMap((chunk, at) => chunk.split(answers[at] as Inserted));

@@ -1,9 +1,10 @@
--- A worker's round trip: its reports, a step of `advance` if one is due, and its claim.
+-- `Store.exchange`, a worker's round trip: it records the reports, takes a step of `advance` if one is due, and
+-- claims.
 
--- Records in one statement the jobs that finished. `ids` is sorted, and the others follow its order.
--- Returns the ids that it took, and whether that can have freed other jobs.
+-- Records the finished jobs in one statement. `ids` is sorted, and the other arguments are in the same order.
+-- Gives the ids that were recorded, and whether that may have made other jobs ready.
 CREATE OR REPLACE FUNCTION finish_jobs(
-  ids bigint[], held bigint[], results jsonb, OUT taken bigint[], OUT affects_others boolean
+  ids bigint[], claim_numbers bigint[], results jsonb, OUT recorded bigint[], OUT affects_others boolean
 ) LANGUAGE plpgsql AS $$
 DECLARE
   now_ms bigint := clock();
@@ -11,65 +12,68 @@ DECLARE
   parents bigint[];
 BEGIN
   WITH ended AS (
+    -- Transition: finish
     UPDATE jobs SET status = 'finished', result = results->>(width_bucket(id, ids) - 1), finished = now_ms,
       reported = claims, lease_round = NULL, turn = NULL, holds = false
-    WHERE id = ANY (ids) AND status = 'running' AND claims = held[width_bucket(id, ids)]
+    WHERE id = ANY (ids) AND status = 'running' AND claims = claim_numbers[width_bucket(id, ids)]
     RETURNING id, key, has_children
   )
   SELECT coalesce(array_agg(id), '{}'), array_agg(key) FILTER (WHERE key IS NOT NULL),
     array_agg(id) FILTER (WHERE has_children)
-  INTO taken, keys, parents FROM ended;
+  INTO recorded, keys, parents FROM ended;
   affects_others := keys IS NOT NULL OR parents IS NOT NULL;
-  IF affects_others THEN PERFORM admit(keys), tell_children(parents, 'good'); END IF;
+  IF affects_others THEN PERFORM admit(keys), propagate_verdict_later(parents, 'good'); END IF;
 END $$;
 
--- Spends an attempt of a running job, and keeps its error among the latest.
+-- Counts a failed attempt of a running job and stores its error. Only the latest errors are kept.
 CREATE OR REPLACE FUNCTION record_error(job_id bigint, message text, is_retry boolean)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   now_ms bigint := clock();
 BEGIN
-  WITH spending AS (
+  WITH counted AS (
     UPDATE jobs SET spent = spent + 1, retries = retries + is_retry::integer,
       retried = CASE WHEN is_retry THEN now_ms ELSE retried END
     WHERE id = job_id RETURNING claims, spent, worker
   )
-  INSERT INTO errors SELECT job_id, claims, spent, now_ms, worker, message FROM spending;
+  INSERT INTO errors SELECT job_id, claims, spent, now_ms, worker, message FROM counted;
   DELETE FROM errors WHERE job = job_id
     AND claim <= (SELECT claim FROM errors WHERE job = job_id ORDER BY claim DESC OFFSET :KEPT_ERRORS LIMIT 1);
 END $$;
 
--- Applies any one `Report`, and returns whether it stands.
+-- Applies one `Report` of any type, and returns whether it is accepted.
 CREATE OR REPLACE FUNCTION record_report(report jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
   job_id bigint := report->'id';
-  held bigint := report->'claim';
+  claim_number bigint := report->'claim';
   kind text := report->>'type';
   job record;
 BEGIN
   SELECT status, claims, reported INTO job FROM jobs WHERE id = job_id;
-  IF (job.status = 'running' AND job.claims = held) IS NOT TRUE THEN
-    RETURN NOT end_stale_lease(job_id, held) AND (job.reported = held) IS TRUE;
+  IF (job.status = 'running' AND job.claims = claim_number) IS NOT TRUE THEN
+    RETURN NOT end_stale_lease(job_id, claim_number) AND (job.reported = claim_number) IS TRUE;
   END IF;
-  UPDATE jobs SET reported = held WHERE id = job_id;
+  UPDATE jobs SET reported = claim_number WHERE id = job_id;
   IF report ? 'error' THEN PERFORM record_error(job_id, report->>'error', kind = 'retry'); END IF;
+  -- Transition: retryAttempt, snooze, interrupt, unclaim
   IF report ? 'delay' THEN PERFORM release_job(job_id, report->>'cause', (report->'delay')::bigint);
+  -- Transition: finish, fail
   ELSE PERFORM end_jobs(ARRAY[job_id], kind, coalesce(report->>'error', report->>'result'));
   END IF;
   RETURN true;
 END $$;
 
--- `Store.exchange`; exchange.ts has the shape of its arguments and its answer. Without `may_wait`
--- it waits for no job, and returns null if it needs the graph lock and cannot have it.
+-- exchange.ts has the types of the arguments and the answer. Without `may_wait`, this never waits
+-- for a job's row, and returns null if it needs the graph lock while another call holds it.
 CREATE OR REPLACE FUNCTION exchange(args jsonb, may_wait boolean) RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
   request jsonb := args->'request';
   ids bigint[] := args->>'ids';
-  held bigint[] := args->>'claims';
+  claim_numbers bigint[] := args->>'claims';
   reported_ids bigint[] := ids || (args->>'otherIds')::bigint[];
   pending record := pending_work();
   is_due boolean := (pending.due <= clock()) IS TRUE;
-  taken bigint[] := '{}';
+  recorded bigint[] := '{}';
   affects_others boolean := false;
   refused bigint[] := '{}';
   accepted boolean[] := '{}';
@@ -80,7 +84,7 @@ DECLARE
   was_reopened boolean;
   keys text[];
   rated_keys text[];
-  reopens bigint;
+  available_at bigint;
 BEGIN
   IF request IS NOT NULL THEN
     -- Keeps the worker from being removed between this check and the commit of its leases.
@@ -95,13 +99,13 @@ BEGIN
   END IF;
 
   IF cardinality(ids) > 0 THEN
-    SELECT * INTO taken, affects_others FROM finish_jobs(ids, held, args->'results');
+    SELECT * INTO recorded, affects_others FROM finish_jobs(ids, claim_numbers, args->'results');
   END IF;
-  IF cardinality(taken) < cardinality(ids) THEN
-    -- Repeats, stale claims and cancelled jobs: none has a result to record.
+  IF cardinality(recorded) < cardinality(ids) THEN
+    -- The rest are repeated reports, stale claims and cancelled jobs. None has a result to record.
     refused := ARRAY(
-      SELECT id FROM (SELECT unnest(ids) EXCEPT SELECT unnest(taken)) AS rest (id)
-      WHERE NOT record_report(jsonb_build_object('id', id, 'claim', held[width_bucket(id, ids)])));
+      SELECT id FROM (SELECT unnest(ids) EXCEPT SELECT unnest(recorded)) AS rest (id)
+      WHERE NOT record_report(jsonb_build_object('id', id, 'claim', claim_numbers[width_bucket(id, ids)])));
     affects_others := true;
   END IF;
   IF args ? 'others' THEN
@@ -116,10 +120,11 @@ BEGIN
   END IF;
 
   IF request IS NOT NULL AND registered THEN
-    SELECT * INTO started_jobs, lent, was_reopened, keys, rated_keys, reopens FROM claim(request);
+    SELECT * INTO started_jobs, lent, was_reopened, keys, rated_keys, available_at FROM claim(request);
   END IF;
   IF rated_keys IS NOT NULL THEN
-    -- Another worker may be claiming a job of the same key and another task, which the rate does not allow.
+    -- Another worker may be claiming a job with the same key and a different task, and together they could
+    -- exceed the rate.
     IF NOT take_graph_lock(false) THEN RETURN NULL; END IF;
     PERFORM delay_over_rate(rated_keys);
   END IF;
@@ -136,5 +141,5 @@ BEGIN
   RETURN json_build_object(
     'now', clock(), 'refused', refused, 'accepted', accepted, 'started', started_jobs, 'lent', lent,
     'wasReopened', was_reopened, 'hasEndings', pending.has_endings,
-    'registered', registered, 'more', more, 'nextDue', least(pending.due, reopens), 'affectsOthers', affects_others);
+    'registered', registered, 'more', more, 'nextDue', least(pending.due, available_at), 'affectsOthers', affects_others);
 END $$;

@@ -1,5 +1,5 @@
--- The rules of `NewJob.uniqueMode`. `given` is a new job as chunks.ts sends it, and its duplicate is the
--- stored job that stands for it. The caller has locked the unique name.
+-- The rules of `NewJob.uniqueMode`. `given` is a new job, as enqueue.ts sends it. Its duplicate is
+-- the stored job with the same unique name, which is used in its place. The caller has locked the unique name.
 
 -- The newest unfinished job with a unique name.
 CREATE OR REPLACE FUNCTION newest_with(wanted text) RETURNS bigint LANGUAGE plpgsql AS $$
@@ -9,15 +9,16 @@ BEGIN
     ORDER BY unique_name DESC, id DESC LIMIT 1);
 END $$;
 
--- Whether a job has to become lax to stand for `given`, which would run whatever became of that job's parents.
+-- Whether `job` must become lax to run in place of `given`, because `given` would run even if the parents of
+-- `job` failed.
 CREATE OR REPLACE FUNCTION must_become_lax(job jobs, given jsonb) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
   IF job.lax OR job.started IS NOT NULL OR (given ? 'parents' AND NOT given ? 'lax') THEN RETURN false; END IF;
   RETURN EXISTS (SELECT FROM edges WHERE child = job.id);
 END $$;
 
--- Makes an unfinished job stand for `given` too, for the holder of the graph lock.
-CREATE OR REPLACE FUNCTION amend(job_id bigint, given jsonb, is_tick boolean) RETURNS void LANGUAGE plpgsql AS $$
+-- Merges `given` into its unfinished duplicate. The caller holds the graph lock.
+CREATE OR REPLACE FUNCTION amend(job_id bigint, given jsonb, is_scheduled boolean) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   now_ms bigint := clock();
   given_expiry bigint := time_of(given->'expires', now_ms);
@@ -25,17 +26,20 @@ BEGIN
   UPDATE jobs SET maker = CASE WHEN maker = (given->'maker')::bigint THEN maker END,
     lax = lax OR must_become_lax(jobs, given),
     input = CASE WHEN started IS NULL AND given->>'mode' <> 'keep' THEN given->>'input' ELSE input END,
-    expires = CASE WHEN started IS NOT NULL OR is_tick THEN expires
+    expires = CASE WHEN started IS NOT NULL OR is_scheduled THEN expires
       WHEN expires IS NOT NULL AND given_expiry IS NOT NULL THEN greatest(expires, given_expiry) END
   WHERE id = job_id AND (finished IS NULL) IS TRUE;
   IF given->>'mode' <> 'debounce' THEN RETURN; END IF;
   UPDATE jobs SET run_at = due_at(given->'run_at', now_ms), turn = NULL, holds = false, admitted = false
   WHERE id = job_id AND is_unstarted(jobs);
-  IF FOUND THEN PERFORM place(ARRAY[job_id]); END IF;
+  -- Transition: debounce
+  IF FOUND THEN PERFORM place_jobs(ARRAY[job_id]); END IF;
 END $$;
 
--- Applies an amendment that a user's transaction left on the agenda. While that was open, the job may have
--- expired, failed with a parent or been cancelled with its maker. If `given` had no such reason, it waits again.
+-- Applies a merge that a user's transaction left on the agenda. While that transaction was open, the duplicate
+-- may have expired, failed with a parent or been cancelled with its maker. If `given` would not have ended for
+-- that reason, the duplicate goes back to waiting. The transition table has no row for this, because only this
+-- store defers a merge.
 CREATE OR REPLACE FUNCTION amend_after_commit(job_id bigint, given jsonb) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   must_wait_again boolean := EXISTS (
@@ -49,10 +53,10 @@ BEGIN
   END IF;
   IF must_wait_again THEN PERFORM reopen(ARRAY[job_id]); END IF;
   PERFORM amend(job_id, given, false);
-  IF must_wait_again THEN PERFORM place(ARRAY[job_id]); END IF;
+  IF must_wait_again THEN PERFORM place_jobs(ARRAY[job_id]); END IF;
 END $$;
 
--- The input for a job that is starting: that of an amendment which `advance` has not reached, or its own.
+-- The input for a job that is starting: that of the latest merge that is still on the agenda, or else its own.
 CREATE OR REPLACE FUNCTION latest_input(job_id bigint, own text) RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
   amended text;
@@ -63,8 +67,9 @@ BEGIN
   RETURN CASE WHEN FOUND THEN amended ELSE own END;
 END $$;
 
--- The duplicate of a new job, brought up to date as its mode says. Null if the job is to be added.
-CREATE OR REPLACE FUNCTION merge_duplicate(given jsonb, is_tick boolean, in_user_transaction boolean)
+-- Finds the duplicate of a new job, updates it as the mode requires, and returns its id. Null if the new job
+-- must be added.
+CREATE OR REPLACE FUNCTION merge_duplicate(given jsonb, is_scheduled boolean, in_user_transaction boolean)
 RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
   duplicate bigint := newest_with(given->>'unique_name');
@@ -79,7 +84,7 @@ BEGIN
   ) THEN RETURN duplicate; END IF;
 
   IF NOT in_user_transaction THEN
-    -- It may wait: an enqueue that does not have the graph lock yet has locked no job.
+    -- Waiting is safe here: an enqueue that does not hold the graph lock yet has not locked any job.
     PERFORM take_graph_lock();
     PERFORM lock_jobs(ARRAY[duplicate]);
     FOR earlier IN SELECT ctid, detail FROM agenda WHERE job = duplicate AND (kind = 'amend') IS TRUE ORDER BY serial LOOP
@@ -87,14 +92,14 @@ BEGIN
       PERFORM amend_after_commit(duplicate, earlier.detail);
     END LOOP;
   ELSIF NOT keeps THEN
-    -- The weakest lock: claims skip the duplicate until the commit, and any other change goes through.
+    -- The weakest row lock: claims skip the duplicate until the commit, and all other updates can proceed.
     PERFORM FROM jobs WHERE id = duplicate AND is_unstarted(jobs) FOR KEY SHARE;
   END IF;
   PERFORM FROM jobs
   WHERE id = duplicate AND (finished IS NULL AND (keeps OR started IS NULL) AND NOT is_overdue(jobs, clock())) IS TRUE;
   IF NOT FOUND THEN RETURN NULL; END IF;
   IF in_user_transaction THEN INSERT INTO agenda (kind, job, detail) VALUES ('amend', duplicate, given);
-  ELSE PERFORM amend(duplicate, given, is_tick);
+  ELSE PERFORM amend(duplicate, given, is_scheduled);
   END IF;
   RETURN duplicate;
 END $$;

@@ -1,5 +1,7 @@
--- Counts and history. Triggers keep them, once for each statement, so they hold whoever changes a job.
+-- Counts and history. Statement-level triggers maintain them, so they are right whichever routine changes a
+-- job.
 
+-- Appends the changes that one statement made to `tallies`. `fold_tallies` later adds them to the totals.
 CREATE OR REPLACE FUNCTION tally() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
   IF TG_OP = 'UPDATE' THEN
@@ -21,7 +23,7 @@ BEGIN
   RETURN NULL;
 END $$;
 
--- Only if they are missing: making a trigger locks the table against the workers of an older release.
+-- Creates the triggers only if they are missing, since creating one locks the table against running workers.
 DO $$ BEGIN
   IF EXISTS (SELECT FROM pg_trigger WHERE tgrelid = 'jobs'::regclass AND tgname = 'tally_inserts') THEN RETURN; END IF;
   CREATE TRIGGER tally_inserts AFTER INSERT ON jobs REFERENCING NEW TABLE AS new_rows EXECUTE FUNCTION tally();
@@ -30,7 +32,7 @@ DO $$ BEGIN
   CREATE TRIGGER tally_deletes AFTER DELETE ON jobs REFERENCING OLD TABLE AS old_rows EXECUTE FUNCTION tally();
 END $$;
 
--- Every combination that has jobs.
+-- The number of jobs for each status, queue and task that has any.
 CREATE OR REPLACE FUNCTION current_counts()
 RETURNS TABLE (status text, queue text, task text, count bigint) LANGUAGE sql STABLE AS $$
   SELECT status, queue, task, sum(count)::bigint
@@ -40,7 +42,7 @@ RETURNS TABLE (status text, queue text, task text, count bigint) LANGUAGE sql ST
   GROUP BY status, queue, task HAVING sum(count) > 0
 $$;
 
--- Moves the tallies into the totals, unless someone else is doing so.
+-- Adds the tallies to the totals and deletes them, unless another call is doing so.
 CREATE OR REPLACE FUNCTION fold_tallies() RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
   stale bigint := clock() - 24 * :HOUR;
@@ -65,7 +67,8 @@ BEGIN
   RETURN 'null';
 END $$;
 
--- The first job of each of a line's 100 highest priorities, by one probe of the index for each.
+-- The first ready job at each of the 100 highest priorities of a queue and task, with one index look-up for
+-- each.
 CREATE OR REPLACE FUNCTION line_heads(in_queue text, of_task text, suspects boolean)
 RETURNS TABLE (rank float8, run_at bigint) LANGUAGE sql STABLE AS $$
   WITH RECURSIVE heads (rank, run_at, depth) AS (
@@ -82,7 +85,7 @@ RETURNS TABLE (rank float8, run_at bigint) LANGUAGE sql STABLE AS $$
   SELECT rank, run_at FROM heads WHERE depth > 0
 $$;
 
--- `Store.stats`, in one statement and so of one moment.
+-- `Store.stats`. It is one statement, so all its figures are from one snapshot.
 CREATE OR REPLACE FUNCTION read_stats() RETURNS json LANGUAGE sql AS $$
   WITH groups AS (SELECT queue, task, status, count FROM current_counts())
   SELECT json_build_object(

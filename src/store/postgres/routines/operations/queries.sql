@@ -7,7 +7,8 @@ DECLARE
 BEGIN
   RETURN (
     SELECT coalesce(json_agg(CASE WHEN bytes_so_far > greatest(max_bytes, bytes) AND bytes > 0 AND max_bytes IS NOT NULL
-      THEN json_build_object('id', id, 'status', status, 'result', NULL, 'failure', failure, 'overdue', overdue, 'isCut', true)
+      THEN json_build_object('id', id, 'status', status, 'result', NULL, 'failure', failure, 'overdue', overdue,
+        'isCut', true)
       ELSE json_build_object('id', id, 'status', status, 'result', result, 'failure', failure, 'overdue', overdue)
     END), '[]')
     FROM (
@@ -17,7 +18,7 @@ BEGIN
     ) AS outcome);
 END $$;
 
--- How many of these ids `Store.read` looks at: as many as fit `max_bytes`, and at least one that exists.
+-- How many of these ids `Store.read` reads: as many as fit in `max_bytes`, and at least one job that exists.
 CREATE OR REPLACE FUNCTION count_readable(ids bigint[], max_bytes bigint) RETURNS integer LANGUAGE plpgsql STABLE AS $$
 DECLARE
   used bigint;
@@ -34,7 +35,7 @@ BEGIN
   LOOP
     IF used + next.bytes > max_bytes THEN RETURN next.n - 1; END IF;
     used := coalesce(used, 0) + next.bytes;
-    IF used > :LARGEST_MESSAGE THEN PERFORM refuse_answer(used); END IF;
+    IF used > :MAX_MESSAGE_BYTES THEN PERFORM refuse_answer(used); END IF;
   END LOOP;
   RETURN cardinality(ids);
 END $$;
@@ -63,15 +64,15 @@ BEGIN
     ) AS whole ORDER BY n));
 END $$;
 
--- Whether these pass the states, queues and tasks of a `JobFilter`.
+-- Whether a status, queue and task match the `states`, `queues` and `tasks` of a `JobFilter`.
 CREATE OR REPLACE FUNCTION passes(filter jsonb, status text, queue text, task text)
 RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
   SELECT (filter->'states' ? state_of(status) AND filter->'queues' ? queue AND filter->'tasks' ? task) IS NOT FALSE
 $$;
 
--- The newest jobs that match a filter with ids, a batch or notes, led by the index of the first of those.
--- With several names of notes it gives `most` for each.
-CREATE OR REPLACE FUNCTION narrowed(filter jsonb, before bigint, most bigint)
+-- The newest jobs that match a filter with `ids`, a `batch` or `notes`. It uses the index for the first of
+-- those that the filter has. With several note names, it gives up to `max_rows` jobs for each name.
+CREATE OR REPLACE FUNCTION find_by_ids_batch_or_notes(filter jsonb, before bigint, max_rows bigint)
 RETURNS TABLE (job_id bigint, job_status text) LANGUAGE plpgsql STABLE AS $$
 DECLARE
   ids bigint[] := ids_of(filter->'ids');
@@ -88,18 +89,19 @@ BEGIN
     RETURN QUERY SELECT id, status FROM jobs
     WHERE batch = wanted_batch AND id < before AND passes(rest, status, queue, task)
       AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names)
-    ORDER BY id DESC LIMIT most;
+    ORDER BY id DESC LIMIT max_rows;
   ELSE
     RETURN QUERY SELECT DISTINCT noted.* FROM unnest(names) AS wanted, LATERAL (
       SELECT job, found.status FROM notes,
         LATERAL (SELECT status FROM jobs WHERE id = job AND passes(rest, status, queue, task) LIMIT 1) AS found
-      WHERE name = wanted AND job < before ORDER BY job DESC LIMIT most
+      WHERE name = wanted AND job < before ORDER BY job DESC LIMIT max_rows
     ) AS noted;
   END IF;
 END $$;
 
--- At least the newest `most` jobs of one status, queue and task, from the index that has that status.
-CREATE OR REPLACE FUNCTION newest_of(wanted text, in_queue text, of_task text, before bigint, most bigint)
+-- At least the newest `max_rows` jobs of one status, queue and task. Running jobs are in a different index from
+-- the others.
+CREATE OR REPLACE FUNCTION newest_in_group(wanted text, in_queue text, of_task text, before bigint, max_rows bigint)
 RETURNS SETOF bigint LANGUAGE plpgsql STABLE AS $$
 BEGIN
   IF wanted = 'running' THEN
@@ -108,22 +110,24 @@ BEGIN
   ELSE
     RETURN QUERY SELECT id FROM jobs
     WHERE (status = 'running') IS FALSE AND status = wanted AND queue = in_queue AND task = of_task AND id < before
-    ORDER BY id DESC LIMIT most;
+    ORDER BY id DESC LIMIT max_rows;
   END IF;
 END $$;
 
 -- `Store.list`.
-CREATE OR REPLACE FUNCTION list_jobs(filter jsonb, before bigint, most bigint) RETURNS json LANGUAGE plpgsql STABLE AS $$
+CREATE OR REPLACE FUNCTION list_jobs(filter jsonb, before bigint, max_rows bigint)
+RETURNS json LANGUAGE plpgsql STABLE AS $$
 BEGIN
-  before := coalesce(before, :LAST_ID);
+  before := coalesce(before, :MAX_ID);
   IF filter ?| '{ids, notes, batch}' THEN
-    RETURN to_json(ARRAY(SELECT job_id FROM narrowed(filter, before, most) ORDER BY job_id DESC LIMIT most));
+    RETURN to_json(ARRAY(
+      SELECT job_id FROM find_by_ids_batch_or_notes(filter, before, max_rows) ORDER BY job_id DESC LIMIT max_rows));
   ELSIF filter = '{}' THEN
-    RETURN to_json(ARRAY(SELECT id FROM jobs WHERE id < before ORDER BY id DESC LIMIT most));
+    RETURN to_json(ARRAY(SELECT id FROM jobs WHERE id < before ORDER BY id DESC LIMIT max_rows));
   END IF;
   RETURN to_json(ARRAY(
-    SELECT id FROM current_counts(), newest_of(status, queue, task, before, most) AS id
-    WHERE passes(filter, status, queue, task) ORDER BY id DESC LIMIT most));
+    SELECT id FROM current_counts(), newest_in_group(status, queue, task, before, max_rows) AS id
+    WHERE passes(filter, status, queue, task) ORDER BY id DESC LIMIT max_rows));
 END $$;
 
 -- `Store.count`, without the states that have no jobs.
@@ -131,7 +135,7 @@ CREATE OR REPLACE FUNCTION count_jobs(filter jsonb) RETURNS json LANGUAGE plpgsq
 BEGIN
   IF filter ?| '{ids, notes, batch}' THEN
     RETURN (SELECT coalesce(json_object_agg(state, total), '{}') FROM (
-      SELECT state_of(job_status), count(*) FROM narrowed(filter, :LAST_ID, NULL) GROUP BY 1
+      SELECT state_of(job_status), count(*) FROM find_by_ids_batch_or_notes(filter, :MAX_ID, NULL) GROUP BY 1
     ) AS totals (state, total));
   END IF;
   RETURN (SELECT coalesce(json_object_agg(state, total), '{}') FROM (

@@ -1,8 +1,10 @@
--- The work that follows from time and from other operations. Each step returns how much it did.
+-- `Store.advance`: the work that follows from time passing and from other operations. Each `_step` function
+-- handles at most about `budget` jobs, and returns how many it handled. The `agenda` table is the list of work
+-- that other operations have deferred to here.
 
--- `due` is when `advance` next has work: 0 if some is on the agenda, and null if none is in sight.
--- `has_endings` is true or null. It is read here because a statement of its own would slow every exchange.
--- ORDER BY keeps each probe on its index, where a scan marks dead entries for the next to skip.
+-- `due` is when `advance` next has work: 0 if the agenda has some, and null if no job is delayed or can expire.
+-- `has_endings` is true or null. It is read here because a separate statement would slow every exchange.
+-- ORDER BY forces each subquery to use its index. An index scan marks dead entries, so later scans skip them.
 CREATE OR REPLACE FUNCTION pending_work(OUT due bigint, OUT has_endings boolean) LANGUAGE plpgsql AS $$
 BEGIN
   SELECT least(
@@ -14,8 +16,8 @@ BEGIN
   INTO due, has_endings;
 END $$;
 
--- Does what was left by those who could not take the graph lock: a user's transaction, or a claim.
-CREATE OR REPLACE FUNCTION catch_up_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
+-- Does the work that was deferred by a caller without the graph lock: a user's transaction, or a claim.
+CREATE OR REPLACE FUNCTION deferred_work_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
   done integer := 0;
   item record;
@@ -50,13 +52,14 @@ BEGIN
     SELECT id, key FROM jobs WHERE expires <= now_ms AND started IS NULL AND finished IS NULL
     ORDER BY expires, id LIMIT budget FOR NO KEY UPDATE
   ) AS overdue;
+  -- Transition: expire
   PERFORM end_jobs(plain, 'failed', NULL, 'EXPIRED');
   PERFORM end_jobs(ARRAY[id], 'failed', NULL, 'EXPIRED') FROM unnest(keyed) AS id;
   RETURN cardinality(plain) + cardinality(keyed);
 END $$;
 
--- Ends delays. Jobs with a key go one by one, so that they get their turns in order.
-CREATE OR REPLACE FUNCTION wake_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
+-- Ends the delays that are over. Jobs with a key go one by one, so that they get their turns in order.
+CREATE OR REPLACE FUNCTION end_delays_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
   now_ms bigint := clock();
   plain bigint[];
@@ -69,12 +72,13 @@ BEGIN
     SELECT id, key, run_at FROM jobs WHERE status = 'delayed' AND run_at <= now_ms
     ORDER BY run_at, id LIMIT budget FOR NO KEY UPDATE
   ) AS due;
-  PERFORM place(plain);
-  PERFORM place(ARRAY[id]) FROM unnest(keyed) AS id;
+  -- Transition: endDelay
+  PERFORM place_jobs(plain);
+  PERFORM place_jobs(ARRAY[id]) FROM unnest(keyed) AS id;
   RETURN cardinality(plain) + cardinality(keyed);
 END $$;
 
--- Cancels the unfinished jobs that one cancelled job made.
+-- Cancels the unfinished jobs whose maker has been cancelled, for one maker.
 CREATE OR REPLACE FUNCTION cancel_made_step(budget integer) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
   item record;
@@ -84,25 +88,27 @@ BEGIN
   IF NOT FOUND THEN RETURN 0; END IF;
   ids := ARRAY(SELECT id FROM jobs WHERE maker = item.job AND finished IS NULL LIMIT budget FOR NO KEY UPDATE);
   IF cardinality(ids) < budget THEN DELETE FROM agenda WHERE ctid = item.ctid; END IF;
+  -- Transition: cancelWithMaker
   PERFORM end_jobs(ids, 'cancelled', item.detail->>'reason');
-  PERFORM keep_endings(ids);
+  PERFORM record_endings(ids);
   RETURN greatest(cardinality(ids), 1);
 END $$;
 
--- One step of `Store.advance`, for the holder of the graph lock. Returns whether there may be more.
+-- One step of `Store.advance`. The caller holds the graph lock. Returns whether there may be more to do.
 CREATE OR REPLACE FUNCTION advance() RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
   budget integer := :STEP;
   done integer;
 BEGIN
   WHILE budget > 0 LOOP
-    done := catch_up_step(budget);
+    done := deferred_work_step(budget);
     IF done = 0 THEN done := expire_step(budget); END IF;
-    IF done = 0 THEN done := wake_step(budget); END IF;
+    IF done = 0 THEN done := end_delays_step(budget); END IF;
     IF done = 0 THEN done := cancel_made_step(budget); END IF;
-    IF done = 0 THEN done := tell_step(budget); END IF;
+    IF done = 0 THEN done := propagate_verdicts_step(budget); END IF;
     IF done = 0 THEN RETURN false; END IF;
-    -- A pass costs about as much as ten jobs do, which matters down a long chain.
+    -- Each pass costs about as much as ten jobs. That matters in a long chain of jobs, where a pass handles
+    -- one.
     budget := budget - greatest(done, 10);
   END LOOP;
   RETURN true;

@@ -1,5 +1,7 @@
--- How jobs move between statuses. The caller has locked them, and has the graph lock unless they are plain.
+-- The status changes that all operations share. Each caller cites the transition that it makes.
+-- The caller has locked the jobs. It also holds the graph lock, unless they have no key, parents or children.
 
+-- The state that users see for a status.
 CREATE OR REPLACE FUNCTION state_of(status text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
   SELECT CASE WHEN status IN ('blocked', 'delayed', 'parked', 'ready') THEN 'waiting' ELSE status END
 $$;
@@ -9,6 +11,7 @@ CREATE OR REPLACE FUNCTION is_unstarted(job jobs) RETURNS boolean LANGUAGE sql I
   SELECT coalesce(job.started, job.finished) IS NULL
 $$;
 
+-- Whether a job has expired before its first start.
 CREATE OR REPLACE FUNCTION is_overdue(job jobs, now_ms bigint) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
   SELECT (job.expires <= now_ms AND is_unstarted(job)) IS TRUE
 $$;
@@ -20,8 +23,9 @@ RETURNS text LANGUAGE sql IMMUTABLE AS $$
     WHEN key IS NULL THEN 'ready' ELSE 'parked' END
 $$;
 
--- Gives jobs that are to wait the status that their parents, time and key call for.
-CREATE OR REPLACE FUNCTION place(ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
+-- Gives waiting jobs the status that follows from their parents, `run_at` and key. This is the "placement" of
+-- the transition table.
+CREATE OR REPLACE FUNCTION place_jobs(ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   now_ms bigint := clock();
   keys text[];
@@ -44,8 +48,8 @@ BEGIN
   PERFORM admit(keys);
 END $$;
 
--- Ends jobs. One that is cancelled while it runs keeps its lease, and with that its key.
-CREATE OR REPLACE FUNCTION end_jobs(ids bigint[], ending text, outcome text, why text DEFAULT NULL)
+-- Ends jobs. One that is cancelled while it runs keeps its lease, and so its hold on its key.
+CREATE OR REPLACE FUNCTION end_jobs(ids bigint[], new_status text, outcome text, failure_code text DEFAULT NULL)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   now_ms bigint := clock();
@@ -54,25 +58,25 @@ DECLARE
 BEGIN
   IF cardinality(ids) = 0 THEN RETURN; END IF;
   WITH ended AS (
-    UPDATE jobs SET status = ending, result = outcome, failure = why, finished = now_ms, admitted = false,
+    UPDATE jobs SET status = new_status, result = outcome, failure = failure_code, finished = now_ms, admitted = false,
       (lease_round, turn, holds) = (
         SELECT CASE WHEN keeps THEN lease_round END, CASE WHEN keeps THEN turn END, keeps AND holds
-        FROM (SELECT ending = 'cancelled' AND status = 'running') AS lease (keeps))
+        FROM (SELECT new_status = 'cancelled' AND status = 'running') AS lease (keeps))
     WHERE id = ANY (ids)
     RETURNING id, key, has_children
   )
   SELECT array_agg(key) FILTER (WHERE key IS NOT NULL), array_agg(id) FILTER (WHERE has_children)
   INTO keys, parents FROM ended;
-  IF why IS NOT NULL THEN PERFORM keep_endings(ids); END IF;
-  PERFORM admit(keys), tell_children(parents, verdict_of(ending));
-  IF ending = 'cancelled' THEN
+  IF failure_code IS NOT NULL THEN PERFORM record_endings(ids); END IF;
+  PERFORM admit(keys), propagate_verdict_later(parents, to_verdict(new_status));
+  IF new_status = 'cancelled' THEN
     INSERT INTO agenda (kind, job, detail)
     SELECT 'made', cancelled, jsonb_build_object('reason', outcome) FROM unnest(ids) AS cancelled,
       LATERAL (SELECT FROM jobs WHERE maker = cancelled AND finished IS NULL LIMIT 1) AS made;
   END IF;
 END $$;
 
--- Makes ended jobs unfinished ones, not yet placed.
+-- Makes ended jobs unfinished again. They are `blocked` until the caller places them.
 CREATE OR REPLACE FUNCTION reopen(ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   parents bigint[];
@@ -83,10 +87,10 @@ BEGIN
     RETURNING id, has_children
   )
   SELECT array_agg(id) INTO parents FROM reopened WHERE has_children;
-  PERFORM tell_children(parents, 'open');
+  PERFORM propagate_verdict_later(parents, 'open');
 END $$;
 
--- Removes jobs that are not running, and all that belongs to them. Their children keep their edges.
+-- Deletes jobs that are not running, and all rows that belong to them. Their children keep their edges.
 CREATE OR REPLACE FUNCTION erase(ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   keys text[];
@@ -103,5 +107,5 @@ BEGIN
   DELETE FROM job_readers WHERE job = ANY (ids);
   DELETE FROM errors WHERE job = ANY (ids);
   DELETE FROM edges WHERE child = ANY (ids);
-  PERFORM admit(keys), tell_children(parents, 'bad');
+  PERFORM admit(keys), propagate_verdict_later(parents, 'bad');
 END $$;

@@ -1,16 +1,16 @@
 -- Workers and their commands.
 
--- The leases that a `Heartbeat` shows never to have reached its worker.
-CREATE OR REPLACE FUNCTION undelivered_leases(beat jsonb)
+-- The leases of a worker that, according to its `Heartbeat`, never reached it.
+CREATE OR REPLACE FUNCTION undelivered_leases(args jsonb)
 RETURNS TABLE (id bigint, claim integer, is_running boolean) LANGUAGE sql STABLE AS $$
-  SELECT id, claim, is_running FROM leases_of(beat->>'id')
-  WHERE round <= (beat->'round')::bigint AND (id, claim) NOT IN (
-    SELECT id, claim FROM jsonb_to_recordset(beat->'holding') AS held (id bigint, claim integer))
+  SELECT id, claim, is_running FROM leases_of(args->>'id')
+  WHERE round <= (args->'round')::bigint AND (id, claim) NOT IN (
+    SELECT id, claim FROM jsonb_to_recordset(args->'holding') AS held (id bigint, claim integer))
 $$;
 
--- `Store.heartbeat`. Returns how many leases it ended. If the graph lock is not to be had soon, it leaves
--- them to the next heartbeat: a late one would have its worker taken for lost.
-CREATE OR REPLACE FUNCTION heartbeat(beat jsonb) RETURNS integer LANGUAGE plpgsql AS $$
+-- `Store.heartbeat`. Returns how many leases it ended. If the graph lock stays busy, it leaves those leases for
+-- the next heartbeat, because a late heartbeat would make the worker count as lost.
+CREATE OR REPLACE FUNCTION heartbeat(args jsonb) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
   now_ms bigint := clock();
   ids bigint[];
@@ -18,15 +18,17 @@ DECLARE
   ended integer := 0;
 BEGIN
   INSERT INTO workers (id, host, pid, status, missing_after, started, last_heartbeat)
-  VALUES (beat->>'id', beat->>'host', (beat->'pid')::bigint, beat->>'status', (beat->'missingAfter')::float8, now_ms, now_ms)
+  VALUES (args->>'id', args->>'host', (args->'pid')::bigint, args->>'status',
+    (args->'missingAfter')::float8, now_ms, now_ms)
   ON CONFLICT (id) DO UPDATE SET host = excluded.host, pid = excluded.pid, status = excluded.status,
     missing_after = excluded.missing_after, last_heartbeat = now_ms;
-  ids := ARRAY(SELECT id FROM undelivered_leases(beat));
+  ids := ARRAY(SELECT id FROM undelivered_leases(args));
   IF cardinality(ids) = 0 THEN RETURN 0; END IF;
-  IF NOT take_graph_lock_soon() THEN RETURN 0; END IF;
+  IF NOT try_graph_lock_briefly() THEN RETURN 0; END IF;
   PERFORM lock_jobs(ids);
-  -- Some may have moved on during the wait.
-  FOR lease IN SELECT * FROM undelivered_leases(beat) WHERE id = ANY (ids) ORDER BY id, claim LOOP
+  -- Reads the leases again, since some may have ended during the wait.
+  FOR lease IN SELECT * FROM undelivered_leases(args) WHERE id = ANY (ids) ORDER BY id, claim LOOP
+    -- Transition: unclaim
     IF lease.is_running THEN PERFORM release_job(lease.id, 'unstarted');
     ELSE PERFORM end_stale_lease(lease.id, lease.claim);
     END IF;
@@ -36,12 +38,14 @@ BEGIN
 END $$;
 
 -- `Store.inbox`.
-CREATE OR REPLACE FUNCTION read_inbox(reader text, done text[]) RETURNS json LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION read_inbox(recipient text, done text[]) RETURNS json LANGUAGE plpgsql AS $$
 BEGIN
-  DELETE FROM commands WHERE worker = reader AND id = ANY (done);
+  DELETE FROM commands WHERE worker = recipient AND id = ANY (done);
   RETURN json_build_object(
-    'commands', ARRAY(SELECT json_build_object('id', id, 'body', body) FROM commands WHERE worker = reader ORDER BY serial),
-    'running', ARRAY(SELECT json_build_object('id', id, 'claim', claim) FROM leases_of(reader) WHERE is_running ORDER BY id));
+    'commands', ARRAY(
+      SELECT json_build_object('id', id, 'body', body) FROM commands WHERE worker = recipient ORDER BY serial),
+    'running', ARRAY(
+      SELECT json_build_object('id', id, 'claim', claim) FROM leases_of(recipient) WHERE is_running ORDER BY id));
 END $$;
 
 -- `Store.broadcast`.
@@ -54,40 +58,42 @@ CREATE OR REPLACE FUNCTION broadcast(command jsonb, receivers jsonb) RETURNS big
   SELECT count(*) FROM sent
 $$;
 
--- Removes locked workers and ends their leases. Returns how many jobs were running.
-CREATE OR REPLACE FUNCTION remove_workers(holders text[], are_lost boolean) RETURNS integer LANGUAGE plpgsql AS $$
+-- Removes workers and ends their leases. The caller has locked the workers. Returns how many jobs were running.
+CREATE OR REPLACE FUNCTION remove_workers(worker_ids text[], are_lost boolean) RETURNS integer LANGUAGE plpgsql AS $$
 DECLARE
   lease record;
-  is_given_up boolean := false;
+  has_too_many_losses boolean := false;
   running integer := 0;
 BEGIN
-  PERFORM lock_jobs(ARRAY(SELECT id FROM unnest(holders) AS holder, leases_of(holder)));
-  FOR lease IN SELECT id, claim, is_running FROM unnest(holders) AS holder, leases_of(holder) ORDER BY id, claim LOOP
+  PERFORM lock_jobs(ARRAY(SELECT id FROM unnest(worker_ids) AS holder, leases_of(holder)));
+  FOR lease IN SELECT id, claim, is_running FROM unnest(worker_ids) AS holder, leases_of(holder) ORDER BY id, claim LOOP
     IF NOT lease.is_running THEN
       PERFORM end_stale_lease(lease.id, lease.claim);
       CONTINUE;
     END IF;
     running := running + 1;
     IF are_lost THEN
-      UPDATE jobs SET losses = losses + 1 WHERE id = lease.id RETURNING losses > max_losses INTO is_given_up;
+      UPDATE jobs SET losses = losses + 1 WHERE id = lease.id RETURNING losses > max_losses INTO has_too_many_losses;
     END IF;
-    IF is_given_up THEN PERFORM end_jobs(ARRAY[lease.id], 'failed', NULL, 'WORKER_LOST');
+    -- Transition: failWorkerLost
+    IF has_too_many_losses THEN PERFORM end_jobs(ARRAY[lease.id], 'failed', NULL, 'WORKER_LOST');
+    -- Transition: rescue, interrupt
     ELSE PERFORM release_job(lease.id, 'interrupted');
     END IF;
   END LOOP;
-  DELETE FROM workers WHERE id = ANY (holders);
-  DELETE FROM commands WHERE worker = ANY (holders);
+  DELETE FROM workers WHERE id = ANY (worker_ids);
+  DELETE FROM commands WHERE worker = ANY (worker_ids);
   RETURN running;
 END $$;
 
 -- `Store.unregister`. Returns how many jobs were running.
-CREATE OR REPLACE FUNCTION unregister(leaver text) RETURNS integer LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION unregister(worker_id text) RETURNS integer LANGUAGE plpgsql AS $$
 BEGIN
-  PERFORM pg_advisory_xact_lock(lock_id('worker', leaver));
-  -- Before the graph lock, as a heartbeat does.
-  PERFORM FROM workers WHERE id = leaver FOR UPDATE;
+  PERFORM pg_advisory_xact_lock(lock_id('worker', worker_id));
+  -- Locks the worker's row before the graph lock, in the same order as a heartbeat.
+  PERFORM FROM workers WHERE id = worker_id FOR UPDATE;
   PERFORM take_graph_lock();
-  RETURN remove_workers(ARRAY[leaver], false);
+  RETURN remove_workers(ARRAY[worker_id], false);
 END $$;
 
 -- `Store.rescue`. A worker that is in the middle of a heartbeat or a claim is left for the next time.

@@ -1,7 +1,7 @@
--- The rules of `JobKey`. A key has no row of its own: its state is that of the jobs that have it.
--- Whatever changes a job here needs the graph lock.
+-- The rules of `JobKey`. A key has no row of its own: its state is in the jobs that have it.
+-- A function here that changes a job needs the graph lock.
 
--- The parked job with the lowest turn in each queue and task of a key, by one probe of the index for each.
+-- The parked job with the lowest turn in each queue and task of a key, with one index look-up for each.
 CREATE OR REPLACE FUNCTION first_parked(key_name text)
 RETURNS TABLE (
   id bigint, queue text, task text, turn bigint, holds boolean, key_concurrency bigint, key_limit bigint, key_per bigint
@@ -27,17 +27,17 @@ RETURNS TABLE (holders bigint, admitted_in text[]) LANGUAGE sql STABLE AS $$
   FROM jobs WHERE holds AND key = key_name
 $$;
 
--- Lets each key admit the jobs that it may, one in each pass. It is harmless to repeat.
+-- Admits as many parked jobs as each key allows, one for each key in each pass. It is harmless to repeat.
 CREATE OR REPLACE FUNCTION admit(keys text[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   ids bigint[];
-  opens bigint[];
+  available_at bigint[];
 BEGIN
   WHILE cardinality(keys) > 0 LOOP
     SELECT array_agg(head.id ORDER BY head.id),
-      array_agg(rate_reopens('key:' || key_name, head.key_limit, head.key_per) ORDER BY head.id),
+      array_agg(rate_available_at('key:' || key_name, head.key_limit, head.key_per) ORDER BY head.id),
       array_agg(key_name) FILTER (WHERE head.candidates > 1)
-    INTO ids, opens, keys
+    INTO ids, available_at, keys
     FROM (SELECT DISTINCT unnest(keys)) AS given (key_name), key_state(key_name) AS state,
       LATERAL (
         SELECT *, count(*) OVER () AS candidates FROM first_parked(key_name)
@@ -45,14 +45,15 @@ BEGIN
       ) AS head
     WHERE head.holds OR state.holders < head.key_concurrency;
     EXIT WHEN ids IS NULL;
+    -- Transition: admit, delayForKeyRate
     UPDATE jobs SET holds = true, admitted = true,
-      status = CASE WHEN opens[width_bucket(id, ids)] IS NULL THEN 'ready' ELSE 'delayed' END,
-      run_at = coalesce(opens[width_bucket(id, ids)], run_at)
+      status = CASE WHEN available_at[width_bucket(id, ids)] IS NULL THEN 'ready' ELSE 'delayed' END,
+      run_at = coalesce(available_at[width_bucket(id, ids)], run_at)
     WHERE id = ANY (ids);
   END LOOP;
 END $$;
 
--- Leaves `admit` to the next holder of the graph lock.
+-- Defers `admit` to the next step of `advance`, for a caller that does not hold the graph lock.
 CREATE OR REPLACE FUNCTION admit_later(keys text[]) RETURNS void LANGUAGE sql AS $$
   INSERT INTO agenda (kind, detail) VALUES ('admit', to_jsonb(keys))
 $$;
@@ -61,7 +62,7 @@ $$;
 CREATE OR REPLACE FUNCTION would_admit(job jobs) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
   IF job.key IS NULL THEN RETURN true; END IF;
-  IF rate_reopens('key:' || job.key, job.key_limit, job.key_per) IS NOT NULL THEN RETURN false; END IF;
+  IF rate_available_at('key:' || job.key, job.key_limit, job.key_per) IS NOT NULL THEN RETURN false; END IF;
   RETURN job.admitted OR (
     SELECT admitted_in = '{}' AND (job.holds OR holders < job.key_concurrency)
       AND NOT EXISTS (SELECT FROM first_parked(job.key))
@@ -71,17 +72,19 @@ END $$;
 -- Delays the ready jobs of these keys whose rate a claim has just used up.
 CREATE OR REPLACE FUNCTION delay_over_rate(keys text[]) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-  UPDATE jobs SET status = 'delayed', run_at = rate_reopens('key:' || key, key_limit, key_per)
+  -- Transition: delayForKeyRate
+  UPDATE jobs SET status = 'delayed', run_at = rate_available_at('key:' || key, key_limit, key_per)
   WHERE holds AND key = ANY (keys)
-    AND CASE WHEN status = 'ready' THEN rate_reopens('key:' || key, key_limit, key_per) IS NOT NULL END;
+    AND CASE WHEN status = 'ready' THEN rate_available_at('key:' || key, key_limit, key_per) IS NOT NULL END;
 END $$;
 
--- Parks the job that a key admitted in place of this one, whose claim counts for nothing.
+-- When a claim is undone, parks the later job that the key admitted after that claim.
 CREATE OR REPLACE FUNCTION park_successor(key_name text, in_queue text, of_task text, own_turn bigint)
 RETURNS void LANGUAGE plpgsql STRICT AS $$
 DECLARE
   now_ms bigint := clock();
 BEGIN
+  -- Transition: revokeAdmission
   UPDATE jobs SET status = 'parked', admitted = false, run_at = least(run_at, now_ms)
   WHERE holds AND key = key_name AND (admitted AND queue = in_queue AND task = of_task AND turn > own_turn) IS TRUE;
 END $$;

@@ -1,9 +1,11 @@
--- Adding jobs. The client sends them in chunks and runs: see chunks.ts.
--- A user's transaction may stay open for long. So with `in_user_transaction`, an enqueue changes no row
--- that others use, and leaves on the agenda whatever needs the graph lock.
+-- Adding jobs. The client sends chunks, each made of row sets: see enqueue.ts.
+--
+-- A user's transaction may stay open for a long time. So with `in_user_transaction`, an enqueue changes no row
+-- that other calls use, and defers to the agenda everything that needs the graph lock.
 
--- Writes the edges of a run's new jobs. `known` has the ids of the chunk so far, this run's included.
-CREATE OR REPLACE FUNCTION add_edges(run jsonb, added bigint[], known bigint[], in_user_transaction boolean)
+-- Writes the edges from a row set's new jobs to their parents. `known` has the ids of the chunk so far,
+-- including this row set's.
+CREATE OR REPLACE FUNCTION add_edges(row_set jsonb, added bigint[], known bigint[], in_user_transaction boolean)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   children bigint[];
@@ -11,7 +13,7 @@ BEGIN
   WITH written AS (
     INSERT INTO edges
     SELECT parent, added[n], coalesce((SELECT 'good' FROM jobs WHERE id = parent AND status = 'finished'), 'open')
-    FROM jsonb_array_elements(run->'jobs') WITH ORDINALITY AS given (job, n),
+    FROM jsonb_array_elements(row_set->'jobs') WITH ORDINALITY AS given (job, n),
       LATERAL (
         SELECT jsonb_array_elements(job->'parents')::bigint
         UNION SELECT known[sibling::integer + 1] FROM jsonb_array_elements(job->'siblings') AS sibling
@@ -26,21 +28,22 @@ BEGIN
   END IF;
 END $$;
 
--- Inserts those jobs of a run that have an id in `added`, in one statement.
-CREATE OR REPLACE FUNCTION add_jobs(run jsonb, added bigint[], in_user_transaction boolean)
+-- Inserts the jobs of a row set that have an id in `added`, in one statement.
+CREATE OR REPLACE FUNCTION add_jobs(row_set jsonb, added bigint[], in_user_transaction boolean)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   now_ms bigint := clock();
   keys text[];
 BEGIN
+  -- Transition: enqueue
   INSERT INTO jobs (id, task, queue, input, priority, policy, meta, lax, key, key_concurrency, key_limit,
     key_per, unique_name, batch, maker, created, run_at, expires, open_parents, status, turn)
   SELECT added[ordinality], task, queue, input, coalesce(priority, 0), policy, meta, lax IS TRUE, key,
     key_concurrency, key_limit, key_per, unique_name, batch, maker, now_ms, due, time_of(expires, now_ms),
-    -- One too many, so that nothing but `adopt` can unblock it.
+    -- One too many, so that the job stays blocked until `adopt` has counted its parents.
     coalesce(parent_count + 1, 0),
     target, CASE WHEN target = 'parked' THEN nextval('turns') END
-  FROM ROWS FROM (jsonb_to_recordset(run->'jobs') AS (
+  FROM ROWS FROM (jsonb_to_recordset(row_set->'jobs') AS (
       task text, queue text, input text, priority float8, policy text, meta text, lax boolean, key text,
       key_concurrency bigint, key_limit bigint, key_per bigint, unique_name text, batch text, maker bigint,
       run_at jsonb, expires jsonb, parent_count integer
@@ -49,19 +52,20 @@ BEGIN
     LATERAL (SELECT waiting_status(parent_count IS NOT NULL, due > now_ms, key)) AS placed (target)
   WHERE added[ordinality] IS NOT NULL;
 
-  IF run ? 'hasNotes' THEN
+  IF row_set ? 'hasNotes' THEN
     INSERT INTO notes
     SELECT added[n], note.key, note.value
-    FROM jsonb_array_elements(run->'jobs') WITH ORDINALITY AS given (job, n), jsonb_each_text(job->'notes') AS note
+    FROM jsonb_array_elements(row_set->'jobs') WITH ORDINALITY AS given (job, n), jsonb_each_text(job->'notes') AS note
     WHERE added[n] IS NOT NULL;
   END IF;
-  IF run ? 'hasKeys' THEN
-    keys := ARRAY(SELECT DISTINCT job->>'key' FROM jsonb_array_elements(run->'jobs') AS job WHERE job ? 'key');
+  IF row_set ? 'hasKeys' THEN
+    keys := ARRAY(SELECT DISTINCT job->>'key' FROM jsonb_array_elements(row_set->'jobs') AS job WHERE job ? 'key');
     IF in_user_transaction THEN PERFORM admit_later(keys); ELSE PERFORM admit(keys); END IF;
   END IF;
 END $$;
 
--- The answer to a chunk that is to add nothing: a refusal, or what its step added before.
+-- The answer for a chunk that must add nothing: a refusal, or the ids that its step added earlier. Otherwise
+-- null.
 CREATE OR REPLACE FUNCTION check_conditions(chunk jsonb, in_user_transaction boolean) RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
   step jsonb := chunk->'step';
@@ -85,11 +89,11 @@ BEGIN
   RETURN unknown_parent(ids_of(chunk->'parents'));
 END $$;
 
--- Applies one chunk, and answers as for an `Insertion`.
+-- Applies one chunk, and returns an `Inserted`.
 CREATE OR REPLACE FUNCTION add_chunk(chunk jsonb, in_user_transaction boolean) RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
   answer json;
-  run jsonb;
+  row_set jsonb;
   duplicates bigint[];
   added bigint[];
   ids bigint[] := '{}';
@@ -98,24 +102,24 @@ BEGIN
   IF chunk ?| '{step, schedule, parents}' THEN answer := check_conditions(chunk, in_user_transaction); END IF;
   IF answer IS NOT NULL THEN RETURN answer; END IF;
 
-  FOR place IN 0..jsonb_array_length(chunk->'runs') - 1 LOOP
-    run := chunk->'runs'->place;
+  FOR set_index IN 0..jsonb_array_length(chunk->'rowSets') - 1 LOOP
+    row_set := chunk->'rowSets'->set_index;
     duplicates := NULL;
-    IF run ? 'hasNames' THEN
+    IF row_set ? 'hasNames' THEN
       duplicates := ARRAY(
         SELECT CASE WHEN job ? 'unique_name' THEN merge_duplicate(job, chunk ? 'schedule', in_user_transaction) END
-        FROM jsonb_array_elements(run->'jobs') AS job);
-      -- A duplicate may have started or ended during this call, and its successor is created after that.
+        FROM jsonb_array_elements(row_set->'jobs') AS job);
+      -- A duplicate may have started or ended during this call. The job that follows it must have a later time.
       PERFORM tick();
     END IF;
     added := '{}';
-    FOR n IN 1..jsonb_array_length(run->'jobs') LOOP
+    FOR n IN 1..jsonb_array_length(row_set->'jobs') LOOP
       added[n] := CASE WHEN duplicates[n] IS NULL THEN nextval('job_ids') END;
       IF added[n] IS NULL THEN existing := existing || cardinality(ids); END IF;
       ids := ids || coalesce(duplicates[n], added[n]);
     END LOOP;
-    PERFORM add_jobs(run, added, in_user_transaction);
-    IF run ? 'hasParents' THEN PERFORM add_edges(run, added, ids, in_user_transaction); END IF;
+    PERFORM add_jobs(row_set, added, in_user_transaction);
+    IF row_set ? 'hasParents' THEN PERFORM add_edges(row_set, added, ids, in_user_transaction); END IF;
   END LOOP;
 
   IF chunk ? 'step' THEN
@@ -126,9 +130,12 @@ BEGIN
   RETURN json_build_object('ids', ids, 'existing', existing);
 END $$;
 
--- `Store.enqueue` and `Store.enqueueIn`. A repeat waits for the first call with its token to end.
--- If it finds insertions busy it adds nothing, and answers only with `busy`: their positions, and those in
--- `args.busy`. The client then sends the others again. The token keeps that list with their answers.
+-- `Store.enqueue` and `Store.enqueueIn`. A repeated call waits until the first call with the same token has
+-- ended.
+--
+-- An insertion is busy if a user's transaction has locked one of its unique names. If any are busy, nothing is
+-- added and the answer has only `busy`: their positions, and those in `args.busy`. The client then sends the
+-- other insertions again. The answer that is stored under the token includes that list.
 CREATE OR REPLACE FUNCTION enqueue(args jsonb, in_user_transaction boolean) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
   given_token text := args->>'token';
@@ -141,13 +148,14 @@ BEGIN
     IF FOUND THEN RETURN answer; END IF;
   END IF;
   IF args ? 'names' AND in_user_transaction THEN
-    PERFORM lock_names_for_user(names_in(args->'names'));
+    PERFORM lock_names_for_user(flatten_names(args->'names'));
   ELSIF args ? 'names' THEN
     busy := lock_names_unless_busy(args->'names');
     IF cardinality(busy) > 0 THEN RETURN json_build_object('busy', (args->'busy') || to_jsonb(busy)); END IF;
   END IF;
   IF args ? 'needsGraphLock' AND NOT in_user_transaction THEN PERFORM take_graph_lock(); END IF;
-  SELECT json_build_object('busy', args->'busy', 'chunks', coalesce(json_agg(add_chunk(chunk, in_user_transaction)), '[]'))
+  SELECT json_build_object('busy', args->'busy',
+    'chunks', coalesce(json_agg(add_chunk(chunk, in_user_transaction)), '[]'))
   INTO answer FROM jsonb_array_elements(args->'chunks') AS chunk;
   IF given_token IS NOT NULL THEN INSERT INTO tokens VALUES (given_token, clock() + :TOKEN_LIFE, answer); END IF;
   RETURN answer;

@@ -17,7 +17,7 @@ BEGIN
   SELECT status INTO job_status FROM jobs
   WHERE id = job_id AND (NOT change ? 'claim' OR (claims = (change->'claim')::bigint AND lease_round IS NOT NULL));
   IF NOT FOUND THEN RETURN false; END IF;
-  -- Also for a job that was cancelled during the step, since the work has been done.
+  -- The step is stored even if the job was cancelled meanwhile, since its work has been done.
   IF change ? 'step' THEN
     INSERT INTO steps VALUES (job_id, change->'step'->>0, change->'step'->>1) ON CONFLICT DO NOTHING;
   END IF;
@@ -30,7 +30,7 @@ BEGIN
   RETURN true;
 END $$;
 
--- `Store.update`. Like `exchange`, it returns null if it has to run again with `may_wait`.
+-- `Store.update`. Like `exchange`, it returns null if it has to be run again with `may_wait`.
 CREATE OR REPLACE FUNCTION update_jobs(changes jsonb, may_wait boolean) RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
   ids bigint[] := ARRAY(SELECT DISTINCT (change->'id')::bigint FROM jsonb_array_elements(changes) AS change);
@@ -47,12 +47,14 @@ DECLARE
 BEGIN
   PERFORM take_graph_lock();
   unfinished := ARRAY(SELECT id FROM jobs WHERE id = ANY (ids) AND (finished IS NULL) IS TRUE FOR NO KEY UPDATE);
+  -- Transition: cancel
   PERFORM end_jobs(unfinished, 'cancelled', reason);
   RETURN to_json(ARRAY(SELECT id FROM unnest(unfinished) AS id ORDER BY array_position(ids, id)));
 END $$;
 
--- Why a job cannot take a `RetryChange`, in the order that `Store.retry` gives. Null if it can.
-CREATE OR REPLACE FUNCTION refuse_retry(job jobs, change jsonb) RETURNS json LANGUAGE plpgsql AS $$
+-- The refusal for a `RetryChange`, or null if there is none. The checks are in the order that `Store.retry`
+-- documents.
+CREATE OR REPLACE FUNCTION retry_refusal(job jobs, change jsonb) RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
   parents bigint[] := ids_of(change->'parents');
   has_bad_parent boolean := job.bad_parents > 0;
@@ -65,7 +67,7 @@ BEGIN
     refusal := unknown_parent(parents);
     IF refusal IS NOT NULL THEN RETURN refusal; END IF;
     IF would_cycle(job.id, parents) THEN RETURN '{"refused": "cycle"}'; END IF;
-    has_bad_parent := EXISTS (SELECT FROM jobs WHERE id = ANY (parents) AND verdict_of(status) = 'bad');
+    has_bad_parent := EXISTS (SELECT FROM jobs WHERE id = ANY (parents) AND to_verdict(status) = 'bad');
   END IF;
   IF job.finished IS NOT NULL THEN duplicate := newest_with(job.unique_name); END IF;
   IF duplicate IS NOT NULL THEN RETURN json_build_object('refused', 'not-unique', 'id', duplicate); END IF;
@@ -84,13 +86,14 @@ DECLARE
   refusal json;
 BEGIN
   SELECT * INTO was FROM jobs WHERE id = job_id FOR NO KEY UPDATE;
-  refusal := refuse_retry(was, change);
+  refusal := retry_refusal(was, change);
   IF refusal IS NOT NULL THEN RETURN refusal; END IF;
   IF was.lease_round IS NOT NULL THEN PERFORM detach_leases(ARRAY[job_id]); END IF;
   IF was.status = 'finished' THEN
     DELETE FROM steps WHERE job = job_id;
     DELETE FROM job_readers WHERE reader = job_id;
   END IF;
+  -- Transition: retry
   IF was.finished IS NOT NULL THEN PERFORM reopen(ARRAY[job_id]); END IF;
   UPDATE jobs SET status = 'blocked', started = NULL, lease_round = NULL, turn = NULL, holds = false,
     admitted = false, spent = 0, losses = 0, progress = 0, retries = retries + 1, retried = now_ms,
@@ -105,7 +108,7 @@ BEGIN
     PERFORM adopt(ARRAY[job_id]);
     PERFORM admit(array_remove(ARRAY[was.key], NULL));
   ELSE
-    PERFORM place(ARRAY[job_id]);
+    PERFORM place_jobs(ARRAY[job_id]);
   END IF;
   RETURN NULL;
 END $$;
@@ -128,13 +131,15 @@ DECLARE
 BEGIN
   PERFORM take_graph_lock();
   PERFORM lock_jobs(ids);
-  -- Only a user's transaction that amends one of them can be in the way, and must not be waited for.
+  -- Only a user's transaction that is amending one of these jobs can hold a conflicting lock. It may stay open
+  -- for a long time, so this fails instead of waiting.
   removable := ARRAY(SELECT id FROM jobs WHERE id = ANY (ids) AND status <> 'running' FOR UPDATE NOWAIT);
   answer := to_json(ARRAY(
     SELECT CASE
       WHEN (SELECT status FROM jobs WHERE id = given) = 'running' THEN json '{"refused": "running"}'
       WHEN given <> ALL (removable) OR array_position(ids, given) < n THEN json '{"refused": "missing"}'
     END FROM unnest(ids) WITH ORDINALITY AS asked (given, n)));
+  -- Transition: remove
   PERFORM erase(removable);
   RETURN answer;
 END $$;
