@@ -1,18 +1,19 @@
+// Converts the errors of the driver and the server, and decides which are worth a retry.
 import { errorMessage, JobwardenError } from "../../base/index.js";
 import { refuseNewerSchema } from "../failures.js";
 import { SCHEMA_VERSION } from "./scripts.js";
 
-/** Replies of a server that cannot serve now, but may soon, or in whose place another may. */
-const PASSING =
+/** Error replies that a retry may get past, on this server or on one that replaces it. */
+const TRANSIENT_REPLIES =
   /^(LOADING|BUSY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN|READONLY|NOREPLICAS|MISCONF|MOVED|ASK|EMPTIED|ERR max number)\b/;
 
 /** The errors that JavaScript throws for a bug or a bad argument. Trying again does not help them. */
-const BUGS = ["TypeError", "RangeError", "SyntaxError", "ReferenceError"];
+const PROGRAMMING_ERRORS = ["TypeError", "RangeError", "SyntaxError", "ReferenceError"];
 
 /** What Redis replies to an argument above its limit, and what Node throws for a string above its own. */
 const TOO_LARGE = /invalid bulk length|^Invalid string length|^Cannot create a string longer/;
 
-/** What to say of a reply that has a known remedy. */
+/** Messages for the error replies that have a known remedy. */
 const PROBLEMS: Array<[reply: RegExp, problem: string]> = [
   [/^OOM\b/, "has reached its maxmemory, so nothing was added. Remove jobs or raise the limit."],
   [
@@ -25,32 +26,36 @@ const PROBLEMS: Array<[reply: RegExp, problem: string]> = [
   ],
 ];
 
-/** Our error for one that a call met. One of ioredis is not kept as the cause: it holds the command's arguments. */
-export function explain(label: string, error: unknown): JobwardenError {
+/**
+ * Converts an error from a call. An ioredis error is not kept as the cause, because it contains the
+ * command's arguments.
+ */
+export function toStoreError(label: string, error: unknown): JobwardenError {
   if (error instanceof JobwardenError) return error;
   const { name, code, lastNodeError } = error as Error & { code?: string; lastNodeError?: Error };
-  if (lastNodeError) return explain(label, lastNodeError);
+  if (lastNodeError) return toStoreError(label, lastNodeError);
   // A server that does not know a command quotes its arguments, which may be credentials.
-  const words = ((error as Error).message || code || errorMessage(error)).replace(
+  const message = ((error as Error).message || code || errorMessage(error)).replace(
     /, with args.*/s,
     "",
   );
   try {
-    const found = /^NEWER (\d+)/.exec(words)?.[1] ?? 0;
+    const found = /^NEWER (\d+)/.exec(message)?.[1] ?? 0;
     refuseNewerSchema(`The store in ${label}`, Number(found), SCHEMA_VERSION);
   } catch (newer) {
     return newer as JobwardenError;
   }
-  if (TOO_LARGE.test(words)) {
-    return new JobwardenError("TOO_LARGE", `A value is too large for ${label}: ${words}`);
+  if (TOO_LARGE.test(message)) {
+    return new JobwardenError("TOO_LARGE", `A value is too large for ${label}: ${message}`);
   }
-  if (BUGS.includes(name)) {
+  if (PROGRAMMING_ERRORS.includes(name)) {
     const options = "command" in (error as Error) ? undefined : { cause: error };
-    return new JobwardenError("STORE", `The store in ${label} met a ${name}: ${words}`, options);
+    return new JobwardenError("STORE", `The store in ${label} met a ${name}: ${message}`, options);
   }
-  if (name !== "ReplyError" || PASSING.test(words)) {
-    return new JobwardenError("UNAVAILABLE", `${label} is unavailable: ${words}`);
+  if (name !== "ReplyError" || TRANSIENT_REPLIES.test(message)) {
+    return new JobwardenError("UNAVAILABLE", `${label} is unavailable: ${message}`);
   }
-  const problem = PROBLEMS.find(([reply]) => reply.test(words))?.[1] ?? `refused a call: ${words}`;
+  const problem =
+    PROBLEMS.find(([reply]) => reply.test(message))?.[1] ?? `refused a call: ${message}`;
   return new JobwardenError("STORE", `${label} ${problem}`);
 }

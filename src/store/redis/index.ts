@@ -1,153 +1,109 @@
-import {
-  type LockRecord,
-  type ScheduleRecord,
-  STORE_VERSION,
-  type Store,
-  type WorkerRecord,
-} from "../index.js";
-import { retry, update } from "./changes.js";
-import { dialerFor } from "./dialer.js";
-import { exchange } from "./exchange.js";
-import { count, list } from "./find.js";
-import { Hints } from "./hints.js";
-import { enqueue } from "./insertions.js";
-import { type RedisConnection, type RedisOptions, settingsOf } from "./options.js";
-import { outcomes, read, takeEndings } from "./records.js";
-import { Session } from "./session.js";
-import { padded, piecesOf } from "./wire.js";
+// The Redis store. Its logic runs on the server, so read lua/prelude.lua after this file. A file in
+// operations/ is the client's side of the file with the same name in lua/operations/.
+// The job's state machine is the table in ../rules/transitions.ts, and the Lua cites its rows by
+// name wherever it changes a job's status.
+
+import { STORE_VERSION, type Store } from "../index.js";
+import { createClientFactory } from "./connection/client-factory.js";
+import { HintListener } from "./connection/hint-listener.js";
+import { ScriptRunner } from "./connection/script-runner.js";
+import { padId } from "./encoding.js";
+import { retry, update } from "./operations/changes.js";
+import { enqueue } from "./operations/enqueue.js";
+import { exchange } from "./operations/exchange.js";
+import { count, list } from "./operations/find.js";
+import { locks } from "./operations/locks.js";
+import { outcomes, read, takeEndings } from "./operations/read.js";
+import { schedules } from "./operations/schedules.js";
+import { rescue, workers } from "./operations/workers.js";
+import { type RedisConnection, type RedisOptions, readSettings } from "./options.js";
 
 export type { RedisConnection, RedisOptions };
 
-async function rescue(session: Session, steadyFor: number): ReturnType<Store["rescue"]> {
-  const total = { workers: 0, jobs: 0 };
-  for (;;) {
-    const step = await session.ask<typeof total & { more: boolean }>("rescue", { steadyFor });
-    total.workers += step.workers;
-    total.jobs += step.jobs;
-    if (!step.more) return total;
-  }
-}
-
-async function workers(session: Session): Promise<WorkerRecord[]> {
-  const all: WorkerRecord[] = [];
-  for (;;) {
-    const before = all.at(-1)?.serial ?? Number.POSITIVE_INFINITY;
-    const step = await session.ask<{ workers: WorkerRecord[]; more: boolean }>("workers", {
-      before,
-    });
-    all.push(...step.workers);
-    if (!step.more) return all;
-  }
-}
-
-async function locks(session: Session, wanted: string[] | null): Promise<LockRecord[]> {
-  // A scan may give a name twice.
-  const holds = new Map<string, LockRecord>();
-  for (const names of wanted ? piecesOf(wanted) : [null]) {
-    let cursor = "0";
-    do {
-      const page: { holds: LockRecord[]; cursor: string } = await session.ask("locks", {
-        names,
-        cursor,
-      });
-      for (const hold of page.holds) holds.set(`${hold.name}\0${hold.owner}`, hold);
-      cursor = page.cursor;
-    } while (cursor !== "0");
-  }
-  return [...holds.values()];
-}
-
-async function schedules(
-  session: Session,
-  which: Parameters<Store["schedules"]>[0],
-): ReturnType<Store["schedules"]> {
-  const records = new Map<string, ScheduleRecord>();
-  const pieces =
-    which && "names" in which ? piecesOf(which.names).map((names) => ({ names })) : [which];
-  let page = { now: 0, cursor: "0" };
-  for (const piece of pieces) {
-    do {
-      let texts: Array<string | null>;
-      [page, texts] = await session.call("schedules", { ...piece, cursor: page.cursor });
-      for (const json of texts) {
-        const record: ScheduleRecord | null = json === null ? null : JSON.parse(json);
-        if (record) records.set(record.name, record);
-      }
-    } while (page.cursor !== "0");
-  }
-  return { now: page.now, schedules: [...records.values()] };
-}
-
-/** Opens a queue's store in Redis 7 or later, or Valkey, which workers on any number of machines may share. */
+/**
+ * Opens a queue's store in Redis 7 or later, or Valkey, which workers on any number of machines may
+ * share.
+ *
+ * @example
+ * ```ts
+ * import { createQueue } from "jobwarden/queue";
+ * import { redisStore } from "jobwarden/redis";
+ *
+ * const store = await redisStore({ url: process.env.REDIS_URL, prefix: "mail" });
+ * const queue = await createQueue({ store, tasks: { send: (to: string) => `Sent to ${to}` } });
+ * await queue.enqueue("send", "team@example.com");
+ * await queue.close();
+ * ```
+ */
 export async function redisStore(options: RedisOptions): Promise<Store> {
-  const settings = settingsOf(options);
-  const dialer = await dialerFor(settings);
-  const session = new Session(settings, dialer);
-  await session.connect().catch((error) => {
-    session.close();
+  const settings = readSettings(options);
+  const clientFactory = await createClientFactory(settings);
+  const runner = new ScriptRunner(settings, clientFactory);
+  await runner.connect().catch((error) => {
+    runner.close();
     throw error;
   });
-  const hints = new Hints(settings, dialer);
+  const hintListener = new HintListener(settings, clientFactory);
   const close = async () => {
-    hints.close();
-    session.close();
+    hintListener.close();
+    runner.close();
   };
 
   return {
     isLocal: false,
     version: STORE_VERSION,
-    enqueue: (insertions, token) => enqueue(session, insertions, token),
-    exchange: (reports, request) => exchange(session, reports, request),
-    advance: () => session.ask("advance"),
-    takeEndings: () => takeEndings(session),
-    update: (updates) => update(session, updates),
+    enqueue: (insertions, token) => enqueue(runner, insertions, token),
+    exchange: (reports, request) => exchange(runner, reports, request),
+    advance: () => runner.run("advance"),
+    takeEndings: () => takeEndings(runner),
+    update: (updates) => update(runner, updates),
     async cancel(ids, reason) {
-      const wasOpen = await session.ask<boolean[]>("cancel", { ids: ids.map(padded), reason });
-      return ids.filter((_, index) => wasOpen[index]);
+      const wasCancelled = await runner.run<boolean[]>("cancel", { ids: ids.map(padId), reason });
+      return ids.filter((_, index) => wasCancelled[index]);
     },
-    retry: (changes) => retry(session, changes),
-    remove: (ids) => session.ask("remove", { ids: ids.map(padded) }),
+    retry: (changes) => retry(runner, changes),
+    remove: (ids) => runner.run("remove", { ids: ids.map(padId) }),
     async prune(state, age, cursor) {
-      // Finishes the sweep of a process that died in the middle of a reset.
-      if (cursor === null) await session.repeatUntil(false, "sweep");
-      return session.ask("prune", { state, age, cursor });
+      // Deletes the keys that were left if a process died in the middle of a reset.
+      if (cursor === null) await runner.repeatUntil(false, "deleteOldKeys");
+      return runner.run("prune", { state, age, cursor });
     },
 
-    outcomes: (ids, maxBytes) => outcomes(session, ids, maxBytes),
-    read: (ids, maxBytes) => read(session, ids, maxBytes),
+    outcomes: (ids, maxBytes) => outcomes(runner, ids, maxBytes),
+    read: (ids, maxBytes) => read(runner, ids, maxBytes),
     async keyHolders(key) {
-      const [, ids] = await session.call<true, string[]>("keyHolders", { key });
+      const [, ids] = await runner.runWithTexts<true, string[]>("keyHolders", { key });
       return ids.map(Number);
     },
-    list: (filter, before, limit) => list(session, filter, before, limit),
-    count: (filter) => count(session, filter),
-    stats: () => session.ask("stats"),
-    history: () => session.ask("history"),
+    list: (filter, before, limit) => list(runner, filter, before, limit),
+    count: (filter) => count(runner, filter),
+    stats: () => runner.run("stats"),
+    history: () => runner.run("history"),
 
     async heartbeat({ round, holding, ...worker }) {
-      const held = holding.map(({ id, claim }) => `${padded(id)}:${claim}`);
-      await session.ask("heartbeat", { worker, round, holding: held });
+      const held = holding.map(({ id, claim }) => `${padId(id)}:${claim}`);
+      await runner.run("heartbeat", { worker, round, holding: held });
     },
-    inbox: (worker, done) => session.ask("inbox", { worker, done }),
-    broadcast: (command, ids) => session.ask("broadcast", { command, workers: ids }),
-    unregister: (worker) => session.repeatUntil(true, "unregister", { worker }),
-    rescue: (steadyFor) => rescue(session, steadyFor),
-    workers: () => workers(session),
+    inbox: (worker, done) => runner.run("inbox", { worker, done }),
+    broadcast: (command, ids) => runner.run("broadcast", { command, workers: ids }),
+    unregister: (worker) => runner.repeatUntil(true, "unregister", { worker }),
+    rescue: (steadyFor) => rescue(runner, steadyFor),
+    workers: () => workers(runner),
 
-    lock: (name, owner, duration, limit) => session.ask("lock", { name, owner, duration, limit }),
-    unlock: (name, owner) => session.ask("unlock", { name, owner }),
-    locks: (names) => locks(session, names),
+    lock: (name, owner, duration, limit) => runner.run("lock", { name, owner, duration, limit }),
+    unlock: (name, owner) => runner.run("unlock", { name, owner }),
+    locks: (names) => locks(runner, names),
 
-    schedules: (which) => schedules(session, which),
-    removeSchedule: (name) => session.ask("removeSchedule", { name }),
+    schedules: (which) => schedules(runner, which),
+    removeSchedule: (name) => runner.run("removeSchedule", { name }),
     async setPaused(queue, paused) {
-      await session.ask("setPaused", { queue, paused });
+      await runner.run("setPaused", { queue, paused });
     },
     async reset(what) {
-      if (what === "all") await session.ask("reset");
-      await session.repeatUntil(false, what === "all" ? "sweep" : "dropLocks");
+      if (what === "all") await runner.run("reset");
+      await runner.repeatUntil(false, what === "all" ? "deleteOldKeys" : "dropLocks");
     },
-    listen: (listener) => hints.listen(listener),
+    listen: (listener) => hintListener.listen(listener),
     close,
     [Symbol.asyncDispose]: close,
   };

@@ -8,7 +8,7 @@ import {
   readOptions,
 } from "../../base/index.js";
 import type { StoreOptions } from "../index.js";
-import { type Address, prefix, refuse, url } from "./url.js";
+import { type Address, checkPrefix, checkUrl, invalidSecret } from "./url.js";
 
 /** A `Redis` or a `Cluster` of ioredis. */
 export interface RedisConnection {
@@ -20,7 +20,10 @@ export interface RedisConnection {
 export interface RedisOptions extends StoreOptions {
   /** `redis://user:password@host:port/db`, or `rediss://` for TLS. Any node of a cluster will do. */
   url?: string | undefined;
-  /** Your own client, in place of `url`. The store connects as it does, and leaves it alone. */
+  /**
+   * Your own client, in place of `url`. The store copies its settings, but sends nothing on it
+   * and does not close it.
+   */
   connection?: RedisConnection | undefined;
   /** Every key starts with this, in braces. Stores with different ones share nothing. Default: `"jobwarden"`. */
   prefix?: string | undefined;
@@ -39,20 +42,24 @@ export interface Settings {
   now: (() => number) | undefined;
 }
 
-const connection: Check<RedisConnection> = (value, name) => {
+const checkConnection: Check<RedisConnection> = (value, name) => {
   const client = value as Partial<RedisConnection> | null;
   const isClient = typeof client?.duplicate === "function" && typeof client.isCluster === "boolean";
-  if (!isClient) throw refuse(name, "a Redis or a Cluster of ioredis");
+  if (!isClient) throw invalidSecret(name, "a Redis or a Cluster of ioredis");
   return client as RedisConnection;
 };
 
 /** Checks the options of `redisStore`. */
-export function settingsOf(options: RedisOptions): Settings {
+export function readSettings(options: RedisOptions): Settings {
   if (typeof options === "string")
-    throw refuse("redisStore: options", "an object, such as { url }");
+    throw invalidSecret("redisStore: options", "an object, such as { url }");
   const given = readOptions("redisStore", options, {
-    ...{ url, connection, prefix, timeout: period },
-    ...{ create: flag, now: callback<() => number> },
+    url: checkUrl,
+    connection: checkConnection,
+    prefix: checkPrefix,
+    timeout: period,
+    create: flag,
+    now: callback<() => number>,
   });
   const server = given.url?.address ?? given.connection;
   if (!server || (given.url && given.connection)) {

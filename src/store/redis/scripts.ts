@@ -1,15 +1,16 @@
+// Builds each script from the files in lua/.
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { JobwardenError } from "../../base/index.js";
 import { HOUR, KEPT_ERRORS, MOST_BYTES, STEP, SUSPECT_LOSSES, TOKEN_LIFE } from "../index.js";
 
-/** The layout of the keys that the scripts read and write. */
+/** The version of the layout of the keys that the scripts read and write. */
 export const SCHEMA_VERSION = 2;
 
 /**
- * What an operation may do, as its script's first line. A `write` runs although the server's memory is
- * full. Without that line, a full server refuses a script at its first write, which lets one that would
- * `grow` the store still answer a repeated call.
+ * A script's first line, which declares what it may do. A `write` script runs even if the server's
+ * memory is full. A `grow` script has no such line, so a full server refuses it only at its first
+ * write, and it can still answer a repeated call from its token.
  */
 const FIRST_LINES = {
   read: "#!lua flags=no-writes",
@@ -20,12 +21,12 @@ const FIRST_LINES = {
 /** What an operation may do. */
 export type Access = keyof typeof FIRST_LINES;
 
-/** Each operation's file in lua/, and what it may do. */
+/** Each operation's file in lua/operations/, and what it may do. */
 const OPERATIONS = {
   enqueue: ["enqueue", "grow"],
   upload: ["enqueue", "grow"],
   discard: ["enqueue", "write"],
-  unfold: ["enqueue", "write"],
+  applyPart: ["enqueue", "write"],
   exchange: ["exchange", "write"],
   advance: ["exchange", "write"],
   update: ["changes", "write"],
@@ -59,7 +60,7 @@ const OPERATIONS = {
   migrate: ["migrate", "write"],
   setPaused: ["store", "write"],
   reset: ["store", "write"],
-  sweep: ["store", "write"],
+  deleteOldKeys: ["store", "write"],
 } as const satisfies Record<string, [file: string, access: Access]>;
 
 /** The name of a function in a script's `operations`. */
@@ -94,29 +95,30 @@ function readLua(name: string): string {
 }
 
 /**
- * Adds a file to `texts`, after the parts that its `-- needs:` line names. A part with a line
- * `-- on demand: name` runs only when a script first uses `name`, which is the table that it returns.
+ * Adds a Lua file to `texts`, after the files that its `-- needs:` line names. A file with the line
+ * `-- on demand: name` returns a table, and runs only when a script first uses `name` to refer to
+ * it.
  */
 function include(name: string, texts: Map<string, string>): void {
   if (texts.has(name)) return;
   const text = readLua(name);
   const needs = /^-- needs: (.+)/.exec(text)?.[1]?.split(" ") ?? [];
-  for (const part of needs) include(`parts/${part}`, texts);
+  for (const needed of needs) include(needed, texts);
   const local = /^-- on demand: (\w+)$/m.exec(text)?.[1];
   texts.set(name, local ? `local ${local} = onDemand(function()\n${text}end)` : text);
 }
 
 function assemble(file: string, access: Access): Script {
   const texts = new Map<string, string>();
-  include("parts/base", texts);
-  include(file, texts);
+  include("prelude", texts);
+  include(`operations/${file}`, texts);
   const constants = Object.entries(CONSTANTS).map(([name, value]) => `local ${name} = ${value}`);
   const source = [FIRST_LINES[access], ...constants, ...texts.values(), "return run()"].join("\n");
   return { source, sha: createHash("sha1").update(source).digest("hex") };
 }
 
-/** The script that has an operation. `access` defaults to the operation's own. */
-export function scriptFor(operation: Operation, access: Access = OPERATIONS[operation][1]): Script {
+/** The script that contains an operation. `access` defaults to the operation's own. */
+export function getScript(operation: Operation, access: Access = OPERATIONS[operation][1]): Script {
   const [file] = OPERATIONS[operation];
   const script = scripts.get(`${file} ${access}`) ?? assemble(file, access);
   scripts.set(`${file} ${access}`, script);

@@ -27,13 +27,13 @@ export interface Address {
   disableClientInfo?: boolean;
 }
 
-/** An `INVALID` error that leaves out what came, which may hold a password. */
-export function refuse(name: string, expected: string): JobwardenError {
+/** An `INVALID` error that does not show the value, which may contain a password. */
+export function invalidSecret(name: string, expected: string): JobwardenError {
   return new JobwardenError("INVALID", `${name} must be ${expected}`);
 }
 
 /** A store's prefix. */
-export const prefix = checkThat<string>(
+export const checkPrefix = checkThat<string>(
   'letters, digits, "_", "-", "." and ":"',
   (value) => typeof value === "string" && /^[\w.:-]+$/.test(value),
 );
@@ -98,18 +98,22 @@ function parse(value: unknown, name: string) {
     };
     return { location, isTls: protocol === "rediss:", query: Object.fromEntries(searchParams) };
   } catch {
-    throw refuse(name, "like redis://user:password@host:6379/0, with the password percent-encoded");
+    throw invalidSecret(
+      name,
+      "like redis://user:password@host:6379/0, with the password percent-encoded",
+    );
   }
 }
 
-/** Checks a store's URL. As in ioredis, what comes before the `?` wins over a parameter. */
-export function url(value: unknown, name: string) {
+/** Checks a store's URL. As in ioredis, the part before the `?` overrides a parameter. */
+export function checkUrl(value: unknown, name: string) {
   const { location, isTls, query } = parse(value, name);
   for (const ignored of IGNORED) delete query[ignored];
-  const checks = { prefix, timeout: numeric(period), tls: trueOrFalse, ...PASSED_ON };
+  const checks = { prefix: checkPrefix, timeout: numeric(period), tls: trueOrFalse, ...PASSED_ON };
   const { prefix: given, timeout, tls, ...options } = readOptions(name, query, checks);
   const address = { db: 0, ...options, ...location } as Address;
-  // A name is sent for the servers that share an address. An IP address is not allowed as one.
+  // The host name is sent for SNI, which servers that share an address need. SNI does not allow an
+  // IP address.
   if (isTls || tls)
     address.tls = /^[\d.]+$|:/.test(address.host) ? {} : { servername: address.host };
   return { address, prefix: given, timeout };

@@ -134,8 +134,10 @@ describe.skipIf(isSkipped)("opening a Redis store", () => {
     execFileSync("openssl", ["req", ...flags.split(" "), ...files], { stdio: "ignore" });
     const port = await freePort();
     await ownServer({
-      ...{ "tls-port": port, "tls-auth-clients": "no" },
-      ...{ "tls-key-file": key, "tls-cert-file": cert },
+      "tls-port": port,
+      "tls-auth-clients": "no",
+      "tls-key-file": key,
+      "tls-cert-file": cert,
     });
     const url = `rediss://127.0.0.1:${port}`;
     expect((await failureOf({ url })).message).toMatch(/self.signed/);

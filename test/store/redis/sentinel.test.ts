@@ -3,17 +3,17 @@ import { createServer } from "node:net";
 import { Redis } from "ioredis";
 import { createQueue } from "jobwarden/queue";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { padded } from "../../../src/store/redis/wire.js";
+import { padId } from "../../../src/store/redis/encoding.js";
 import { startSentinel } from "../../support/servers/redis.js";
 import { isSkipped, openStore, ownServer, probeAt } from "./support.js";
 
-async function sentinelOf(primary) {
+async function startSentinelFor(primary) {
   const sentinel = await startSentinel("main", primary);
   onTestFinished(sentinel.stop);
   return sentinel;
 }
 
-function clientOf(...ports) {
+function createClient(...ports) {
   const sentinels = ports.map((port) => ({ host: "127.0.0.1", port }));
   return new Redis({ name: "main", sentinels, lazyConnect: true });
 }
@@ -23,7 +23,7 @@ async function replicated() {
   const primary = await ownServer({ "repl-diskless-sync-delay": 0 });
   const replica = await ownServer({ replicaof: ["127.0.0.1", primary.port] });
   await expect.poll(() => primary.cli("INFO", "replication")).toContain("state=online");
-  const sentinel = await sentinelOf(primary);
+  const sentinel = await startSentinelFor(primary);
   await expect.poll(() => sentinel.cli("SENTINEL", "REPLICAS", "main")).toMatch(/link-status\nok/);
   return { primary, replica, sentinel };
 }
@@ -31,13 +31,13 @@ async function replicated() {
 describe.skipIf(isSkipped)("a store behind Sentinel", () => {
   test("leaves the old primary when a failover is announced, before that is demoted", async () => {
     const { primary, replica, sentinel } = await replicated();
-    const probe = await probeAt(undefined, { connection: clientOf(sentinel.port) });
+    const probe = await probeAt(undefined, { connection: createClient(sentinel.port) });
     // Sentinel cannot demote it now, so nothing but the announcement can move the store.
     primary.cli("ACL", "SETUSER", "default", "-slaveof", "-replicaof", "-client|kill");
     expect(sentinel.cli("SENTINEL", "FAILOVER", "main")).toBe("OK");
     await expect.poll(() => replica.cli("ROLE")).toMatch(/^master/);
     const isOnNewPrimary = async () =>
-      replica.cli("HEXISTS", "{jobwarden}:1:jobs", padded(await probe.add()));
+      replica.cli("HEXISTS", "{jobwarden}:1:jobs", padId(await probe.add()));
     await expect.poll(isOnNewPrimary).toBe("1");
     expect(primary.cli("ROLE")).toMatch(/^master/);
   });
@@ -45,7 +45,7 @@ describe.skipIf(isSkipped)("a store behind Sentinel", () => {
   test("loses no enqueue in a failover for which writes are paused", async () => {
     const { primary, replica, sentinel } = await replicated();
     const queue = await createQueue({
-      store: await openStore({ connection: clientOf(sentinel.port) }),
+      store: await openStore({ connection: createClient(sentinel.port) }),
     });
     await queue.enqueue("t");
     await expect.poll(() => replica.cli("HLEN", "{jobwarden}:1:jobs")).toBe("1");
@@ -59,7 +59,7 @@ describe.skipIf(isSkipped)("a store behind Sentinel", () => {
 
   test("gets past a first Sentinel that is silent, and then asks it last", async () => {
     const primary = await ownServer();
-    const sentinel = await sentinelOf(primary);
+    const sentinel = await startSentinelFor(primary);
     const asked = [];
     const silent = createServer((socket) => asked.push(socket.on("error", () => {})));
     await once(silent.listen(0, "127.0.0.1"), "listening");
@@ -67,7 +67,7 @@ describe.skipIf(isSkipped)("a store behind Sentinel", () => {
       for (const socket of asked) socket.destroy();
       silent.close();
     });
-    const connection = clientOf(silent.address().port, sentinel.port);
+    const connection = createClient(silent.address().port, sentinel.port);
     const duplicate = vi.spyOn(connection, "duplicate");
     const probe = await probeAt(undefined, { connection, timeout: "3s" });
     primary.cli("CLIENT", "KILL", "TYPE", "normal");

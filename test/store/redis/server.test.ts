@@ -10,7 +10,8 @@ describe.skipIf(isSkipped)("a Redis server", () => {
     await probeAt((await ownServer()).url);
     expect(warn).not.toHaveBeenCalled();
     const server = await ownServer({
-      ...{ "maxmemory-policy": "allkeys-lru", "rename-command": ["CONFIG", ""] },
+      "maxmemory-policy": "allkeys-lru",
+      "rename-command": ["CONFIG", ""],
     });
     const { store } = await probeAt(server.url);
     server.cli("CLIENT", "KILL", "TYPE", "normal");

@@ -9,7 +9,7 @@ const POINTS = { upload: (text) => text.includes('"part":2'), commit: operation(
 const storedIds = async ({ store }) => (await store.list({}, null, 10_000)).reverse();
 
 /** Two stores on one server, and a way to cut one's enqueue off after its second part or its commit. */
-async function rig() {
+async function setUp() {
   const server = await ownServer();
   const { proxy, url } = await proxyTo(server);
   const [producer, other] = await Promise.all([probeAt(url), probeAt(server.url)]);
@@ -23,7 +23,7 @@ async function rig() {
 
 describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => {
   test("is unseen and expires if its producer stops before the commit", async () => {
-    const { server, other, interrupt } = await rig();
+    const { server, other, interrupt } = await setUp();
     await interrupt("upload", { jobs: numbered(3500) });
     expect(await other.claim()).toEqual([]);
     expect(await other.store.stats()).toMatchObject({ enqueued: 0, counts: [] });
@@ -32,7 +32,7 @@ describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => 
   });
 
   test("is completed by others if its producer stops after the commit", async () => {
-    const { server, other, interrupt } = await rig();
+    const { server, other, interrupt } = await setUp();
     await interrupt("commit", { jobs: numbered(3500) });
     expect(server.cli("PTTL", "{jobwarden}:1:parts:0:token")).toBe("-1");
     server.cli("CONFIG", "SET", "maxmemory", 1);
@@ -41,7 +41,7 @@ describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => 
   });
 
   test.each(["upload", "commit"])("is added once when sent again after its %s", async (point) => {
-    const { other, send, interrupt } = await rig();
+    const { other, send, interrupt } = await setUp();
     const insertion = { jobs: numbered(3500) };
     await interrupt(point, insertion);
     await other.store.advance();
@@ -53,7 +53,7 @@ describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => 
   });
 
   test("keeps its parents from pruning, and knows how those that were removed had ended", async () => {
-    const { other, send, interrupt } = await rig();
+    const { other, send, interrupt } = await setUp();
     const [kept, done, dropped] = await other.addMany(3);
     for (const id of [kept, done]) await other.run(id);
     const children = [kept, done, dropped].map((id) => newJob({ parents: [id] }));
@@ -66,7 +66,7 @@ describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => 
   });
 
   test("holds back a join until its last parent is linked", async () => {
-    const { other, send, interrupt } = await rig();
+    const { other, send, interrupt } = await setUp();
     const [duplicate] = await other.addMany(1, { unique: "u" });
     const jobs = [...numbered(2100), newJob({ unique: "u" })];
     const join = newJob({ parents: [duplicate], siblings: range(jobs.length), task: "join" });
@@ -88,7 +88,7 @@ describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => 
   });
 
   test("as a step, is found by a rerun that starts before it is complete", async () => {
-    const { other, interrupt } = await rig();
+    const { other, interrupt } = await setUp();
     const claim = await other.take(await other.add());
     const insertion = { jobs: numbered(2500), step: { ...claim, name: "fan" } };
     await interrupt("commit", insertion);
@@ -98,7 +98,7 @@ describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => 
   });
 
   test("as a step, keeps its jobs from pruning until the job that made it has finished", async () => {
-    const { other, send } = await rig();
+    const { other, send } = await setUp();
     const claim = await other.take(await other.add());
     const [{ ids }] = await send({ jobs: numbered(1500), step: { ...claim, name: "fan" } });
     await other.store.cancel(ids, null);
@@ -108,7 +108,7 @@ describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => 
   });
 
   test("as a step, is cancelled whole with the job that made it", async () => {
-    const { other, interrupt } = await rig();
+    const { other, interrupt } = await setUp();
     const claim = await other.take(await other.add());
     const jobs = numbered(2500, { maker: claim.id });
     await interrupt("commit", { jobs, step: { ...claim, name: "fan" } });
@@ -118,7 +118,7 @@ describe.skipIf(isSkipped)("an insertion too large for one Redis script", () => 
   });
 
   test("keeps its place among the other insertions of its call, as do large inputs", async () => {
-    const { other } = await rig();
+    const { other } = await setUp();
     const large = numbered(3, { input: JSON.stringify("é".repeat(3_000_000)) });
     const sizes = [numbered(2), numbered(1200), [], large, numbered(1)];
     const answers = await other.store.enqueue(sizes.map((jobs) => ({ jobs })));

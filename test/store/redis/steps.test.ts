@@ -8,7 +8,9 @@ describe.skipIf(isSkipped)("work that takes a Redis store several scripts", () =
     const probe = await probeAt((await ownServer()).url);
     const jobs = range(3300).map((index) =>
       newJob({
-        ...{ queue: `q${index % 7}`, task: index % 1100 === 0 ? "rare" : "t", batch: "b" },
+        queue: `q${index % 7}`,
+        task: index % 1100 === 0 ? "rare" : "t",
+        batch: "b",
         notes: ["a", "b"].slice(0, index % 3).map((name) => [name, "1"]),
       }),
     );

@@ -30,11 +30,11 @@ for _, job in ipairs(cjson.decode(ARGV[1])) do
 end`;
 
 /**
- * Fills an empty server with jobs 1 to `count`. `fieldsOf(id)` gives what differs from a ready job of
+ * Fills an empty server with jobs 1 to `count`. `getFields(id)` gives what differs from a ready job of
  * task `t` in queue `q`. A key's first job must be ready and its others parked, and only a job that has
  * ended may have a maker. `rates` has the times at which the claims of each rate lapse.
  */
-export async function writeVersion1(url, count, fieldsOf, rates = {}) {
+export async function writeVersion1(url, count, getFields, rates = {}) {
   const redis = new Redis(url);
   const meta = { version: 1, generation: 1, created: 0, server: "" };
   await redis.hset("{jobwarden}:meta", {
@@ -47,7 +47,7 @@ export async function writeVersion1(url, count, fieldsOf, rates = {}) {
   const usual = { task: "t", queue: "q", status: "ready", created: 0, runAt: 0 };
   for (let first = 1; first <= count; first += 1000) {
     const ids = Array.from({ length: Math.min(1000, count - first + 1) }, (_, at) => first + at);
-    const jobs = ids.map((id) => ({ id, ...usual, ...fieldsOf(id) }));
+    const jobs = ids.map((id) => ({ id, ...usual, ...getFields(id) }));
     await redis.eval(WRITE_JOBS, 1, "{jobwarden}:meta", JSON.stringify(jobs));
   }
   for (const [name, lapses] of Object.entries(rates)) {
