@@ -13,16 +13,16 @@ import {
   text,
   type Undo,
 } from "../base/index.js";
-import { ActorCaller } from "./actor-caller.js";
-import { currentCaller, runAs } from "./current-caller.js";
-import type { Blocker } from "./deadlock.js";
+import { ActorCaller } from "./caller/actor-caller.js";
+import { currentCaller, runAs } from "./caller/current-caller.js";
+import { CleanupTracker } from "./cleanup-tracker.js";
 import type { Failure } from "./failure.js";
 import { toProcess } from "./foreign.js";
-import { Leftovers } from "./leftovers.js";
 import { Envelope, Mailbox } from "./mailbox.js";
-import { isOrderly, type Process, type Ref } from "./process.js";
-import { Resident } from "./resident.js";
-import { WAIT_FOR, type WaitOptions, waitFor } from "./wait.js";
+import { NamedProcess } from "./named-process.js";
+import { isNormalExit, type Process, type Ref } from "./process.js";
+import type { Blocker } from "./wait/deadlock.js";
+import { WAIT_FOR, type WaitOptions, waitFor } from "./wait/wait.js";
 
 /** What an actor that traps exits receives in place of exiting. */
 export interface ExitMessage {
@@ -62,7 +62,10 @@ export interface Self<Message = unknown> extends ActorRef<Message>, AsyncIterabl
   readonly signal: AbortSignal;
   /** The next message. Rejects with `EXITED` once the actor has exited, which unwinds its body. */
   receive(options?: WaitOptions): Promise<Message>;
-  /** Ties two lives together: when either exits other than normally, so does the other. */
+  /**
+   * Links this actor to `other`: when either exits with any reason but `"normal"`, so does the
+   * other.
+   */
   link(other: Ref): void;
   /** Removes a link. */
   unlink(other: Ref): void;
@@ -86,11 +89,14 @@ export interface SpawnOptions {
 /** The checks for `SpawnOptions`. */
 export const spawnChecks = { name: text, trapExit: flag };
 
-/** What an actor tells its supervisor, besides its exit. */
+/** How an actor notifies its supervisor of things other than its exit. */
 export interface ActorHooks {
-  /** It has called `ready`. */
+  /** The actor has called `ready`. */
   ready(): void;
-  /** It has begun to exit. With an Effect as its body, it is not down until the finalizers have run. */
+  /**
+   * The actor has begun to exit. If its body is an Effect, it is not down until the finalizers have
+   * run.
+   */
   exiting(): void;
   /** Takes an error that the body threw after the actor had exited. */
   report(what: string, error: unknown): void;
@@ -99,15 +105,18 @@ export interface ActorHooks {
 const UNSUPERVISED: ActorHooks = { ready: ignore, exiting: ignore, report: printError };
 
 /** A process with a mailbox and a body. */
-export class Actor<Message = unknown> extends Resident implements Self<Message> {
+export class Actor<Message = unknown> extends NamedProcess implements Self<Message> {
   protected readonly kind = "Actor";
   readonly trapsExits: boolean;
-  /** Its body, which can run on after the actor has exited, and what its exit has aborted. */
-  readonly leftovers = new Leftovers();
+  /**
+   * Counts the actor's body, which can keep running after the exit, and the handlers that the exit
+   * has aborted.
+   */
+  readonly cleanup = new CleanupTracker();
   /** How many messages were still in its mailbox when it exited. */
   lostMessages = 0;
   readonly #hooks: ActorHooks;
-  readonly #creatorLeftovers = currentCaller()?.leftovers;
+  readonly #creatorCleanup = currentCaller()?.cleanup;
   readonly #mailbox = new Mailbox<Message>();
   readonly #monitors = new Set<Undo>();
   readonly #controller = new AbortController();
@@ -120,8 +129,8 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
     super(options.name);
     this.trapsExits = options.trapExit ?? false;
     this.#hooks = hooks;
-    const bodyEnded = this.leftovers.add();
-    this.#caller.returned = runAs(this.#caller, () => this.#live(body).then(bodyEnded));
+    const bodyEnded = this.cleanup.add();
+    this.#caller.returned = runAs(this.#caller, () => this.#runBody(body).then(bodyEnded));
   }
 
   get signal(): AbortSignal {
@@ -132,12 +141,12 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
     return this.#mailbox.isReceiving;
   }
 
-  /** Whether it has jobs or fan-outs that a kill would cancel, or waits that a kill would reject. */
+  /** Whether a kill would cancel any job or fan-out of this actor, or reject any of its waits. */
   get hasWork(): boolean {
     return this.#caller.hasWork;
   }
 
-  /** Its body, until that returns. */
+  /** For deadlock checks: the actor's body, until it returns. */
   blockers(): Blocker[] {
     return this.#hasReturned ? [] : [this.#caller];
   }
@@ -203,7 +212,7 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
     stop = from.onDown((reason) => {
       undo();
       const failure = reason === "noproc" ? undefined : from.exitFailure;
-      this.#signal({ type: "down", from: from.ref, reason }, failure);
+      this.#deliverSignal({ type: "down", from: from.ref, reason }, failure);
     });
     return undo;
   }
@@ -215,8 +224,8 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
   exit(reason: unknown = "normal"): void {
     const caller = currentCaller();
     const from = caller instanceof ActorCaller ? caller.actor : undefined;
-    if (this.trapsExits && from !== this) this.#signal({ type: "exit", from, reason });
-    else this.#obeyExit(reason);
+    if (this.trapsExits && from !== this) this.#deliverSignal({ type: "exit", from, reason });
+    else this.#exitOnRequest(reason);
   }
 
   kill(): void {
@@ -226,46 +235,52 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
   }
 
   override linkedExit(from: Process, reason: unknown, failure: Failure | undefined): void {
-    if (this.trapsExits) this.#signal({ type: "exit", from: from.ref, reason }, failure);
+    if (this.trapsExits) this.#deliverSignal({ type: "exit", from: from.ref, reason }, failure);
     else if (failure) this.crash(reason, failure);
-    else if (reason !== "normal") this.#obeyExit(reason);
+    else if (reason !== "normal") this.#exitOnRequest(reason);
   }
 
-  /** Exits over `failure` or, without one, over a crash of its own. */
+  /**
+   * Exits with `reason`. Pass `failure` if the cause is another process's crash; without it this is
+   * a new crash.
+   */
   crash(reason: unknown, failure?: Failure): void {
     if (this.#exiting) return;
     this.setExitFailure(reason, failure);
     this.#beginExit(reason);
   }
 
-  /** Whoever caused this exit knows of it, but not of those that follow over links. So those make it a crash. */
-  #obeyExit(reason: unknown): void {
+  /**
+   * Whoever asked for this exit knows about it, but not about the exits that it causes through
+   * links. So with links it counts as a crash, and is reported.
+   */
+  #exitOnRequest(reason: unknown): void {
     if (this.hasLinks && reason !== "killed") this.crash(reason);
     else this.#beginExit(reason);
   }
 
-  /** Exits whether or not it traps: at once or, if its body is an Effect, after the finalizers. */
+  /** Exits, even if it traps exits: at once or, if its body is an Effect, after the finalizers. */
   #beginExit(reason: unknown): void {
     if (this.#exiting) return;
     const error = exited(this.label, reason);
     this.#exiting = { reason, error };
-    this.leftovers.isExiting = true;
-    this.#creatorLeftovers?.include(this.leftovers);
+    this.cleanup.isExiting = true;
+    this.#creatorCleanup?.include(this.cleanup);
     for (const undo of this.#monitors) undo();
     this.lostMessages = this.#mailbox.close(error);
     if (!this.#hasReturned) this.#caller.markExited();
-    if (!isOrderly(reason)) this.#caller.fail(error);
+    if (!isNormalExit(reason)) this.#caller.fail(error);
     this.#controller.abort(error);
     this.#hooks.exiting();
     if (!this.#runsEffect) this.terminate(reason);
   }
 
-  #signal(message: ExitMessage | DownMessage, failure?: Failure): void {
+  #deliverSignal(message: ExitMessage | DownMessage, failure?: Failure): void {
     this.#mailbox.put(new Envelope(message, failure));
   }
 
-  async #live(body: ActorBody<Message>): Promise<void> {
-    // Whoever spawned it gets to link and monitor before the body can end.
+  async #runBody(body: ActorBody<Message>): Promise<void> {
+    // Let the code that spawned it link and monitor before the body can end.
     await undefined;
     try {
       const result = this.#exiting ? undefined : body(this);
@@ -293,7 +308,19 @@ export class Actor<Message = unknown> extends Resident implements Self<Message> 
   }
 }
 
-/** Starts an actor. Its body begins once the current synchronous code has run. */
+/**
+ * Starts an actor. Its body begins once the current synchronous code has run.
+ *
+ * @example
+ * ```ts
+ * import { spawn } from "jobwarden";
+ *
+ * const doubler = spawn<{ n: number; reply(n: number): void }>(async (self) => {
+ *   for await (const { n, reply } of self) reply(n * 2);
+ * });
+ * console.log(await doubler.ask((reply) => ({ n: 21, reply })));
+ * ```
+ */
 export function spawn<Message = unknown>(
   body: ActorBody<Message>,
   options?: SpawnOptions,

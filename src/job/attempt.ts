@@ -1,4 +1,4 @@
-import { Caller, type FailedJob, type Leftovers, runAs } from "../actor/index.js";
+import { Caller, type CleanupTracker, type FailedJob, runAs } from "../actor/index.js";
 import {
   detached,
   formatDuration,
@@ -13,10 +13,13 @@ import {
   startTimer,
   type Undo,
 } from "../base/index.js";
-import type { Remote } from "./remote.js";
+import type { Remote } from "./context/remote.js";
 
 /** The input of a job that has none: its handler gets the context alone. */
 export const NO_INPUT = Symbol("no input");
+
+/** Why an attempt's slot became free: its handler returned, was given up on, or was never called. */
+export type ReleaseCause = "returned" | "abandoned" | "unstarted";
 
 /** Whoever runs an attempt: a pool's worker or the queue's. */
 export interface AttemptHost {
@@ -24,17 +27,23 @@ export interface AttemptHost {
   readonly abandonAfter: number;
   /** How long the steps of a handler that has thrown may run on. Default: `abandonAfter`. */
   readonly abandonStepsAfter?: number;
-  /** Counts its aborted handlers that have not returned, if a supervisor may have to wait for them. */
-  readonly leftovers?: Leftovers;
+  /**
+   * Counts this host's aborted handlers that have not returned, if a supervisor may have to wait
+   * for them.
+   */
+  readonly cleanup?: CleanupTracker;
   /** The attempt's outcome is decided. Called once, and before `attemptReleased`. */
   attemptEnded(failed: boolean, result: unknown): void;
-  /** Its slot is free: the handler returned, was given up on, or was never called. Called once. */
-  attemptReleased(how: "returned" | "abandoned" | "unstarted"): void;
-  /** After an abort, its handler threw an error of its own, such as that of a failed rollback. */
+  /** The attempt's slot is free. Called once. */
+  attemptReleased(cause: ReleaseCause): void;
+  /** After an abort, the handler threw an error of its own, such as that of a failed rollback. */
   attemptThrewLate(error: unknown, attempt: Attempt): void;
-  /** It has nothing to do until a job that it waits for ends, so its slot could be lent. */
+  /** The attempt has begun to wait for other jobs, so its slot can be lent. */
   attemptWaits(): void;
-  /** It needs its slot again. Call `resume` when it has it, or at once if that is `urgent`. */
+  /**
+   * The wait is over. Call `resume` when the attempt has a slot again, or at once if that is
+   * `urgent`.
+   */
   attemptResumes(resume: () => void, urgent: boolean): void;
 }
 
@@ -45,7 +54,7 @@ export interface AttemptHost {
 export class Attempt extends Caller {
   readonly host: AttemptHost;
   readonly number: number;
-  readonly leftovers: Leftovers | undefined;
+  readonly cleanup: CleanupTracker | undefined;
   /** Set by a handler that has passed the work to a thread or process. */
   remote: Remote | undefined = undefined;
   private ancestor: Attempt | undefined;
@@ -54,18 +63,18 @@ export class Attempt extends Caller {
   private stopTimer: Undo | undefined = undefined;
   private waits = 0;
   private steps = 0;
-  /** Where it is counted as aborted and still running. */
-  private counted: Array<{ leftovers: Leftovers; undo: Undo }> | undefined = undefined;
+  /** Set after an abort: the trackers that count its handler as still running. */
+  private cleanupEntries: Array<{ cleanup: CleanupTracker; undo: Undo }> | undefined = undefined;
 
-  constructor(host: AttemptHost, number: number, parent?: Attempt, leftovers?: Leftovers) {
+  constructor(host: AttemptHost, number: number, parent?: Attempt, cleanup?: CleanupTracker) {
     super();
-    this.leftovers = leftovers;
+    this.cleanup = cleanup;
     this.host = host;
     this.number = number;
     this.ancestor = parent;
   }
 
-  /** The nearest attempt, still going, that this one descends from. */
+  /** The nearest running attempt that this one descends from. */
   get parent(): Attempt | undefined {
     this.skipEndedParents();
     return this.ancestor;
@@ -88,7 +97,7 @@ export class Attempt extends Caller {
   ): void {
     if (this.phase !== "new") return;
     this.phase = "running";
-    if (timeout !== Number.POSITIVE_INFINITY) this.limitTo(timeout);
+    if (timeout !== Number.POSITIVE_INFINITY) this.startTimeout(timeout);
     let result: unknown;
     let promise: Promise<unknown> | undefined;
     let runsEffect = false;
@@ -117,16 +126,16 @@ export class Attempt extends Caller {
   abort(reason: unknown): void {
     if (this.hasEnded) return;
     if (this.phase === "new") {
-      this.decide(true, reason);
+      this.settle(true, reason);
       this.release("unstarted");
       return;
     }
     this.stopTimer?.();
     this.stopTimer = startTimer(this.host.abandonAfter, () => this.abandon(), false);
-    this.counted = [this.leftovers, this.host.leftovers].flatMap((leftovers) =>
-      leftovers ? { leftovers, undo: leftovers.add() } : [],
+    this.cleanupEntries = [this.cleanup, this.host.cleanup].flatMap((cleanup) =>
+      cleanup ? { cleanup, undo: cleanup.add() } : [],
     );
-    this.decide(true, reason);
+    this.settle(true, reason);
   }
 
   /** Runs a step. A failed attempt is not released before its steps have ended, so that they get stored. */
@@ -142,8 +151,9 @@ export class Attempt extends Caller {
   /** Stops waiting for an aborted handler to return. */
   abandon(): void {
     if (!this.hasEnded) return;
-    // A restart that is already waiting for it goes on waiting. A later one need not.
-    for (const { leftovers, undo } of this.counted ?? []) if (!leftovers.isExiting) undo();
+    // A restart that is already waiting for this handler keeps waiting. A later restart need not
+    // wait.
+    for (const { cleanup, undo } of this.cleanupEntries ?? []) if (!cleanup.isExiting) undo();
     this.release("abandoned");
   }
 
@@ -166,7 +176,7 @@ export class Attempt extends Caller {
     while (this.ancestor?.hasEnded) this.ancestor = this.ancestor.ancestor;
   }
 
-  private limitTo(timeout: number): void {
+  private startTimeout(timeout: number): void {
     this.stopTimer = startTimer(timeout, () => {
       const message = `The job ran longer than its timeout of ${formatDuration(timeout)}`;
       this.abort(new JobwardenError("JOB_TIMEOUT", message));
@@ -183,10 +193,10 @@ export class Attempt extends Caller {
   }
 
   private handlerReturned(failed: boolean, result: unknown): void {
-    if (!this.hasEnded) this.decide(failed, result);
+    if (!this.hasEnded) this.settle(failed, result);
     else if (failed && this.isLateError(result)) this.host.attemptThrewLate(result, this);
     this.markReturned();
-    if (this.counted) for (const { undo } of this.counted) undo();
+    if (this.cleanupEntries) for (const { undo } of this.cleanupEntries) undo();
     if (this.steps > 0 && this.failure && this.phase === "running") this.awaitSteps();
     else this.release("returned");
   }
@@ -194,32 +204,35 @@ export class Attempt extends Caller {
   private awaitSteps(): void {
     const { abandonAfter, abandonStepsAfter = abandonAfter } = this.host;
     this.phase = "awaitingSteps";
-    // After an abort, the time until it is abandoned is running already.
-    if (this.counted) return;
+    // After an abort, the timer that abandons it has been started already.
+    if (this.cleanupEntries) return;
     this.stopTimer?.();
     this.stopTimer = startTimer(abandonStepsAfter, () => this.abandon(), false);
   }
 
-  /** What an aborted handler asks of jobwarden is cancelled or refused, which says nothing new. */
+  /**
+   * Whether an aborted handler's error is worth reporting. Its calls to jobwarden are cancelled or
+   * refused, so those errors are expected.
+   */
   private isLateError(error: unknown): boolean {
     if (isCancellation(error) || hasCode(error, "WORKER_LOST")) return false;
     return this.isRealError(error, this.failure?.reason);
   }
 
-  private decide(failed: boolean, result: unknown): void {
+  private settle(failed: boolean, result: unknown): void {
     const controller = this.controller;
-    // This keeps a job that resubmits itself from retaining all its forebears.
+    // This keeps a job that resubmits itself from retaining the whole chain of its ancestors.
     this.skipEndedParents();
     this.end(failed ? { reason: result } : undefined);
     this.host.attemptEnded(failed, result);
     if (failed && controller) detached(() => controller.abort(result));
   }
 
-  private release(how: "returned" | "abandoned" | "unstarted"): void {
+  private release(cause: ReleaseCause): void {
     if (this.phase === "released") return;
     this.phase = "released";
     this.stopTimer?.();
     this.stopTimer = undefined;
-    this.host.attemptReleased(how);
+    this.host.attemptReleased(cause);
   }
 }

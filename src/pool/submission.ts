@@ -1,84 +1,93 @@
 import { AsyncResource } from "node:async_hooks";
-import { type Caller, currentCaller, type Leftovers } from "../actor/index.js";
-import { type Checked, callback, exponential, isDate, now, readOptions } from "../base/index.js";
-import { Attempt, type Handler, type RetryPolicy, refuseTwoStarts } from "../job/index.js";
-import { type Verb, verbChecks } from "./options.js";
-import type { PoolJob } from "./pool-job.js";
+import { type Caller, type CleanupTracker, currentCaller } from "../actor/index.js";
+import {
+  type Backoff,
+  type Checked,
+  callback,
+  exponential,
+  isDate,
+  now,
+  readOptions,
+} from "../base/index.js";
+import { Attempt, type Handler, type JobActor, refuseDelayWithAt } from "../job/index.js";
+import { type SubmitMethod, submitChecks } from "./options.js";
 
-type AllChecks = typeof verbChecks.stream & typeof verbChecks.asyncPerformMany;
+type AllChecks = typeof submitChecks.stream & typeof submitChecks.asyncPerformMany;
 
 /** A call's options, checked and with their defaults. Times are on the clock of `now()`. */
-export interface Terms extends RetryPolicy, Omit<Checked<AllChecks>, keyof RetryPolicy> {
+export interface ResolvedOptions extends Checked<AllChecks> {
+  readonly attempts: number;
+  readonly backoff: Backoff;
   readonly priority: number;
   readonly timeout: number;
   readonly due?: number;
   readonly expires?: number;
 }
 
-const DEFAULT_TERMS: Terms = {
+const DEFAULT_OPTIONS: ResolvedOptions = {
   priority: 0,
   timeout: Number.POSITIVE_INFINITY,
   attempts: 1,
   backoff: exponential(100, 30_000),
 };
 
-function readTerms(verb: Verb, options: unknown): Terms {
-  const read = readOptions(verb, options, verbChecks[verb] as AllChecks);
-  refuseTwoStarts(verb, read);
-  const terms = Object.assign({ ...DEFAULT_TERMS }, read);
+function resolveOptions(method: SubmitMethod, options: unknown): ResolvedOptions {
+  const read = readOptions(method, options, submitChecks[method] as AllChecks);
+  refuseDelayWithAt(method, read);
+  const resolved = Object.assign({ ...DEFAULT_OPTIONS }, read);
   const delay = read.at === undefined ? read.delay : read.at - Date.now();
   const expire = isDate(read.expire) ? read.expire.getTime() - Date.now() : read.expire;
-  if (delay !== undefined && delay > 0) terms.due = now() + delay;
-  if (expire !== undefined) terms.expires = now() + expire;
-  return terms;
+  if (delay !== undefined && delay > 0) resolved.due = now() + delay;
+  if (expire !== undefined) resolved.expires = now() + expire;
+  return resolved;
 }
 
-/** Follows all the jobs of one call. */
+/** Is told about every job of one call. */
 export interface BatchObserver {
-  attemptStarted?(job: PoolJob): void;
+  attemptStarted?(job: JobActor): void;
   attemptReleased?(): void;
-  jobEnded(job: PoolJob): void;
+  jobEnded(job: JobActor): void;
 }
 
 /** What the jobs of one call share, including the async context that they run in. */
 export class Submission extends AsyncResource {
-  readonly verb: Verb;
+  readonly method: SubmitMethod;
   readonly handler: Handler<unknown>;
-  readonly terms: Terms;
+  readonly options: ResolvedOptions;
   readonly caller: Caller | undefined = currentCaller();
   observer: BatchObserver | undefined = undefined;
 
-  constructor(verb: Verb, handler: unknown, options: unknown) {
+  constructor(method: SubmitMethod, handler: unknown, options: unknown) {
     super("jobwarden.job");
-    this.verb = verb;
+    this.method = method;
     this.handler = callback(handler, "The handler");
-    this.terms = options === undefined ? DEFAULT_TERMS : readTerms(verb, options);
+    this.options = options === undefined ? DEFAULT_OPTIONS : resolveOptions(method, options);
   }
 
   /** Whether the handler takes an item before its context. */
   get hasInput(): boolean {
-    return this.verb !== "perform" && this.verb !== "asyncPerform";
+    return this.method !== "perform" && this.method !== "asyncPerform";
   }
 
   /** Whether the submitter has no way to wait for these jobs. */
   get isFireAndForget(): boolean {
-    return this.verb === "perform" || this.verb === "performMany";
+    return this.method === "perform" || this.method === "performMany";
   }
 
   /** Whether the call itself waits for these jobs. */
   get isFanOut(): boolean {
-    return this.verb === "map" || this.verb === "stream";
+    return this.method === "map" || this.method === "stream";
   }
 
-  /** Where the actor that owns these jobs counts their aborted handlers. */
-  get leftovers(): Leftovers | undefined {
+  /** The cleanup tracker of the actor that owns these jobs, which counts their aborted handlers. */
+  get cleanup(): CleanupTracker | undefined {
     const { caller } = this;
-    return !caller || this.isFireAndForget || this.terms.link === false
+    return !caller || this.isFireAndForget || this.options.link === false
       ? undefined
-      : caller.leftovers;
+      : caller.cleanup;
   }
 
-  /** The nearest attempt, still going, that these jobs descend from. */
+  /** The nearest running attempt that these jobs descend from. */
   get maker(): Attempt | undefined {
     const { caller } = this;
     if (!(caller instanceof Attempt)) return undefined;

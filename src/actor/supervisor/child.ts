@@ -15,54 +15,37 @@ import {
   type Undo,
 } from "../../base/index.js";
 import { Actor, type ActorHooks, type Self } from "../actor.js";
-import { Caller, type CallerFailure } from "../caller.js";
-import { runAs } from "../current-caller.js";
-import type { Blocker } from "../deadlock.js";
+import { runAs } from "../caller/current-caller.js";
 import type { Failure } from "../failure.js";
 import { isService, toServiceProcess } from "../foreign.js";
-import { isOrderly } from "../process.js";
 import { ServiceProcess } from "../service.js";
 import type { TreeNode } from "../tree.js";
+import type { Blocker } from "../wait/deadlock.js";
 import { type ChildProcess, ChildShutdown } from "./child-shutdown.js";
 import { type CheckedSpec, type ChildSpec, readSpec } from "./child-spec.js";
+import { needsRestart } from "./restart-policy.js";
+import { StartCaller } from "./start-caller.js";
 
 /** The supervisor, as a child sees it. */
 export interface ChildOwner {
-  /** A running child has exited by itself, over `failure` if it crashed. */
+  /** Called when a running child exits by itself. `failure` is set if it crashed. */
   childExited(child: Child, reason: unknown, failure: Failure | undefined): void;
   /** `what` completes a sentence that begins with the child's name. */
   report(child: Child, what: string, error: unknown): void;
 }
 
-/** The caller of a service's `start`, through which what that has begun learns of being given up on. */
-export class Starter extends Caller {
-  readonly leftovers = undefined;
-  /** The supervisor that the `start` is booting, whose first children may be running already. */
-  booting: ServiceProcess | undefined = undefined;
-  /** The crash that made that boot fail. It may have been reported at the far end of a link. */
-  bootCrash: { error: unknown; failure: Failure | undefined } | undefined = undefined;
-
-  jobFailed(): void {}
-
-  override end(failure: CallerFailure | undefined): void {
-    if (!this.hasEnded) super.end(failure);
-  }
-
-  startReturned(): void {
-    this.end(undefined);
-    this.markReturned();
-  }
-}
-
-/** One place in a supervisor: starts and stops whichever process fills it. */
+/**
+ * One child of a supervisor: its spec, and the process that runs it now. It starts and stops that
+ * process.
+ */
 export class Child {
   readonly #spec: CheckedSpec;
   readonly #owner: ChildOwner;
   #unwatch: Undo = ignore;
   #abandonStart: () => void = ignore;
   #onReady: () => void = ignore;
-  #starter: Starter | undefined;
-  /** The end of its last life, until that is over. */
+  #starter: StartCaller | undefined;
+  /** The shutdown of its previous process, until that is done. */
   #shutdown: ChildShutdown | undefined;
   #isKilled = false;
   process: ChildProcess | undefined;
@@ -71,9 +54,12 @@ export class Child {
   startFailure: Failure | undefined;
   restarts = 0;
   /** Restarts since it last stayed up for a whole window: the `attempt` for a backoff. */
-  streak = 0;
+  consecutiveRestarts = 0;
   startedAt = 0;
-  /** The latest group restart that it is part of. An earlier one must leave it alone. */
+  /**
+   * The latest group restart that includes this child. An earlier one, still in its backoff, must
+   * not start it.
+   */
   group: readonly Child[] | undefined;
 
   constructor(spec: ChildSpec, owner: ChildOwner) {
@@ -89,13 +75,13 @@ export class Child {
     return this.#spec.restart === "temporary";
   }
 
-  /** Set while its last life has exited or been asked to, and may still hold something. */
-  get lastLifeOver(): Promise<void> | undefined {
-    return this.#shutdown?.over;
+  /** Set while its previous process is shutting down. Resolves when that is done. */
+  get shutdownDone(): Promise<void> | undefined {
+    return this.#shutdown?.done;
   }
 
-  restartsAfter(reason: unknown): boolean {
-    return this.#spec.restart === "transient" ? !isOrderly(reason) : !this.isTemporary;
+  needsRestart(reason: unknown): boolean {
+    return needsRestart(this.#spec.restart ?? "permanent", reason);
   }
 
   /** The user's functions that its start or stop has to wait for. */
@@ -104,20 +90,20 @@ export class Child {
     return (this.process ?? this.#shutdown?.process)?.blockers() ?? [];
   }
 
-  /** Resolves once the child has started. If it rejects, `stop` clears away what there is. */
+  /** Resolves once the child has started. If it rejects, call `stop` to clean up. */
   async start(): Promise<void> {
     this.state = "starting";
     this.startedAt = now();
     this.startFailure = undefined;
     const { start, awaitReady } = this.#spec;
     const process = await new NativePromise<ChildProcess>((resolve, reject) => {
-      const starter = new Starter();
+      const starter = new StartCaller();
       this.#abandonStart = () => {
         const reason = new JobwardenError("STOPPED", `Child "${this.id}" was not started`);
         reject(reason);
         this.#unwatch();
         starter.end({ reason });
-        if (starter.booting) this.#endLife(starter.booting);
+        if (starter.booting) this.#beginShutdown(starter.booting);
         this.#starter = undefined;
       };
       if (start) this.#startService(start, starter).then(resolve, reject);
@@ -128,7 +114,7 @@ export class Child {
     this.#abandonStart = this.#onReady = ignore;
     this.state = "running";
     this.#unwatch = process.onDown(() => {
-      this.#endLife(process);
+      this.#beginShutdown(process);
       this.process = undefined;
       this.state = "stopped";
       this.#owner.childExited(this, process.exitReason, process.exitFailure);
@@ -140,21 +126,24 @@ export class Child {
     this.#abandonStart();
   }
 
-  /** Asks the child to end, and waits for all that it held, or for its shutdown time. */
+  /** Asks the child to exit, and waits until its code has ended or its shutdown time is up. */
   async stop(): Promise<void> {
     this.#unwatch();
     this.state = "stopped";
-    if (this.process) this.#watchForCrash(this.#endLife(this.process).process);
-    await this.lastLifeOver;
+    if (this.process) this.#watchForCrash(this.#beginShutdown(this.process).process);
+    await this.shutdownDone;
     this.process = undefined;
   }
 
-  /** Ends it for good, so that no `stop` waits for it any longer. Returns the life that it ended, if any. */
+  /**
+   * Kills the child, so that no `stop` waits for it any longer. Returns the shutdown of its
+   * process, if it had one.
+   */
   kill(): ChildShutdown | undefined {
     this.#isKilled = true;
     this.#unwatch();
     this.abandonStart();
-    const shutdown = this.process ? this.#endLife(this.process) : this.#shutdown;
+    const shutdown = this.process ? this.#beginShutdown(this.process) : this.#shutdown;
     shutdown?.kill();
     this.process = undefined;
     this.state = "stopped";
@@ -173,12 +162,12 @@ export class Child {
     };
   }
 
-  #endLife(process: ChildProcess): ChildShutdown {
+  #beginShutdown(process: ChildProcess): ChildShutdown {
     if (this.#shutdown?.process === process) return this.#shutdown;
     const report = (what: string, error: unknown) => this.#owner.report(this, what, error);
     const shutdown = detached(() => new ChildShutdown(process, this.#spec, report));
     this.#shutdown = shutdown;
-    void shutdown.over.then(() => {
+    void shutdown.done.then(() => {
       if (this.#shutdown === shutdown) this.#shutdown = undefined;
     });
     return shutdown;
@@ -206,7 +195,7 @@ export class Child {
     };
     const hooks: ActorHooks = {
       ready: () => this.process === actor && this.#onReady(),
-      exiting: () => void this.#endLife(actor),
+      exiting: () => void this.#beginShutdown(actor),
       report: (_, error) => this.#owner.report(this, "threw after it exited", error),
     };
     const actor: Actor = detached(() => new Actor(body, this.#spec, hooks));
@@ -240,7 +229,7 @@ export class Child {
     };
   }
 
-  async #startService(start: () => unknown, starter: Starter): Promise<ServiceProcess> {
+  async #startService(start: () => unknown, starter: StartCaller): Promise<ServiceProcess> {
     let started: unknown;
     this.#starter = starter;
     try {
@@ -270,9 +259,9 @@ export class Child {
     }
     const service = toServiceProcess(started);
     service.markOwned();
-    // A start that was given up on can still deliver, and nobody else would stop what it made.
+    // An abandoned start can still return a service, and nobody else would stop it.
     if (this.#isKilled) service.kill();
-    else if (starter.failure) this.#endLife(service);
+    else if (starter.failure) this.#beginShutdown(service);
     else this.process = service;
     return service;
   }

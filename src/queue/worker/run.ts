@@ -1,4 +1,4 @@
-import type { Leftovers } from "../../actor/index.js";
+import { type CleanupTracker, decideRestart } from "../../actor/index.js";
 import {
   decode,
   encodeResult,
@@ -15,10 +15,9 @@ import {
   Attempt,
   type AttemptHost,
   type Bridge,
-  type ContextSubject,
+  type ContextJob,
   type Notes,
   type Outcome,
-  retryDelay,
   StoredContext,
   type TaskBridge,
 } from "../../job/index.js";
@@ -44,7 +43,7 @@ export interface RunOwner {
   readonly id: string;
   readonly parts: Parts;
   readonly abandonAfter: number;
-  readonly leftovers: Leftovers;
+  readonly cleanup: CleanupTracker;
   readonly isStopping: boolean;
   /** Whether its caller gets each job's outcome, so that a failure need not be printed. */
   readonly returnsOutcomes: boolean;
@@ -62,7 +61,7 @@ export interface RunOwner {
 }
 
 /** One claim of a stored job: its attempt, and the report that comes of it. */
-export class Run implements AttemptHost, ContextSubject, Maker {
+export class Run implements AttemptHost, ContextJob, Maker {
   readonly job: ClaimedJob;
   readonly task: Task;
   readonly attempt: Attempt;
@@ -114,8 +113,8 @@ export class Run implements AttemptHost, ContextSubject, Maker {
     return this.#owner.abandonAfter;
   }
 
-  get leftovers(): Leftovers {
-    return this.#owner.leftovers;
+  get cleanup(): CleanupTracker {
+    return this.#owner.cleanup;
   }
 
   get storesResult(): boolean {
@@ -206,9 +205,16 @@ export class Run implements AttemptHost, ContextSubject, Maker {
     const { id, claim, policy } = this.job;
     const complain = (error: unknown) =>
       this.#owner.complain(`The backoff of job ${id} threw`, error);
-    const delay = this.#isLastAttempt
-      ? undefined
-      : retryDelay(policyOf(policy, this.task), this.attempt.number, thrown, complain);
+    const crash = {
+      label: `Job ${id}`,
+      reason: thrown,
+      attempt: this.attempt.number,
+      onBackoffError: complain,
+    };
+    const decision = this.#isLastAttempt
+      ? { error: thrown }
+      : decideRestart(policyOf(policy, this.task), crash);
+    const delay = "delay" in decision ? decision.delay : undefined;
     const error = encodeThrown(thrown, delay === undefined ? ERROR_SIZE.final : ERROR_SIZE.retried);
     this.#decide(
       { status: "failed", error: thrown },
