@@ -21,6 +21,7 @@ EXCEPTION WHEN lock_not_available OR insufficient_privilege THEN
 END $$;
 
 -- `Store.reset`. Sequences are not reset, so that no id is used twice.
+-- A reset is not in the transition table: it deletes jobs in every status, running ones too.
 CREATE OR REPLACE FUNCTION reset_store(what text) RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
   of_jobs text[] := '{jobs, notes, steps, errors, edges, agenda, job_readers}';
