@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { cronTicker } from "../../src/queue/cron.js";
-import { dueTicks } from "../../src/queue/ticks.js";
+import { cronTicker } from "../../src/queue/schedules/cron.js";
+import { dueTicks } from "../../src/queue/schedules/ticks.js";
 import { range } from "../support/index.js";
 
 const [MINUTE, DAY] = [60_000, 86_400_000];
@@ -105,13 +105,13 @@ function oracle([first, ...looks], matches, keepsPace) {
   });
 }
 
-const field = (values, most) =>
+const field = (values, max) =>
   fc.oneof(
     fc
       .subarray(values, { minLength: 1, maxLength: 3 })
       .map((list) => ({ text: list.join(), has: (value) => list.includes(value) })),
     fc
-      .constantFrom(1, 2, 7, most)
+      .constantFrom(1, 2, 7, max)
       .map((step) => ({ text: `*/${step}`, step, has: (value) => value % step === 0 })),
   );
 
