@@ -1,4 +1,5 @@
-// Runs the code in README.md and docs/ against dist/. One page: DOCS_ONLY=part-of-its-name.
+// Runs the code in README.md, docs/ and the doc comments of src/ against dist/.
+// One page: DOCS_ONLY=part-of-its-name.
 //   ```ts               a program: it must type-check and exit by itself with code 0
 //   ```ts run=vitest    the same, as a test file that Vitest runs
 //   ```ts file=work.ts  written beside each of the page's programs (any language will do)
@@ -7,7 +8,7 @@ import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
-import { brokenLinks, codeOf, findPages, readPage } from "./docs/page.js";
+import { brokenLinks, codeOf, findExampleFiles, findPages, readPage } from "./docs/page.js";
 import { compile } from "./support/compiler.js";
 import { root, runNode } from "./support/index.js";
 import { startPostgres } from "./support/servers/postgres.js";
@@ -25,7 +26,7 @@ const VITEST = join(root, "node_modules/vitest/vitest.mjs");
 const VITEST_CONFIG = 'export default { test: { include: ["program.js"] } };';
 
 const only = process.env.DOCS_ONLY ?? "";
-const pages = findPages()
+const pages = [...findPages(), ...findExampleFiles()]
   .filter((path) => path.includes(only))
   .map((path) => ({ path, markdown: readPage(path), ...codeOf(readPage(path)) }));
 if (pages.length === 0) throw new Error(`No page has "${only}" in its name`);
@@ -65,7 +66,7 @@ describe("the programs in the docs", () => {
     }
     const { code, stdout, stderr } = await compile(project);
     typeErrors = stdout.split(/\n(?=\S)/).filter(Boolean);
-    const ofNoPage = typeErrors.filter((error) => !/^\S+\.md\//.test(error));
+    const ofNoPage = typeErrors.filter((error) => !/^\S+\.(md|ts)\//.test(error));
     if (ofNoPage.length > 0 || (code !== 0 && typeErrors.length === 0)) {
       throw new Error(`The compiler ended with ${code}. Is dist/ built?\n${stdout}${stderr}`);
     }

@@ -10,9 +10,10 @@ export function isObject(value: unknown): value is object {
   return typeof value === "object" && value !== null;
 }
 
-/** Whether a value is an object that has methods of all these names. */
+/** Whether a value is an object or function that has methods of all these names. */
 export function hasMethods(value: unknown, ...names: PropertyKey[]): boolean {
-  return isObject(value) && names.every((name) => typeof Reflect.get(value, name) === "function");
+  const canHaveMethods = isObject(value) || typeof value === "function";
+  return canHaveMethods && names.every((name) => typeof Reflect.get(value, name) === "function");
 }
 
 /** Whether a value is an object literal or has no prototype. */

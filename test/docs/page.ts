@@ -14,7 +14,19 @@ export function findPages() {
   return ["README.md", ...inDocs.filter((path) => path.endsWith(".md")).sort()];
 }
 
-export const readPage = (path) => readFileSync(join(root, path), "utf8");
+/** The source files whose doc comments have an `@example`. */
+export function findExampleFiles() {
+  return readdirSync(join(root, "src"), { recursive: true })
+    .map((file) => `src/${file}`)
+    .filter((path) => path.endsWith(".ts") && readPage(path).includes("@example"));
+}
+
+/** A page's Markdown. For a source file that is the text of its doc comments, each on its own line still. */
+export function readPage(path) {
+  const text = readFileSync(join(root, path), "utf8");
+  if (path.endsWith(".md")) return text;
+  return text.replace(/^.*$/gm, (line) => /^\s*\*(?!\/) ?(.*)/.exec(line)?.[1] ?? "");
+}
 
 /** A page's programs, the files that go beside them, and the code that would escape being run. */
 export function codeOf(markdown) {

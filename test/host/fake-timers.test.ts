@@ -97,3 +97,26 @@ test("a pool's timers work again after a test has reset its fake clock", async (
     restore();`;
   expect(await output(fake, program)).toBe("finished finished");
 });
+
+test.each([false, true])(
+  "a queue's worker runs, retries and stops on fake time (loaded under it: %s)",
+  async (loadsFaked) => {
+    const program = `
+      const { createQueue } = await import("jobwarden/queue");
+      const flaky = (_, { attempt }) => (attempt === 1 ? Promise.reject(new Error("once")) : "done");
+      const queue = await createQueue({ store: "memory:", tasks: { flaky, never }, onError });
+      const worker = await queue.work();
+      const job = await queue.enqueue("flaky", null, { attempts: 2, backoff: 100 });
+      await queue.enqueue("never");
+      const state = async () => { await turn(); return (await job.info()).state };
+      await advance(0); await advance(99); console.log(await state());
+      await advance(1); await advance(2); console.log(await state());
+      const stopped = worker.stop({ grace: 100 });
+      await advance(99); console.log(worker.tree().state);
+      await advance(1); await advance(1); await stopped; console.log(worker.tree().state);
+      await queue.close();
+      restore();`;
+    const printed = await output(FAKES.sinon, program, { loadsFaked });
+    expect(printed.split("\n")).toEqual(["waiting", "finished", "stopping", "stopped"]);
+  },
+);

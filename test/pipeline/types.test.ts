@@ -1,8 +1,5 @@
-import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
 import { expect, test } from "vitest";
-import { compile } from "../support/compiler.js";
-import { root, tempFolder } from "../support/index.js";
+import { compileProgram, TYPE_ASSERTIONS } from "../support/compiler.js";
 
 const program = `
 import type { Readable } from "node:stream";
@@ -12,8 +9,7 @@ import type { Stream } from "effect/Stream";
 import { type Job, type JobwardenError, type Pool, pipeline } from "jobwarden";
 import { perform, through } from "jobwarden/effect";
 
-type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
-declare function is<Expected>(): <Actual>(value: Actual, ...same: Same<Actual, Expected> extends true ? [] : [never]) => void;
+${TYPE_ASSERTIONS}
 
 const sized = () => pipeline<string>().stage("size", async (text) => text.length);
 is<Job<number, string>>()(sized().push(""));
@@ -45,12 +41,5 @@ is<Stream<number, "bad" | JobwardenError, Date>>()(texts.pipe(through(sized())))
 `;
 
 test("types follow an item through the stages, and into Effects and Streams", async () => {
-  const outer = tempFolder();
-  const project = join(outer, "project");
-  mkdirSync(join(project, "node_modules"), { recursive: true });
-  symlinkSync(join(root, "node_modules"), join(outer, "node_modules"), "junction");
-  symlinkSync(root, join(project, "node_modules/jobwarden"), "junction");
-  writeFileSync(join(project, "package.json"), '{ "type": "module" }');
-  writeFileSync(join(project, "index.ts"), program);
-  expect(await compile(project)).toMatchObject({ code: 0, stdout: "" });
+  expect(await compileProgram(program)).toMatchObject({ code: 0, stdout: "" });
 });

@@ -1,5 +1,5 @@
 // The parts of `pg` that the store uses, and how it passes JSON through them.
-import { errorMessage, JobwardenError } from "../../base/index.js";
+import { errorMessage, hasMethods, JobwardenError } from "../../base/index.js";
 
 /** What the store needs of a `pg` client. */
 export interface PostgresClient {
@@ -32,11 +32,6 @@ export interface PooledClient extends PostgresClient {
 type DriverClient = PostgresClient & {
   query(config: { text: string; values: unknown[]; types: object }): Promise<{ rows: unknown[] }>;
 };
-
-/** Whether a value has these methods. */
-export function hasMethods(value: unknown, ...names: string[]): boolean {
-  return names.every((name) => typeof Reflect.get(Object(value), name) === "function");
-}
 
 /** The most bytes in the arguments or the answer of one call. A `jsonb` value holds at most 256 MiB. */
 export const MAX_MESSAGE_BYTES = 250_000_000;

@@ -4,13 +4,14 @@ import {
   checkThat,
   type Duration,
   flag,
+  hasMethods,
   JobwardenError,
   period,
   readOptions,
   wholeNumber,
 } from "../../base/index.js";
 import type { StoreOptions } from "../index.js";
-import { hasMethods, type PostgresClient, type PostgresPool } from "./driver.js";
+import type { PostgresClient, PostgresPool } from "./driver.js";
 import { parseParameters } from "./url.js";
 
 /** Where the tables go unless a schema is named. */

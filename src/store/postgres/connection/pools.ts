@@ -1,7 +1,7 @@
 import { Socket } from "node:net";
-import { detached, endsWithin, ignore } from "../../../base/index.js";
+import { detached, endsWithin, hasMethods, ignore } from "../../../base/index.js";
 import { loadDriver } from "../../failures.js";
-import { hasMethods, type PooledClient, type PostgresPool } from "../driver.js";
+import type { PooledClient, PostgresPool } from "../driver.js";
 import type { Settings } from "../options.js";
 
 /**
