@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { copyFileSync, existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { loadSqlite } from "../../dist/store/sqlite/database.js";
+import { loadSqlite } from "../../dist/store/sqlite/connection/database.js";
 import { sqliteStore } from "../../dist/store/sqlite/index.js";
 import { VERSION_1 } from "../../dist/store/sqlite/migrations/1.js";
 import { perSecond, range } from "../lib/measure.js";

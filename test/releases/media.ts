@@ -7,7 +7,7 @@ import { postgresStore } from "jobwarden/postgres";
 import { redisStore } from "jobwarden/redis";
 import { sqliteStore } from "jobwarden/sqlite";
 import pg from "pg";
-import { loadSqlite } from "../../src/store/sqlite/database.js";
+import { loadSqlite } from "../../src/store/sqlite/connection/database.js";
 import { SAMPLE_NAME } from "./sample.js";
 
 async function withRedis(url, work) {

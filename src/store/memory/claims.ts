@@ -1,5 +1,5 @@
 import type { Heap } from "../../base/index.js";
-import { ClaimPicker } from "../claim-picker.js";
+import { ClaimPicker } from "../rules/claim-picker.js";
 import {
   type Claim,
   type ClaimableTask,

@@ -1,5 +1,5 @@
 import { Heap, type HeapItem } from "../../base/index.js";
-import { compareClaimOrder } from "../claim-picker.js";
+import { compareClaimOrder } from "../rules/claim-picker.js";
 import type {
   AttemptRecord,
   Command,

@@ -1,4 +1,4 @@
-import { compareClaimOrder } from "../claim-picker.js";
+import { compareClaimOrder } from "../rules/claim-picker.js";
 import type { ClaimableTask, ClaimedJob, ClaimRequest, Exchanged, Report } from "../index.js";
 
 type Finish = Report & { type: "finished" };

@@ -8,20 +8,20 @@ import {
   STORE_VERSION,
   type Store,
 } from "../index.js";
-import { advance } from "./advance.js";
-import { cancel, remove, retry, update } from "./changes.js";
-import { Database, type SqliteConnection } from "./database.js";
-import { takeEndings } from "./endings.js";
-import { exchange } from "./exchange.js";
-import { enqueue, insert } from "./insert.js";
-import { keyHolders } from "./keys.js";
+import { advance } from "./operations/advance.js";
+import { cancel, remove, retry, update } from "./operations/changes.js";
+import { Database, type SqliteConnection } from "./connection/database.js";
+import { takeEndings } from "./tables/endings.js";
+import { exchange } from "./operations/exchange.js";
+import { enqueue, insert } from "./operations/enqueue.js";
+import { keyHolders } from "./tables/keys.js";
 import { connection, open, type SqliteOptions } from "./open.js";
-import { prune } from "./prune.js";
-import { count, list, stats } from "./queries.js";
-import { outcomes, read } from "./records.js";
-import { DATA_TABLES } from "./schema.js";
-import type { Transaction } from "./transaction.js";
-import { broadcast, heartbeat, inbox, rescue, unregister, workers } from "./workers.js";
+import { prune } from "./operations/prune.js";
+import { count, list, stats } from "./operations/queries.js";
+import { outcomes, read } from "./operations/records.js";
+import { DATA_TABLES } from "./migrations/index.js";
+import type { Transaction } from "./connection/transaction.js";
+import { broadcast, heartbeat, inbox, rescue, unregister, workers } from "./operations/workers.js";
 
 export type { SqliteConnection, SqliteOptions };
 

@@ -13,13 +13,13 @@ import {
 } from "../../base/index.js";
 import { refuseNewerSchema } from "../failures.js";
 import type { StoreOptions } from "../index.js";
-import { Database, explain, isConnection, type SqliteConnection } from "./database.js";
-import { type DriverName, findDrivers } from "./drivers.js";
-import { admitAfterMigration } from "./keys.js";
-import { OwnFile } from "./own-file.js";
-import { MIGRATIONS } from "./schema.js";
-import { Session } from "./session.js";
-import type { Transaction } from "./transaction.js";
+import { Database, explain, isConnection, type SqliteConnection } from "./connection/database.js";
+import { type DriverName, findDrivers } from "./connection/drivers.js";
+import { admitAfterMigration } from "./tables/keys.js";
+import { OwnFile } from "./connection/guarded-file.js";
+import { MIGRATIONS } from "./migrations/index.js";
+import { Session } from "./connection/transaction-runner.js";
+import type { Transaction } from "./connection/transaction.js";
 
 /** Options of `sqliteStore`. */
 export interface SqliteOptions extends StoreOptions {

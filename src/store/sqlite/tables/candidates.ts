@@ -1,11 +1,11 @@
 // Finds the ready jobs that a claim may take, and offers them to the `ClaimPicker`.
-import { type Candidate, ClaimPicker } from "../claim-picker.js";
-import type { ClaimRequest } from "../index.js";
-import { refuseRetry, retry } from "./changes.js";
+import { type Candidate, ClaimPicker } from "../../rules/claim-picker.js";
+import type { ClaimRequest } from "../../index.js";
+import { refuseRetry, retry } from "../operations/changes.js";
 import { wouldAdmit } from "./keys.js";
 import { place } from "./lifecycle.js";
-import { hasEnded, type Row, rowOf } from "./row.js";
-import type { Transaction } from "./transaction.js";
+import { hasEnded, type Row, rowOf } from "./jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 type Picker = ClaimPicker<Candidate>;
 

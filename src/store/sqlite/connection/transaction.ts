@@ -1,4 +1,4 @@
-import { HOUR, type JobStatus } from "../index.js";
+import { HOUR, type JobStatus } from "../../index.js";
 import type { Database } from "./database.js";
 
 /** One transaction: its time, and the counts that it changes, which are written once at its end. */

@@ -1,4 +1,4 @@
-import { errorMessage, hasMethods, JobwardenError } from "../../base/index.js";
+import { errorMessage, hasMethods, JobwardenError } from "../../../base/index.js";
 import { findDrivers } from "./drivers.js";
 
 type Value = string | number | null;

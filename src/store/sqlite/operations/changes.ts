@@ -1,10 +1,10 @@
-import type { Encoded } from "../../base/index.js";
-import { type JobUpdate, type Refusal, type RetryChange, timeOf } from "../index.js";
-import { duplicateOf, link, unknownParent, verdictFor, wouldCycle } from "./family.js";
-import { jobUnder } from "./leases.js";
-import { clearSteps, end, erase, place, reopen, setAside } from "./lifecycle.js";
-import { dueAt, hasEnded, isUnstarted, type Row, rowOf } from "./row.js";
-import type { Transaction } from "./transaction.js";
+import type { Encoded } from "../../../base/index.js";
+import { type JobUpdate, type Refusal, type RetryChange, timeOf } from "../../index.js";
+import { duplicateOf, link, unknownParent, verdictFor, wouldCycle } from "../tables/parents.js";
+import { jobUnder } from "../tables/leases.js";
+import { clearSteps, end, erase, place, reopen, setAside } from "../tables/lifecycle.js";
+import { dueAt, hasEnded, isUnstarted, type Row, rowOf } from "../tables/jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 /** Applies one `JobUpdate`. */
 export function update(tx: Transaction, { id, claim, notes, progress, step }: JobUpdate): boolean {

@@ -1,7 +1,7 @@
-import type { Claim, Command, Heartbeat, WorkerRecord } from "../index.js";
-import { jobUnder, leasesOf, release, runningUnder } from "./leases.js";
-import { end } from "./lifecycle.js";
-import type { Transaction } from "./transaction.js";
+import type { Claim, Command, Heartbeat, WorkerRecord } from "../../index.js";
+import { jobUnder, leasesOf, release, runningUnder } from "../tables/leases.js";
+import { end } from "../tables/lifecycle.js";
+import type { Transaction } from "../connection/transaction.js";
 
 function forget({ db }: Transaction, worker: string): void {
   db.run("DELETE FROM jobwarden_workers WHERE id = ?", worker);

@@ -1,4 +1,4 @@
-import type { Transaction } from "./transaction.js";
+import type { Transaction } from "../connection/transaction.js";
 
 /** How many claims a rate with the span `per` still counts, and when the first of them lapses. */
 export function usage(

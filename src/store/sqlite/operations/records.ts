@@ -1,6 +1,6 @@
-import type { AttemptRecord, JobOutcome, JobRecord, Pairs, Store } from "../index.js";
-import { bytesOf, checkAnswerSize, readText, shortText } from "./sizes.js";
-import type { Transaction } from "./transaction.js";
+import type { AttemptRecord, JobOutcome, JobRecord, Pairs, Store } from "../../index.js";
+import { bytesOf, checkAnswerSize, readText, shortText } from "../tables/sizes.js";
+import type { Transaction } from "../connection/transaction.js";
 
 type Stored = Omit<
   JobRecord,

@@ -1,6 +1,6 @@
 // SQLite knows the length of a text without reading it, so an answer is measured before it is built.
-import { JobwardenError } from "../../base/index.js";
-import type { Transaction } from "./transaction.js";
+import { JobwardenError } from "../../../base/index.js";
+import type { Transaction } from "../connection/transaction.js";
 
 type LongColumn = "input" | "result";
 

@@ -1,9 +1,9 @@
-import type { Encoded } from "../../base/index.js";
-import { type StoreFailure, type Verdict, verdictOf } from "../index.js";
+import type { Encoded } from "../../../base/index.js";
+import { type StoreFailure, type Verdict, verdictOf } from "../../index.js";
 import { noteEnding } from "./endings.js";
 import { leaveKey, park } from "./keys.js";
-import { hasEnded, type Row, recount, setWaiting } from "./row.js";
-import type { Transaction } from "./transaction.js";
+import { hasEnded, type Row, recount, setWaiting } from "./jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 type EndStatus = "finished" | "failed" | "cancelled";
 

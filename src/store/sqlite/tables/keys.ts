@@ -1,8 +1,8 @@
 // The rules of `JobKey`: which of a key's jobs may be claimed.
-import { STEP } from "../index.js";
+import { STEP } from "../../index.js";
 import { countClaim, uncountClaim, usage } from "./rates.js";
-import { type Row, recount, setWaiting } from "./row.js";
-import type { Transaction } from "./transaction.js";
+import { type Row, recount, setWaiting } from "./jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 /** The jobs of one key, queue and task that wait for the key. */
 interface KeyQueue {

@@ -5,7 +5,7 @@
 // All connections of one copy share one descriptor of the database's `-shm` file. The number of those
 // descriptors is therefore the number of copies that use the database.
 import { getEnvironmentData, setEnvironmentData } from "node:worker_threads";
-import { JobwardenError } from "../../base/index.js";
+import { JobwardenError } from "../../../base/index.js";
 import type { SqliteConnection } from "./database.js";
 import { descriptorsOf, fileId, isKnownIdle, realPath } from "./descriptors.js";
 import { type Driver, type Drivers, driverById } from "./drivers.js";

@@ -1,6 +1,6 @@
-import { type JobStatus, type Refusal, STEP, type Verdict, verdictOf } from "../index.js";
-import type { Row } from "./row.js";
-import type { Transaction } from "./transaction.js";
+import { type JobStatus, type Refusal, STEP, type Verdict, verdictOf } from "../../index.js";
+import type { Row } from "./jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 /** The refusal for the first of these parents that does not exist. */
 export function unknownParent({ db }: Transaction, parents: number[]): Refusal | undefined {

@@ -1,5 +1,5 @@
-import type { ClaimableTask, ClaimRequest } from "./worker-data.js";
-import { SUSPECT_LOSSES } from "./worker-data.js";
+import type { ClaimableTask, ClaimRequest } from "../worker-data.js";
+import { SUSPECT_LOSSES } from "../worker-data.js";
 
 /** What the choice of a ready job depends on. */
 export interface Candidate {

@@ -6,11 +6,11 @@ import {
   type ScheduleRecord,
   TOKEN_LIFE,
   timeOf,
-} from "../index.js";
-import { link, unknownParent } from "./family.js";
-import { place, setAside } from "./lifecycle.js";
-import { dueAt, isUnstarted, type Row, rowOf } from "./row.js";
-import type { Transaction } from "./transaction.js";
+} from "../../index.js";
+import { link, unknownParent } from "../tables/parents.js";
+import { place, setAside } from "../tables/lifecycle.js";
+import { dueAt, isUnstarted, type Row, rowOf } from "../tables/jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 const NO_PARENTS = { open_parents: 0, bad_parents: 0 };
 

@@ -1,8 +1,8 @@
-import type { ClaimRequest, Exchanged, Report } from "../index.js";
+import type { ClaimRequest, Exchanged, Report } from "../../index.js";
 import { advance, agendaOf } from "./advance.js";
 import { claim } from "./claims.js";
 import { recordAll } from "./reports.js";
-import type { Transaction } from "./transaction.js";
+import type { Transaction } from "../connection/transaction.js";
 import { isRegistered } from "./workers.js";
 
 /** `Store.exchange`. */

@@ -1,8 +1,8 @@
-import { HOUR, STEP } from "../index.js";
-import { erase } from "./lifecycle.js";
+import { HOUR, STEP } from "../../index.js";
+import { erase } from "../tables/lifecycle.js";
 import { groupsOf } from "./queries.js";
-import { type Row, rowOf } from "./row.js";
-import type { Transaction } from "./transaction.js";
+import { type Row, rowOf } from "../tables/jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 /** Deleting or reading a row of a small table costs about this share of removing a job. */
 const ROW_COST = 0.05;

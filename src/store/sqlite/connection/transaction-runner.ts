@@ -1,8 +1,8 @@
-import { hasCode, ignore, JobwardenError, now, sleep } from "../../base/index.js";
-import { refuseNewerSchema } from "../failures.js";
+import { hasCode, ignore, JobwardenError, now, sleep } from "../../../base/index.js";
+import { refuseNewerSchema } from "../../failures.js";
 import { type Database, explain } from "./database.js";
-import type { OwnFile } from "./own-file.js";
-import { MIGRATIONS } from "./schema.js";
+import type { OwnFile } from "./guarded-file.js";
+import { MIGRATIONS } from "../migrations/index.js";
 import { Transaction } from "./transaction.js";
 
 /** How long one operation tries for the lock before it leaves further waiting to the queue. */

@@ -1,11 +1,11 @@
-import { type Candidate, ClaimPicker } from "../claim-picker.js";
-import type { ClaimableTask, ClaimedJob, ClaimRequest } from "../index.js";
-import { pickInOrder, pickOnly } from "./candidates.js";
-import { noteClaim } from "./keys.js";
-import { leasesByTask } from "./leases.js";
-import { countClaim, usage } from "./rates.js";
-import { checkAnswerSize, readText, shortText } from "./sizes.js";
-import type { Transaction } from "./transaction.js";
+import { type Candidate, ClaimPicker } from "../../rules/claim-picker.js";
+import type { ClaimableTask, ClaimedJob, ClaimRequest } from "../../index.js";
+import { pickInOrder, pickOnly } from "../tables/candidates.js";
+import { noteClaim } from "../tables/keys.js";
+import { leasesByTask } from "../tables/leases.js";
+import { countClaim, usage } from "../tables/rates.js";
+import { checkAnswerSize, readText, shortText } from "../tables/sizes.js";
+import type { Transaction } from "../connection/transaction.js";
 
 type Text = string | null;
 type Details = [

@@ -1,11 +1,11 @@
 // A lease is in its job's row. If the job is cancelled, and then retried or removed while its handler
 // still runs, the lease is "detached": it moves to a table of its own until the worker lets go of it.
-import type { Claim, ReleaseCause } from "../index.js";
+import type { Claim, ReleaseCause } from "../../index.js";
 import { leaveKey, releaseHold, undoClaim } from "./keys.js";
 import { place } from "./lifecycle.js";
 import { uncountClaim } from "./rates.js";
-import { type Row, rowOf } from "./row.js";
-import type { Transaction } from "./transaction.js";
+import { type Row, rowOf } from "./jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 /** One claim, until its worker lets go of it. */
 export interface Lease extends Claim {

@@ -1,9 +1,9 @@
-import { MOST_BYTES, STEP, type Verdict } from "../index.js";
-import { noteEnding } from "./endings.js";
-import { duplicateOf } from "./family.js";
-import { end, place, reopen } from "./lifecycle.js";
-import { isUnstarted, type Row, rowOf } from "./row.js";
-import type { Transaction } from "./transaction.js";
+import { MOST_BYTES, STEP, type Verdict } from "../../index.js";
+import { noteEnding } from "../tables/endings.js";
+import { duplicateOf } from "../tables/parents.js";
+import { end, place, reopen } from "../tables/lifecycle.js";
+import { isUnstarted, type Row, rowOf } from "../tables/jobs.js";
+import type { Transaction } from "../connection/transaction.js";
 
 const EXPIRING = `jobwarden_jobs INDEXED BY jobwarden_expiring
   WHERE expires IS NOT NULL AND started IS NULL AND outcome IS NULL`;

@@ -1,6 +1,6 @@
-import type { JobState } from "../../job/index.js";
-import { type JobFilter, type JobStatus, noJobs, type StoreStats, stateOf } from "../index.js";
-import type { Transaction } from "./transaction.js";
+import type { JobState } from "../../../job/index.js";
+import { type JobFilter, type JobStatus, noJobs, type StoreStats, stateOf } from "../../index.js";
+import type { Transaction } from "../connection/transaction.js";
 
 type Group = StoreStats["counts"][number];
 

@@ -1,5 +1,5 @@
-import { type JobStatus, type Moment, type StoreFailure, stateOf, timeOf } from "../index.js";
-import type { Transaction } from "./transaction.js";
+import { type JobStatus, type Moment, type StoreFailure, stateOf, timeOf } from "../../index.js";
+import type { Transaction } from "../connection/transaction.js";
 
 /** The columns that decide where a job goes next. Flags are 0 or 1. */
 export interface Row {

@@ -1,7 +1,7 @@
-import { KEPT_ERRORS, type Report } from "../index.js";
-import { release } from "./leases.js";
-import { end } from "./lifecycle.js";
-import type { Transaction } from "./transaction.js";
+import { KEPT_ERRORS, type Report } from "../../index.js";
+import { release } from "../tables/leases.js";
+import { end } from "../tables/lifecycle.js";
+import type { Transaction } from "../connection/transaction.js";
 
 type RunningJob = [
   id: number,

@@ -1,5 +1,5 @@
 import { fstatSync } from "node:fs";
-import { JobwardenError, realNow } from "../../base/index.js";
+import { JobwardenError, realNow } from "../../../base/index.js";
 import type { SqliteConnection } from "./database.js";
 import { fileId, realPath } from "./descriptors.js";
 import {

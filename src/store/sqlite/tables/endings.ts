@@ -1,5 +1,5 @@
-import { MOST_BYTES, STEP, type StoreEnding } from "../index.js";
-import type { Transaction } from "./transaction.js";
+import { MOST_BYTES, STEP, type StoreEnding } from "../../index.js";
+import type { Transaction } from "../connection/transaction.js";
 
 /** Remembers, for `takeEndings`, that the store has just ended this job by itself. */
 export function noteEnding({ db, now }: Transaction, id: number): void {

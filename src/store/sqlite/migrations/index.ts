@@ -1,5 +1,5 @@
-import { VERSION_1 } from "./migrations/1.js";
-import { version2 } from "./migrations/2.js";
+import { VERSION_1 } from "./1.js";
+import { version2 } from "./2.js";
 
 /**
  * The SQL of each step from an empty database to the current schema. A released step never changes.
