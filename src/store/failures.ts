@@ -1,6 +1,7 @@
+// The errors that more than one store gives when it is opened.
 import { JobwardenError } from "../base/index.js";
 
-/** Loads an optional driver, or says how to install it. */
+/** Loads an optional driver, or throws an error that says how to install it. */
 export async function loadDriver<Module>(
   name: string,
   load: () => Promise<Module>,

@@ -1,3 +1,4 @@
+// The data about jobs that passes between a queue and its store.
 import type { Encoded } from "../base/index.js";
 import type { JobState } from "../job/index.js";
 
@@ -14,26 +15,12 @@ export function stateOf(status: JobStatus): JobState {
   return waits || status === "parked" ? "waiting" : status;
 }
 
-/** What a parent means to its children. */
-export type Verdict = "open" | "good" | "bad";
-
-/** The verdict of a parent in this status. One that is removed unfinished is `bad`. */
-export function verdictOf(status: JobStatus): Verdict {
-  if (status === "failed" || status === "cancelled") return "bad";
-  return status === "finished" ? "good" : "open";
-}
-
 /** A time on the store's clock: whole milliseconds from now, or since the epoch. */
 export type Moment = { after: number } | { at: number };
 
-/** A moment as epoch milliseconds. */
-export function timeOf(moment: Moment, now: number): number {
-  return "at" in moment ? moment.at : now + moment.after;
-}
-
 /**
- * At most `limit` claims in any span of `per` milliseconds. A claim at `t` counts until `t + per`, with
- * the `per` that it was made under or the one that is asked about now, whichever is shorter.
+ * At most `limit` claims in any span of `per` milliseconds. A claim at time `t` counts until `t +
+ * per`. If `per` has changed since the claim, the shorter of the old and the new one applies.
  */
 export interface RateLimit {
   limit: number;
@@ -41,19 +28,21 @@ export interface RateLimit {
 }
 
 /**
- * A job's key, and the limits that this job observes. Keys are shared by all tasks and queues.
+ * A job's key, with the limits that apply to this job. Keys are shared by all tasks and queues.
  *
- * 1. A job that is neither blocked nor delayed gets the key's next turn, if it has none, and parks.
- * 2. Of its parked jobs whose queue and task have no job that it has admitted and that is still
- *    unclaimed, a key admits the one with the lowest turn, if that job holds the key already or fewer
- *    than its `concurrency` others do. It repeats this for as long as it can. So a job that nobody can
- *    claim takes up one hold, and blocks only the jobs of its own queue and task.
- * 3. An admitted job holds the key. It is ready or, if `rate` is used up, delayed until the oldest
- *    counted claim lapses, when it parks again. A claim that uses up the rate of another ready job of
- *    the key delays that one in the same way.
- * 4. It keeps its turn and hold through retries, releases and rescues, and gives both up when it has
- *    ended and has no lease, or when it is blocked, debounced, retried by hand or removed. If it still
- *    has a lease when it is retried or removed, that lease keeps the hold.
+ * 1. A job that is neither blocked nor delayed is parked. It gets the key's next turn, which is its
+ *    position in the key's order, unless it already has one.
+ * 2. For each queue and task, a key has at most one job that is admitted and not yet claimed. Among
+ *    the parked jobs of the other queues and tasks, it admits the one with the lowest turn, if that
+ *    job already holds the key or the key has fewer holders than that job's `concurrency`. It
+ *    repeats this for as long as it can. So a job that no worker can claim takes up one hold, and
+ *    blocks only the jobs of its own queue and task.
+ * 3. An admitted job holds the key, and becomes ready. If its `rate` is used up, it is delayed
+ *    instead until the oldest counted claim lapses, and then parks again. A claim that uses up the
+ *    rate of another ready job of the key delays that job in the same way.
+ * 4. A job keeps its turn and hold through retries, releases and rescues. It gives both up when it
+ *    has ended and has no lease, or when it is blocked, debounced, retried by hand or removed. If
+ *    it still has a lease when it is retried or removed, that lease keeps the hold.
  */
 export interface JobKey {
   name: string;
@@ -61,10 +50,13 @@ export interface JobKey {
   rate: RateLimit | null;
 }
 
-/** Names with JSON texts: notes or steps. */
+/** Notes or steps: each is a name and a JSON text. */
 export type Pairs = Array<[name: string, json: string]>;
 
-/** What a job is made with and keeps. No text given to a store has a NUL or a lone surrogate. */
+/**
+ * The fields that a job is given when it is enqueued. No text given to a store has a NUL or a lone
+ * surrogate.
+ */
 export interface JobFields {
   task: string;
   queue: string;
@@ -74,41 +66,51 @@ export interface JobFields {
   policy: string | null;
   /** JSON that only the queue reads, such as trace context. */
   meta: string | null;
-  /** Whether it runs although a parent failed. */
+  /** Whether the job runs even if a parent has failed. */
   lax: boolean;
   key: JobKey | null;
-  /** Only compared with the unique names of unfinished jobs. */
+  /** A name for finding duplicates. It is compared only with those of unfinished jobs. */
   unique: string | null;
   batch: string | null;
-  /** The job that enqueued it. Cancelling that one cancels this one. */
+  /** The job that enqueued this one. Cancelling the maker cancels this job too. */
   maker: number | null;
 }
 
 /** A job to insert. */
 export interface NewJob extends JobFields {
-  /** Null is now, and so is a time in the past. */
+  /** When the job falls due. Null, or a time in the past, means now. */
   runAt: Moment | null;
   expires: Moment | null;
   /**
-   * What happens if unfinished jobs have the same `unique`, of which the newest counts.
-   * `keep`: nothing is added and its id is returned. `rerun`: if it has never started it takes this
-   * job's input and its id is returned; otherwise this job is added. `debounce`: as `rerun`, and it
-   * takes this job's `runAt` too. If the newest is overdue, this job is added in every mode.
+   * What happens if an unfinished job has the same `unique`. If several do, the newest is used. If
+   * that one is overdue, this job is added in every mode.
    *
-   * A job whose id is returned stands for this one too. It loses its `maker` unless this one has the same.
-   * If it has never started, it takes the later of the two expiries, or none if either has none, except
-   * from an insertion with a `schedule`, whose tick is only skipped; and if it also has parents, it becomes
-   * lax unless this job has `parents` and is not lax.
+   * - `keep`: nothing is added, and the existing job's id is returned.
+   * - `rerun`: if the existing job has never started, it takes this job's input and its id is
+   *   returned. Otherwise this job is added.
+   * - `debounce`: as `rerun`, and the existing job also takes this job's `runAt`.
+   *
+   * An existing job whose id is returned now serves both callers, so it changes in these ways:
+   *
+   * - It loses its `maker`, unless this job has the same one.
+   * - If it has never started, it takes the later of the two expiries, or none if either job has
+   *   none. An insertion with a `schedule` leaves the expiry alone: that run of the schedule is
+   *   just skipped.
+   * - If it has never started and has parents, it becomes lax, unless this job has `parents` and is
+   *   not lax.
    */
   uniqueMode: "keep" | "debounce" | "rerun";
   notes: Pairs;
-  /** Stored jobs, without repeats. */
+  /** The ids of parents that are already stored, without repeats. */
   parents: number[];
   /** More parents: the positions of earlier jobs in the same insertion. */
   siblings: number[];
 }
 
-/** One claim of a job. A write with it is accepted only while the job is running under that claim. */
+/**
+ * Identifies one claim of a job. A write that carries it is fenced: the store accepts the write
+ * only while the job is running under that claim.
+ */
 export interface Claim {
   id: number;
   /** The job's claim count, which is never reset. */
@@ -130,18 +132,23 @@ export interface ScheduleRecord {
 export interface Insertion {
   jobs: NewJob[];
   /**
-   * Makes it a step of a running job: refused as `fenced` for a stale claim; if the step exists its
-   * ids are returned and nothing is added; otherwise the ids are stored as the step, as a JSON array.
-   * The running job is then a reader of those jobs, new or existing, for as long as it has the step.
+   * Makes the insertion a step of a running job. It is refused as `fenced` if the claim is stale.
+   * If the step exists, its ids are returned and nothing is added. Otherwise the ids are stored as
+   * the step, as a JSON array. For as long as the running job has the step, it is a reader of those
+   * jobs, new or existing, which keeps `prune` from removing them until it has finished.
    */
   step?: Claim & { name: string };
-  /** Also writes a schedule. Refused as `changed` unless its version is `replaces` (null: absent). */
+  /**
+   * Also writes a schedule. Refused as `changed` unless the stored version is `replaces`, where
+   * null means that there is no such schedule.
+   */
   schedule?: { record: ScheduleRecord; replaces: string | null };
 }
 
 /**
- * Why a store declined a change, and the job that is in the way. `busy` is for an insertion that would
- * have to wait for a user's open transaction: nothing was written, and the queue sends it again.
+ * Why a store declined a change, with the id of the job that caused that, if one did. `busy` is for
+ * an insertion that would have to wait for a user's open transaction: nothing was written, and the
+ * queue sends it again.
  */
 export interface Refusal {
   refused:
@@ -163,22 +170,26 @@ export type Inserted = { ids: number[]; existing: number[] } | Refusal;
 /** A change to a job's notes, progress or steps. */
 export interface JobUpdate {
   id: number;
-  /** If given, the change is fenced. */
+  /** If given, the change is applied only while the job is running under this claim. */
   claim?: number;
   /** A null text removes the note. */
   notes?: Array<[name: string, json: string | null]>;
   progress?: number;
   /**
-   * A step that exists keeps its first text. It is also stored, though the update counts as not applied,
-   * if the job has been cancelled and still has this claim's lease: the work has been done.
+   * A step that exists keeps its first text. If the job has been cancelled and still has this
+   * claim's lease, the step is stored all the same, because its work has been done. The update then
+   * counts as not applied.
    */
   step?: [name: string, json: string];
 }
 
-/** What a retry by hand changes. What is absent stays, except as `Store.retry` says. */
+/**
+ * What a retry by hand changes. A field that is left out keeps its value, except as `Store.retry`
+ * says.
+ */
 export interface RetryChange {
   id: number;
-  /** A time in the past is now. */
+  /** A time in the past means now. */
   runAt?: Moment;
   expires?: Moment;
   policy?: string;
@@ -191,20 +202,26 @@ export interface RetryChange {
 /** Why the store itself failed a job. */
 export type StoreFailure = "EXPIRED" | "PARENT_FAILED" | "WORKER_LOST";
 
-/** The little that a waiter needs. */
+/** A job's status and result: what a caller that awaits the job needs. */
 export interface JobOutcome {
   id: number;
   status: JobStatus;
-  /** The value, error or cancellation reason. Null until it ends, and with a `failure`. */
+  /** The value, error or cancellation reason. Null until the job ends, and if it has a `failure`. */
   result: Encoded;
   failure: StoreFailure | null;
-  /** Whether it waits, has never started and is past `expires`, so that `advance` would fail it. */
+  /**
+   * Whether the job waits, has never started and is past `expires`, so that `advance` would fail
+   * it.
+   */
   overdue: boolean;
   /** Set if `result` was left out to keep the answer within `maxBytes`. */
   isCut?: true;
 }
 
-/** A job that the store ended by itself: it expired, a parent failed, it lost too many workers or its maker was cancelled. */
+/**
+ * A job that the store ended by itself: it expired, a parent failed, it lost too many workers or
+ * its maker was cancelled.
+ */
 export interface StoreEnding extends Pick<JobFields, "task" | "queue"> {
   id: number;
   /** Null if it was cancelled. */
@@ -228,7 +245,7 @@ export const KEPT_ERRORS = 50;
 export interface JobRecord extends JobFields, Omit<JobOutcome, "overdue" | "isCut"> {
   /** Failed attempts since it was added or last retried by hand. */
   spent: number;
-  /** Retries of both kinds, ever. */
+  /** All its retries, both automatic and by hand. This is never reset. */
   retries: number;
   claims: number;
   /** How often its worker was lost. */
@@ -244,7 +261,7 @@ export interface JobRecord extends JobFields, Omit<JobOutcome, "overdue" | "isCu
   worker: string | null;
   created: number;
   runAt: number;
-  /** Its last claim. Null means that it "has never started". */
+  /** The time of its last claim. While this is null, the job "has never started". */
   started: number | null;
   retried: number | null;
   finished: number | null;

@@ -26,19 +26,22 @@ import type {
 /** About how many jobs or edges one step of `advance` deals with. */
 export const STEP = 1000;
 
-/** The version of the rules that are written here. See `Store.version`. */
+/** The version of the `Store` interface that this file describes. See `Store.version`. */
 export const STORE_VERSION = 2;
 
 /** How many bytes of inputs, results, notes, steps and errors the queue asks for in one answer. */
 export const MOST_BYTES = 8 * 1024 * 1024;
 
-/** How long an enqueue's token is remembered. */
+/** How long a store keeps an enqueue's token, in milliseconds. */
 export const TOKEN_LIFE = 3_600_000;
 
 /** An hour in milliseconds, the unit of `history`. */
 export const HOUR = 3_600_000;
 
-/** Something that another process may want to look at. It may be lost, late or repeated. */
+/**
+ * A notification that there may be ready jobs, ended jobs or commands to fetch. It may be lost,
+ * late or repeated.
+ */
 export type Hint = "ready" | "ended" | "inbox";
 
 /** One holder of a named lock. */
@@ -48,14 +51,14 @@ export interface LockRecord {
   expires: number;
 }
 
-/** The store at a glance. */
+/** Counts and times that summarise a store. */
 export interface StoreStats {
   now: number;
   /** When the server started or, without one, when the store was created. */
   since: number;
   /** Jobs added since it was created or reset. */
   enqueued: number;
-  /** Every combination that has jobs. */
+  /** The count for every queue, task and status that has jobs. */
   counts: Array<{ queue: string; task: string; status: JobStatus; count: number }>;
   /** By queue, the earliest `runAt` of its ready jobs. It may leave out a task's priorities past the 100 highest. */
   readySince: Array<[queue: string, time: number]>;
@@ -74,8 +77,8 @@ export interface HourRecord {
  * from the store's own clock. Ids rise and are never used twice, not even after `reset`.
  *
  * A claim gives its worker a lease on the job, which counts toward `concurrency` and keeps the job's
- * key. The lease outlasts a cancellation, and a retry or removal that follows it: it ends only with the
- * worker's report, heartbeat, leaving or loss.
+ * key. The lease goes on if the job is cancelled, and even if it is then retried or removed. It ends only
+ * when the worker reports, sends a heartbeat without the claim, unregisters or is lost.
  *
  * A failure rejects with a `JobwardenError`: `UNAVAILABLE` if trying again may help, else `STORE`.
  */
@@ -83,8 +86,9 @@ export interface Store extends AsyncDisposable {
   /** True if it runs in this process, so that a reply cannot be lost and `enqueue` needs no token. */
   readonly isLocal: boolean;
   /**
-   * 2 if it honours `ReleaseCause` and `only.reopen`, and passes `storeConformance` whole. Without this
-   * the queue does not count on those, nor on any other optional field or operation.
+   * 2 if the store supports `ReleaseCause` and `only.reopen`, and passes all of `storeConformance`.
+   * If it is left out, the queue does not rely on those, nor on any other optional field or
+   * operation.
    */
   readonly version?: number;
 
@@ -98,17 +102,23 @@ export interface Store extends AsyncDisposable {
   /** Records the reports, takes a step of `advance` if one is due, and then claims. */
   exchange(reports: Report[], request: ClaimRequest | null): Promise<Exchanged>;
   /**
-   * Takes a bounded step of the work that follows from time and from other operations, and resolves
-   * to whether there is more. In this order, it fails overdue jobs; ends delays, in order of `runAt` and id; cancels
-   * the unfinished jobs made by a cancelled job, with its reason; and tells children of each parent
-   * that has ended, been retried or been removed unfinished. A child that has never started fails
-   * while it has a failed, cancelled or so removed parent, unless it is lax. One that failed for that
-   * reason waits again once it has none, unless that would break its uniqueness.
+   * Does a bounded amount of the work that follows from time and from other operations, and
+   * resolves to whether there is more. In this order, it:
+   *
+   * 1. fails overdue jobs;
+   * 2. ends delays, in order of `runAt` and id;
+   * 3. cancels the unfinished jobs whose maker was cancelled, with the maker's reason;
+   * 4. updates the children of each parent that has ended, been retried or been removed unfinished.
+   *
+   * A child that has never started fails if a parent has failed, been cancelled or been removed
+   * unfinished, unless the child is lax. A child that failed for that reason waits again once it
+   * has no such parent, unless an unfinished job has its unique name.
    */
   advance(): Promise<boolean>;
   /**
-   * Gives the oldest jobs that the store has ended by itself, about `STEP` at most, and forgets them, so
-   * that each is given to one caller. `prune` forgets those that nobody has taken for a day.
+   * Returns the oldest records of jobs that the store has ended by itself, about `STEP` at most,
+   * and deletes those records, so that only one caller gets each. `prune` deletes those that nobody
+   * has taken for a day.
    */
   takeEndings?(): Promise<StoreEnding[]>;
   /** Whether each was applied: false for a missing job or a stale claim. */
@@ -117,16 +127,19 @@ export interface Store extends AsyncDisposable {
   cancel(ids: number[], reason: Encoded): Promise<number[]>;
   /**
    * Makes each job wait as if it had never started, from now unless `runAt` is given, and counts a
-   * retry and a requeue. Its result, progress, spent attempts and losses are cleared; so is its expiry, unless
-   * it was waiting and had never started; so are its steps, if it had finished. Refuses, in this
-   * order: `missing`, `running`, `unknown-parent`, `cycle`, `not-unique` (an ended job whose unique
-   * name an unfinished one has) and `parent-failed` (it would fail again at once).
+   * retry and a requeue. It clears the job's result, progress, spent attempts and losses. It clears
+   * the expiry unless the job was waiting and had never started, and the steps if the job had
+   * finished.
+   *
+   * It refuses, in this order: `missing`, `running`, `unknown-parent`, `cycle`, `not-unique` (the
+   * job has ended, and an unfinished job has its unique name) and `parent-failed` (the job would
+   * fail again at once).
    */
   retry(changes: RetryChange[]): Promise<Array<Refusal | null>>;
   /** Removes each job, or refuses: `missing`, `running`. */
   remove(ids: number[]): Promise<Array<Refusal | null>>;
   /**
-   * Looks at a bounded number of jobs that ended in `state` at least `age` ago, and removes those that
+   * Examines a bounded number of jobs that ended in `state` at least `age` ago, and removes those that
    * have no lease, and no child or reader that is stored and not finished. Call it again with `cursor`
    * until that is null. It also drops lapsed locks, tokens and rate counts, and history older than a day.
    */
@@ -137,13 +150,13 @@ export interface Store extends AsyncDisposable {
   ): Promise<{ removed: number; cursor: string | null }>;
 
   /**
-   * Those of the jobs that exist, in any order. With `maxBytes` it gives at least one result, and others
-   * as far as they fit. The rest are marked `isCut`.
+   * The outcomes of those of the jobs that exist, in any order. With `maxBytes` it includes at
+   * least one result, and others as far as they fit. The rest are marked `isCut`.
    */
   outcomes(ids: number[], maxBytes?: number): Promise<JobOutcome[]>;
   /**
    * Those of the jobs that exist, in the order asked for. With `maxBytes` it may stop early, after at least
-   * one id, and `unread` says how many ids at the end it has not looked at.
+   * one id, and `unread` says how many ids at the end it has not read.
    */
   read(
     ids: number[],
@@ -160,20 +173,26 @@ export interface Store extends AsyncDisposable {
   history(): Promise<{ now: number; hours: HourRecord[] }>;
 
   /**
-   * Registers a worker or renews it. Its leases from rounds up to `round` that are not in `holding`
-   * never reached it: they end as if released `unstarted`, without a loss.
+   * Registers a worker, or renews its registration. A lease of that worker which is from a round up
+   * to `round` and is not in `holding` never reached the worker. It ends as if released
+   * `unstarted`, and counts no loss.
    */
   heartbeat(beat: Heartbeat): Promise<void>;
-  /** Drops the commands in `done`. Gives the rest, oldest first, and the worker's running claims. */
+  /**
+   * Deletes the worker's commands whose ids are in `done`. Returns the rest, oldest first, and the
+   * claims of the jobs that are running under the worker.
+   */
   inbox(worker: string, done: string[]): Promise<{ commands: Command[]; running: Claim[] }>;
-  /** Gives a command to these registered workers, or all. Returns how many there were. */
+  /** Sends a command to these registered workers, or to all. Returns how many it was sent to. */
   broadcast(command: Command, workers: string[] | null): Promise<number>;
   /** Removes a worker. Its leases end as if released `interrupted`, without a loss. */
   unregister(worker: string): Promise<void>;
   /**
-   * Removes each worker that has been silent for longer than its `missingAfter`, if that is at most
-   * `steadyFor`, the time for which the caller has been able to reach the store. Each job running
-   * under it counts a loss, and waits again as if `interrupted` or, with more losses than `maxLosses`, fails.
+   * Removes each worker whose last heartbeat is older than its `missingAfter`. `steadyFor` is how
+   * long the caller has been able to reach the store. A worker whose `missingAfter` is longer than
+   * that is kept, since an outage may have stopped its heartbeats. Each job that was running under
+   * a removed worker counts a loss. It waits again as if `interrupted`, or fails if it has more
+   * losses than `maxLosses`.
    */
   rescue(steadyFor: number): Promise<{ workers: number; jobs: number }>;
   /** Every registered worker, highest `serial` first. */
@@ -181,7 +200,7 @@ export interface Store extends AsyncDisposable {
 
   /**
    * Takes a lock for `duration` if fewer than `limit` others hold it, or renews it if `owner` does.
-   * A duration of 0 only asks. With a limit of 0, it can only renew.
+   * A duration of 0 only checks whether it could be taken. With a limit of 0, it can only renew.
    */
   lock(name: string, owner: string, duration: number, limit: number): Promise<boolean>;
   /** Releases the hold of `owner`, or of everyone. Returns how many had not lapsed. */
@@ -193,16 +212,19 @@ export interface Store extends AsyncDisposable {
   schedules(
     which: { names: string[] } | { dueWithin: number } | null,
   ): Promise<{ now: number; schedules: ScheduleRecord[] }>;
-  /** Returns whether there was one. */
+  /** Removes a schedule, and returns whether it existed. */
   removeSchedule(name: string): Promise<boolean>;
   /** Stops claims from a queue, or allows them again. */
   setPaused(queue: string, paused: boolean): Promise<void>;
-  /** Forgets everything, or only the locks. */
+  /** Deletes everything, or only the locks. */
   reset(what: "all" | "locks"): Promise<void>;
 
-  /** Passes on hints from other processes. A store without it is polled. */
+  /**
+   * Calls `listener` with hints from other processes. The queue polls a store that lacks this
+   * method.
+   */
   listen?(listener: (hint: Hint) => void): Undo;
-  /** Lets go of what it opened, promptly and even if the server is gone. Safe to call again. */
+  /** Closes whatever the store opened, promptly and even if the server is gone. Safe to call again. */
   close(): Promise<void>;
 }
 
@@ -212,7 +234,7 @@ export interface StoreOptions {
   now?: (() => number) | undefined;
 }
 
-/** No jobs in any state: where a count starts. */
+/** A count of zero for every state. */
 export function noJobs(): Record<JobState, number> {
   return { waiting: 0, running: 0, finished: 0, failed: 0, cancelled: 0 };
 }

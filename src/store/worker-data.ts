@@ -1,11 +1,14 @@
+// The data that passes between a worker and the store: reports, claims, heartbeats and commands.
 import type { Encoded } from "../base/index.js";
 import type { Claim, JobFields, RateLimit } from "./job-data.js";
 
 /**
- * What a worker has to say about a claim. Each ends the claim's lease.
- * `failed` and `retry` spend an attempt and record the error; `retry` also counts a retry. `retry`
- * and `release` make the job wait for `delay`, and `release` records nothing. Both count a requeue, which
- * puts the job behind the others that fall due at the same time.
+ * A worker's report of how a claim ended. Every report ends the claim's lease.
+ *
+ * `failed` and `retry` spend an attempt and record the error, and `retry` also counts a retry.
+ * `release` spends no attempt and records no error. `retry` and `release` make the job wait for
+ * `delay`. Both count a requeue, which puts the job behind the others that fall due at the same
+ * time.
  */
 export type Report = Claim &
   (
@@ -16,13 +19,14 @@ export type Report = Claim &
   );
 
 /**
- * Why a job is released when it did not ask to be. It then keeps its `runAt`, and so its place in the
- * claim order, and counts no requeue.
+ * Why a worker releases a job that did not ask for it. Such a job keeps its `runAt`, and so its
+ * place in the claim order, and counts no requeue.
  *
- * - `interrupted`: its handler was cut short.
- * - `unstarted`: its handler was never called, so the claim counts for nothing. `started` is as it was
- *   before, one claim of that time is taken out of the task's and the key's rate, and the job goes
- *   ahead of a later one of its key, queue and task that was admitted meanwhile, which parks again.
+ * - `interrupted`: its handler was stopped early.
+ * - `unstarted`: its handler was never called, so the claim is undone. `started` goes back to what
+ *   it was, and the task's and the key's rate each stop counting one claim made at that time. If a
+ *   later job of the same key, queue and task was admitted meanwhile, that one parks again and this
+ *   job goes first.
  */
 export type ReleaseCause = "interrupted" | "unstarted";
 
@@ -34,45 +38,55 @@ export interface ClaimableTask {
   /** The most leases on its jobs, across all workers. */
   concurrency: number | null;
   rate: RateLimit | null;
-  /** Kept with the lease, for `rescue`. */
+  /** How many lost workers a job of this task survives. It is stored with the lease, for `rescue`. */
   maxLosses: number;
 }
 
-/** A job whose worker was lost this often is a suspect. */
+/** A job whose worker was lost this often is a suspect: it may be what crashes its workers. */
 export const SUSPECT_LOSSES = 2;
 
 /**
- * Which jobs to claim. The store walks the ready jobs of these tasks in those of the queues that are
- * not paused: highest priority first, then earliest `runAt`, fewest requeues and lowest id. It skips any
- * that is overdue or that a limit rules out. A job that a key admits because of this claim is left for
- * the next.
+ * Which jobs to claim. The store scans the ready jobs of these tasks, in those of the queues that
+ * are not paused, in claim order: highest priority first, then earliest `runAt`, fewest requeues
+ * and lowest id. It skips a job that is overdue or that a limit rules out. A job that a key admits
+ * because of this claim is left for the next claim.
  *
- * Of the jobs so picked, it then drops each that has a key with a rate and follows another of that key.
- * Of the rest it claims the first, and more for as long as their inputs are within `maxBytes`.
+ * Of the jobs that it has picked, it keeps only the first of each key that has a rate. It then
+ * claims the first job, and more for as long as their inputs are within `maxBytes`.
  */
 export interface ClaimRequest {
   worker: string;
-  /** Rises with each request of this worker. Kept with the lease, for `heartbeat`. */
+  /**
+   * A number that rises with each request of this worker. It is stored with the lease, for
+   * `heartbeat`.
+   */
   round: number;
   queues: string[];
   /** Orders by position in `queues` before priority. */
   strictOrder: boolean;
   tasks: ClaimableTask[];
-  /** How many jobs of any priority. */
+  /** How many jobs to claim, of any priority. */
   count: number;
-  /** How many more, from the rest of the walk, with at least `minPriority`. */
+  /** How many more to claim, from the rest of the scan, if they have at least `minPriority`. */
   spare: number;
   minPriority: number;
   /** Whether one of the jobs may be a suspect. */
   suspect: boolean;
-  /** After the walk: for each of these jobs in turn, the lowest id that it made and that is allowed. */
+  /**
+   * Running jobs that lend their slot while they wait. After the scan, the store picks one more job
+   * for each: of the jobs that the lender has enqueued, the one with the lowest id that the limits
+   * allow.
+   */
   lenders: number[];
   /**
-   * In place of the walk: this job alone, in any queue, paused or not. `early` also takes a delayed job,
-   * and `reopen` one that has ended, which is first retried as by `Store.retry`. Either changes nothing
-   * unless the job is then claimed. For that it needs no lease, parent, expiry, unfinished duplicate or limit
-   * in its way; and its key, if it has one, must have room in its rate and either have admitted it, or
-   * have no parked or unclaimed job and a hold for it.
+   * Claims only this job, in place of the scan. It may be in any queue, paused or not. With `early`
+   * it may be delayed. With `reopen` it may have ended, and is then first retried as by
+   * `Store.retry`.
+   *
+   * `early` and `reopen` change nothing unless the job is then claimed. For that, no lease, parent,
+   * expiry, unfinished duplicate or limit may prevent it. If the job has a key, the key's rate must
+   * have room. The key must also either have admitted the job, or have a hold available for it and
+   * no parked or unclaimed job.
    */
   only?: { id: number; early: boolean; reopen?: boolean };
   /** About how many bytes the answer may have. Default: no limit. */
@@ -87,7 +101,7 @@ export interface ClaimedJob
   spent: number;
   losses: number;
   runAt: number;
-  /** The lender that it was claimed for. */
+  /** The lender that it was claimed for, if any. See `ClaimRequest.lenders`. */
   lender: number | null;
   /** Set if it must not wait for a slot: it has an expiry and had never started, or its key has a rate. */
   mustStartNow?: true;
@@ -100,30 +114,33 @@ export interface Exchanged {
   now: number;
   /** For each report, whether it is what the store recorded for that claim, now or before. */
   accepted: boolean[];
-  /** In the order of the walk. */
+  /** The claimed jobs, in the order in which they were picked. */
   jobs: ClaimedJob[];
   /** False if the worker is not registered, in which case it gets no jobs. */
   registered: boolean;
   /** Whether `advance` has work left. */
   more: boolean;
-  /** When a delay ends, a job expires or a rate that held a job back reopens. May be too early. */
+  /**
+   * The next time at which a delay ends, a job expires or a rate that held a job back has room. It
+   * may be too early.
+   */
   nextDue: number | null;
   /** Set if `takeEndings` has something to give. */
   hasEndings?: true;
 }
 
-/** A worker's sign of life. */
+/** What a worker sends regularly to show that it is alive. */
 export interface Heartbeat {
   id: string;
   host: string;
   pid: number;
   /** JSON that only the queue reads. */
   status: string;
-  /** It counts as lost if it sends no other for this long. */
+  /** The worker counts as lost if it sends no other heartbeat for this many milliseconds. */
   missingAfter: number;
-  /** It has had an answer to, or given up on, every claim request up to this one. */
+  /** The worker has had an answer to, or has given up on, every claim request up to this round. */
   round: number;
-  /** Every claim that it has received and not had a report answered for. */
+  /** Every claim that the worker has received, except those whose report the store has answered. */
   holding: Claim[];
 }
 

@@ -12,11 +12,11 @@ import { memoryStore } from "../store/memory/index.js";
 /** The clock of a test queue. It stands still until it is moved. */
 export interface TestClock {
   now(): Date;
-  /** Moves it on. Delays, backoffs, expiries, rates, locks and schedules all follow it; `timeout` does not. */
+  /** Moves the clock forward. Delays, backoffs, expiries, rates, locks and schedules all follow it; `timeout` does not. */
   advance(time: Duration): void;
 }
 
-/** A real queue in memory, with a clock that the test moves. Its `drain` takes from every queue that has jobs. */
+/** A real queue in memory, with a clock that the test moves. Its `drain` runs the jobs of every queue. */
 export interface TestQueue<Tasks = UntypedTasks> extends Queue<Tasks> {
   readonly clock: TestClock;
   /** The stored jobs, of one task or all, oldest first. */
@@ -30,7 +30,21 @@ export interface TestQueueOptions<Tasks, App>
   now?: Date | number | undefined;
 }
 
-/** Opens a queue for a test. Nothing runs until `drain`, `runOne`, `run` or `work` is called. */
+/**
+ * Opens a queue for a test. Nothing runs until `drain`, `runOne`, `run` or `work` is called.
+ *
+ * @example
+ * ```ts
+ * import { createTestQueue } from "jobwarden/testing";
+ *
+ * const queue = await createTestQueue({ tasks: { greet: (name: string) => `Hello, ${name}` } });
+ * const job = await queue.enqueue("greet", "Ada", { delay: "1h" });
+ * queue.clock.advance("1h");
+ * await queue.drain();
+ * console.log(await job.await()); // Hello, Ada
+ * await queue.close();
+ * ```
+ */
 export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks, App = unknown>(
   options: TestQueueOptions<Tasks, App> = {},
 ): Promise<TestQueue<Tasks>> {
@@ -38,7 +52,7 @@ export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks,
   if ("store" in rest) throw invalid("createTestQueue: store", "left out", rest.store);
   let time = timestamp(start, "createTestQueue: now");
   const queue = await createQueue<Tasks, App>({ ...rest, store: memoryStore({ now: () => time }) });
-  // A job may wait for a child in a queue that has no jobs yet.
+  // Drain these queues too, although they may be empty: a job may enqueue a child there and wait for it.
   const declared = Object.values(rest.tasks ?? {}).flatMap((task) =>
     typeof task === "function" ? [] : (task.queue ?? []),
   );
@@ -50,9 +64,9 @@ export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks,
         time = timestamp(time + duration(by, "advance"), "advance: the time");
       },
     },
-    async drain(terms) {
+    async drain(drainOptions) {
       const total = { finished: 0, failed: 0, retried: 0 };
-      // A job may enqueue into a queue that had none before.
+      // A job may enqueue into a queue that was empty, so repeat until no new queue appears.
       for (let known = -1; ; ) {
         const names = [
           ...declared,
@@ -62,7 +76,7 @@ export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks,
         const queues = [...new Set(["default", ...names])];
         if (queues.length <= known) return total;
         known = queues.length;
-        const drained = await queue.drain({ queues, ...terms });
+        const drained = await queue.drain({ queues, ...drainOptions });
         for (const key of ["finished", "failed", "retried"] as const) total[key] += drained[key];
       }
     },

@@ -16,8 +16,8 @@ const common = {
   runAt: moment,
 };
 
-// The order in which one cascade reaches several jobs is a store's own, so a job with parents has no
-// key or unique name, for which that order would matter.
+// Stores may differ in the order in which one cascade reaches several jobs. That order would matter for
+// a key or a unique name, so a job with parents has neither.
 const newJobs = fc.oneof(
   fc.record({
     ...common,
@@ -109,8 +109,8 @@ const operation = fc.oneof(
   },
 );
 
-/** Plays operations on one store. Jobs are known by their order of arrival, since ids may have gaps. */
-class Player {
+/** Runs operations on one store. Jobs are identified by their order of arrival, since ids may have gaps. */
+class StoreDriver {
   ids = [];
   claims = [];
   plain = new Set();
@@ -179,12 +179,12 @@ class Player {
     return rescued;
   }
 
-  /** Pruning a child can free its parent, and which of them one pass meets first is a store's own. */
+  /** Prunes until nothing is left: removing a child can free its parent, and stores differ in which they see first. */
   async prune({ flag }) {
     while (await this.probe.prune(flag ? "finished" : "cancelled", 100));
   }
 
-  async play(step) {
+  async run(step) {
     const answer = await this[step.type](step);
     await this.probe.settle();
     return answer;
@@ -222,18 +222,18 @@ describe.each(sharedStores)("the $name store", ({ open }) => {
   test("gives the memory store's answers to any sequence of operations", async () => {
     const steps = fc.array(operation, { minLength: 60, maxLength: 120 });
     const property = fc.asyncProperty(steps, async (sequence) => {
-      const players = [];
+      const drivers = [];
       for (const make of [memoryStore, open]) {
         const clock = { now: 1_900_000_000_000 };
-        players.push(new Player(await make({ now: () => clock.now }), clock));
+        drivers.push(new StoreDriver(await make({ now: () => clock.now }), clock));
       }
-      const [model, real] = players;
+      const [model, real] = drivers;
       try {
-        for (const { store } of players) {
+        for (const { store } of drivers) {
           for (const id of ["a", "b"]) await store.heartbeat(beat(id, { missingAfter: 1e6 }));
         }
         for (const [index, step] of sequence.entries()) {
-          expect(await real.play(step), `step ${index}`).toEqual(await model.play(step));
+          expect(await real.run(step), `step ${index}`).toEqual(await model.run(step));
           if (index % 10 === 0)
             expect(await real.snapshot(), `step ${index}`).toEqual(await model.snapshot());
         }

@@ -1,125 +1,144 @@
+// Keeps each key's turns and holders, and applies the decisions of rules/keys.ts.
 import { Heap } from "../../base/index.js";
 import type { JobKey } from "../index.js";
-import { entry, type KeyQueue, type Lane, type Lease, type Row, type Tables } from "./tables.js";
+import {
+  canDelayForRate,
+  canHoldKey,
+  chooseAdmission,
+  chooseNextKeyQueue,
+  findReopenTime,
+  type KeyHolds,
+  keyRateName,
+  mustRevokeAdmission,
+  TRANSITIONS,
+  type Transition,
+  wouldAdmitAtOnce,
+} from "../rules/index.js";
+import {
+  getOrCreate,
+  type KeyQueue,
+  type KeyState,
+  type Lease,
+  type Row,
+  type Tables,
+} from "./tables.js";
 
-const byTurn = (a: Row, b: Row) => (a.turn ?? 0) < (b.turn ?? 0);
+const createKeyState = (): KeyState => ({ queues: new Map(), holders: new Set(), turns: 0 });
 
-/** The rules of `JobKey`: which of a key's jobs may be claimed. */
-export class Keys {
-  readonly #db: Tables;
+const createKeyQueue = (): KeyQueue => ({
+  parked: new Heap<Row>((a, b) => (a.turn ?? 0) < (b.turn ?? 0)),
+  admitted: null,
+});
 
-  constructor(db: Tables) {
-    this.#db = db;
+function getKeyState(db: Tables, name: string): KeyState {
+  return getOrCreate(db.keys, name, createKeyState);
+}
+
+function getKeyQueue(state: KeyState, { queue, task }: Row): KeyQueue {
+  return getOrCreate(state.queues, `${queue}\0${task}`, createKeyQueue);
+}
+
+function readHolds({ holders }: KeyState, job: Row, { concurrency }: JobKey): KeyHolds {
+  return { isHolder: holders.has(job), holders: holders.size, concurrency };
+}
+
+/** When the rate of a job's key has room again. Null if it has room now. */
+function readReopenTime(db: Tables, { key }: Row): number | null {
+  if (!key?.rate) return null;
+  return findReopenTime(db.readRateUsage(keyRateName(key.name), key.rate.per), key.rate.limit);
+}
+
+/** Makes an admitted job ready, or delays it until `reopens`. */
+function moveAdmitted(db: Tables, job: Row, transition: Transition, reopens: number | null): void {
+  db.changeStatus(job, transition);
+  job.runAt = reopens ?? job.runAt;
+  db.addToHeap(job);
+}
+
+/** Admits jobs for as long as the key allows, and then drops what is no longer in use. */
+function admitJobs(db: Tables, name: string): void {
+  const state = getKeyState(db, name);
+  const { queues, holders } = state;
+  for (;;) {
+    const next = chooseNextKeyQueue(queues.values(), ({ parked }) => parked.first?.turn ?? null);
+    const job = next?.parked.first;
+    if (!next || !job?.key || !canHoldKey(readHolds(state, job, job.key))) break;
+    holders.add(job);
+    next.admitted = job;
+    const reopens = readReopenTime(db, job);
+    moveAdmitted(db, job, chooseAdmission(reopens), reopens);
   }
+  for (const [id, { parked, admitted }] of queues)
+    if (!parked.first && !admitted) queues.delete(id);
+  if (queues.size === 0 && holders.size === 0) db.keys.delete(name);
+}
 
-  /** Puts a job that is due in line for its key. */
-  park(job: Row, key: JobKey): void {
-    const line = this.#queueOf(job, key);
-    job.turn ??= ++this.#lane(key.name).turns;
-    if (line.admitted === job) line.admitted = undefined;
-    this.#db.list(job, "parked", line.parked);
-    this.#admit(key.name);
-  }
+/** Adds a job that has become parked to its key, which may admit it at once. */
+export function park(db: Tables, job: Row, key: JobKey): void {
+  const state = getKeyState(db, key.name);
+  const keyQueue = getKeyQueue(state, job);
+  job.turn ??= ++state.turns;
+  if (keyQueue.admitted === job) keyQueue.admitted = null;
+  db.addToHeap(job, keyQueue.parked);
+  admitJobs(db, key.name);
+}
 
-  /** A job that the key had admitted has been claimed. */
-  claimed(job: Row, key: JobKey): void {
-    const db = this.#db;
-    db.countClaim(`key:${key.name}`, key.rate, db.now);
-    this.#queueOf(job, key).admitted = undefined;
-    for (const { admitted } of this.#lane(key.name).queues.values()) {
-      if (admitted?.status === "ready") this.#delayIfOverRate(admitted);
-    }
-    this.#admit(key.name);
+/** Records that an admitted job has been claimed, so that the key can admit the next. */
+export function recordKeyClaim(db: Tables, job: Row, key: JobKey): void {
+  const state = getKeyState(db, key.name);
+  db.countClaim(keyRateName(key.name), key.rate);
+  getKeyQueue(state, job).admitted = null;
+  for (const { admitted } of state.queues.values()) {
+    if (!admitted || !canDelayForRate(admitted)) continue;
+    const reopens = readReopenTime(db, admitted);
+    if (reopens !== null) moveAdmitted(db, admitted, TRANSITIONS.delayForKeyRate, reopens);
   }
+  admitJobs(db, key.name);
+}
 
-  /** The claim of a job counts for nothing, so the job that was admitted in its place parks again. */
-  unclaimed(job: Row, key: JobKey): void {
-    const db = this.#db;
-    db.uncountClaim(`key:${key.name}`, job.started);
-    const line = this.#queueOf(job, key);
-    const later = line.admitted;
-    if (!later || !byTurn(job, later)) return;
-    line.admitted = undefined;
-    db.unlist(later);
-    later.runAt = Math.min(later.runAt, db.now);
-    db.list(later, "parked", line.parked);
-  }
+/** Undoes `recordKeyClaim`. A later job that was admitted in this one's place parks again. */
+export function undoKeyClaim(db: Tables, job: Row, key: JobKey): void {
+  db.uncountClaim(keyRateName(key.name), job.started);
+  const keyQueue = getKeyQueue(getKeyState(db, key.name), job);
+  const later = keyQueue.admitted;
+  if (!later || !mustRevokeAdmission(later, job)) return;
+  keyQueue.admitted = null;
+  db.changeStatus(later, TRANSITIONS.revokeAdmission);
+  later.runAt = Math.min(later.runAt, db.now);
+  db.addToHeap(later, keyQueue.parked);
+}
 
-  /** Takes away a job's turn and hold. With `heir`, that lease keeps the hold. */
-  leave(job: Row, heir?: Lease): void {
-    const { key } = job;
-    if (!key || job.turn === null) return;
-    this.#db.unlist(job);
-    const { holders } = this.#lane(key.name);
-    const line = this.#queueOf(job, key);
-    if (holders.delete(job) && heir) {
-      holders.add(heir);
-      heir.heldKey = key.name;
-    }
-    if (line.admitted === job) line.admitted = undefined;
-    job.turn = null;
-    this.#admit(key.name);
+/** Takes away a job's turn and hold. If `lease` is given, the hold passes to that lease. */
+export function leaveKey(db: Tables, job: Row, lease: Lease | null = null): void {
+  const { key } = job;
+  if (!key || job.turn === null) return;
+  db.removeFromHeap(job);
+  const state = getKeyState(db, key.name);
+  const keyQueue = getKeyQueue(state, job);
+  if (state.holders.delete(job) && lease) {
+    state.holders.add(lease);
+    lease.heldKey = key.name;
   }
+  if (keyQueue.admitted === job) keyQueue.admitted = null;
+  job.turn = null;
+  admitJobs(db, key.name);
+}
 
-  /** A lease has ended. */
-  releaseHold(lease: Lease): void {
-    if (lease.heldKey === undefined) return;
-    this.#lane(lease.heldKey).holders.delete(lease);
-    this.#admit(lease.heldKey);
-  }
+/** Ends the hold that `leaveKey` passed to a lease, if it has one. */
+export function releaseHold(db: Tables, lease: Lease): void {
+  if (lease.heldKey === undefined) return;
+  getKeyState(db, lease.heldKey).holders.delete(lease);
+  admitJobs(db, lease.heldKey);
+}
 
-  /** Whether a job would be ready if it parked now. */
-  wouldAdmit(job: Row, key: JobKey): boolean {
-    if (this.#rateReopens(key) !== undefined) return false;
-    const lane = this.#db.lanes.get(key.name);
-    const lines = [...(lane?.queues.values() ?? [])];
-    if (!lane || lines.some(({ admitted }) => admitted === job)) return true;
-    if (lines.some(({ parked, admitted }) => parked.first || admitted)) return false;
-    return lane.holders.has(job) || lane.holders.size < key.concurrency;
-  }
-
-  #admit(name: string): void {
-    const lane = this.#lane(name);
-    for (let job = this.#nextInLine(lane); job?.key; job = this.#nextInLine(lane)) {
-      if (!lane.holders.has(job) && lane.holders.size >= job.key.concurrency) break;
-      lane.holders.add(job);
-      this.#queueOf(job, job.key).admitted = job;
-      if (!this.#delayIfOverRate(job)) this.#db.makeReady(job);
-    }
-    if (lane.queues.size === 0 && lane.holders.size === 0) this.#db.lanes.delete(name);
-  }
-
-  #nextInLine({ queues }: Lane): Row | undefined {
-    let next: Row | undefined;
-    for (const [name, { parked, admitted }] of queues) {
-      const { first } = parked;
-      if (!first && !admitted) queues.delete(name);
-      if (first && !admitted && (!next || byTurn(first, next))) next = first;
-    }
-    return next;
-  }
-
-  /** When a rate that is used up has room again. */
-  #rateReopens({ name, rate }: JobKey): number | undefined {
-    const lapses = rate ? this.#db.window(`key:${name}`, this.#db.now, rate.per) : [];
-    return rate && lapses.length >= rate.limit ? lapses[0] : undefined;
-  }
-
-  #delayIfOverRate(job: Row): boolean {
-    const reopens = job.key ? this.#rateReopens(job.key) : undefined;
-    if (reopens === undefined) return false;
-    this.#db.unlist(job);
-    job.runAt = reopens;
-    this.#db.list(job, "delayed", this.#db.delayed);
-    return true;
-  }
-
-  #lane(name: string): Lane {
-    return entry(this.#db.lanes, name, () => ({ queues: new Map(), holders: new Set(), turns: 0 }));
-  }
-
-  #queueOf({ queue, task }: Row, key: JobKey): KeyQueue {
-    const make = () => ({ parked: new Heap(byTurn), admitted: undefined });
-    return entry(this.#lane(key.name).queues, `${queue}\0${task}`, make);
-  }
+/** Whether a job would become ready at once if it parked now. */
+export function wouldAdmit(db: Tables, job: Row, key: JobKey): boolean {
+  const state = db.keys.get(key.name) ?? createKeyState();
+  const queues = [...state.queues.values()];
+  return wouldAdmitAtOnce({
+    ...readHolds(state, job, key),
+    reopens: readReopenTime(db, job),
+    isAdmitted: queues.some(({ admitted }) => admitted === job),
+    hasWaitingJobs: queues.some(({ parked, admitted }) => parked.first || admitted),
+  });
 }

@@ -1,214 +1,165 @@
+// Applies a row of the transition table to a job, with all that follows for its key, its children and
+// the jobs that it has enqueued.
 import type { Encoded } from "../../base/index.js";
+import { HOUR, type StoreFailure } from "../index.js";
 import {
-  HOUR,
-  type JobStatus,
-  type ReleaseCause,
-  STEP,
-  type StoreFailure,
-  stateOf,
+  chooseFailure,
+  countParent,
+  hasEnded,
+  TRANSITIONS,
+  type Transition,
+  taskRateName,
+  toVerdict,
   type Verdict,
-  verdictOf,
-} from "../index.js";
-import { Keys } from "./keys.js";
-import { entry, type Lease, leaveSet, type Row, Tables } from "./tables.js";
+} from "../rules/index.js";
+import { leaveKey, park, recordKeyClaim, releaseHold, undoKeyClaim } from "./keys.js";
+import {
+  addToIndex,
+  getOrCreate,
+  type Lease,
+  type Row,
+  removeFromIndex,
+  type Tables,
+} from "./tables.js";
 
-/** Whether a job waits and has never started. Only then do its parents and expiry matter. */
-export function isUnstarted(job: Row): boolean {
-  return stateOf(job.status) === "waiting" && job.started === null;
+/** Makes a transition. `result` is the value, error or reason to store if the job ends. */
+export function applyTransition(
+  db: Tables,
+  job: Row,
+  transition: Transition,
+  result: Encoded = null,
+): void {
+  db.changeStatus(job, transition);
+  enterStatus(db, job, transition, result);
 }
 
-/** How a job moves between statuses, and what follows from that for its key and its relatives. */
-export class Lifecycle extends Tables {
-  readonly keys: Keys = new Keys(this);
-
-  isOverdue(job: Row): boolean {
-    return isUnstarted(job) && job.expires !== null && job.expires <= this.now;
-  }
-
-  /** Makes a new or ended job an unfinished one. */
-  open(job: Row): void {
-    if (job.unique !== null) entry(this.uniques, job.unique, () => new Set()).add(job);
-    if (job.maker !== null) entry(this.made, job.maker, () => new Set()).add(job);
-    Object.assign(job, { status: "blocked", result: null, failure: null, finished: null });
-    this.tellChildren(job.id, "open");
-    this.watchExpiry(job);
-    this.place(job);
-  }
-
-  watchExpiry({ id, expires }: Row): void {
-    if (expires !== null) this.expiries.add({ id, at: expires, heapIndex: -1 });
-  }
-
-  /** Gives a job that is to wait the status that its parents, time and key call for. */
-  place(job: Row): void {
-    this.unlist(job);
-    const heedsParents = job.started === null;
-    if (heedsParents && job.verdicts.bad > 0 && !job.lax) {
-      this.end(job, "failed", null, "PARENT_FAILED");
-    } else if (heedsParents && job.verdicts.open > 0) {
-      job.status = "blocked";
-      this.keys.leave(job);
-    } else if (job.runAt > this.now) this.list(job, "delayed", this.delayed);
-    else if (job.key) this.keys.park(job, job.key);
-    else this.makeReady(job);
-  }
-
-  /** Takes a ready job out to run. */
-  start(job: Row, terms: Pick<Lease, "worker" | "round" | "maxLosses">): void {
-    const { id, task, started } = job;
-    this.unlist(job);
-    job.lease = { ...terms, id, task, claim: ++job.claims, startedBefore: started };
-    this.leases.add(job.lease);
-    Object.assign(job, { status: "running", started: this.now, worker: terms.worker });
-    if (job.key) this.keys.claimed(job, job.key);
-  }
-
-  end(job: Row, status: JobStatus, result: Encoded, failure: StoreFailure | null = null): void {
-    this.#close(job);
-    Object.assign(job, { status, result, failure, finished: this.now });
-    if (!job.lease) this.keys.leave(job);
-    if (failure) this.#noteEnding(job);
-    this.tellChildren(job.id, verdictOf(status));
-    if (status === "cancelled") {
-      if (this.made.has(job.id)) this.cancelledMakers.set(job.id, result);
+/** Does what follows from the status that a transition has just given a job. */
+export function enterStatus(
+  db: Tables,
+  job: Row,
+  transition: Transition,
+  result: Encoded = null,
+): void {
+  switch (job.status) {
+    case "blocked":
+      return leaveKey(db, job);
+    case "delayed":
+    case "ready":
+      return db.addToHeap(job);
+    case "parked":
+      if (job.key) park(db, job, job.key);
       return;
-    }
-    const hour = this.now - (this.now % HOUR);
-    const counts = entry(this.history, hour, () => ({ hour, finished: 0, failed: 0 }));
-    counts[status === "finished" ? "finished" : "failed"]++;
+    case "running":
+      if (job.key) recordKeyClaim(db, job, job.key);
+      return;
+    default:
+      return recordEnd(db, job, result, chooseFailure(transition));
   }
+}
 
-  /** The job that still has this lease: not one that was retried or removed after its cancellation. */
-  jobUnder(lease: Lease): Row | undefined {
-    const job = this.jobs.get(lease.id);
-    return job?.lease === lease ? job : undefined;
+function recordEnd(db: Tables, job: Row, result: Encoded, failure: StoreFailure | null): void {
+  removeFromUnfinished(db, job);
+  Object.assign(job, { result, failure, finished: db.now });
+  if (!job.lease) leaveKey(db, job);
+  if (failure) addEnding(db, job);
+  queueVerdict(db, job.id, toVerdict(job.status));
+  if (job.status === "cancelled") {
+    if (db.unfinishedByMaker.has(job.id)) db.cancelledMakers.set(job.id, result);
+    return;
   }
+  const hour = db.now - (db.now % HOUR);
+  const counts = getOrCreate(db.history, hour, () => ({ hour, finished: 0, failed: 0 }));
+  counts[job.status === "finished" ? "finished" : "failed"]++;
+}
 
-  endLease(lease: Lease): void {
-    const job = this.jobUnder(lease);
-    this.leases.delete(lease);
-    this.keys.releaseHold(lease);
-    if (!job) return;
-    job.lease = null;
-    if (job.finished !== null) this.keys.leave(job);
+/** Records, for `takeEndings`, that the store has just ended this job by itself. */
+export function addEnding(db: Tables, { id, task, queue, failure, result }: Row): void {
+  db.endings.push({ id, task, queue, failure, reason: result, at: db.now });
+}
+
+/** Leaves a parent's new verdict for `advance` to apply to its children. */
+function queueVerdict(db: Tables, id: number, verdict: Verdict): void {
+  if (db.children.has(id)) db.pendingVerdicts.set(id, verdict);
+}
+
+/** Indexes a new or retried job as unfinished, and clears its outcome. Its transition comes next. */
+export function markUnfinished(db: Tables, job: Row): void {
+  if (job.unique !== null) addToIndex(db.unfinishedByUniqueName, job.unique, job);
+  if (job.maker !== null) addToIndex(db.unfinishedByMaker, job.maker, job);
+  Object.assign(job, { result: null, failure: null, finished: null });
+  queueVerdict(db, job.id, "open");
+  watchExpiry(db, job);
+}
+
+function removeFromUnfinished(db: Tables, job: Row): void {
+  if (job.unique !== null) removeFromIndex(db.unfinishedByUniqueName, job.unique, job);
+  if (job.maker !== null) removeFromIndex(db.unfinishedByMaker, job.maker, job);
+}
+
+/** Has `advance` check the job when its expiry comes. */
+export function watchExpiry(db: Tables, { id, expires }: Row): void {
+  if (expires !== null) db.expiries.add({ id, at: expires, heapIndex: -1 });
+}
+
+/**
+ * Ends a lease. If its job is still running, the job makes the transition, with a new `runAt` or a
+ * `result` if one is given. A job that was cancelled meanwhile only gives up its key.
+ */
+export function endLease(
+  db: Tables,
+  lease: Lease,
+  { transition, runAt, result }: { transition: Transition; runAt?: number; result?: Encoded },
+): void {
+  const job = db.findLeasedJob(lease);
+  db.leases.delete(lease);
+  releaseHold(db, lease);
+  if (!job) return;
+  job.lease = null;
+  if (job.status !== "running") return leaveKey(db, job);
+  job.runAt = runAt ?? job.runAt;
+  if (transition === TRANSITIONS.unclaim) {
+    db.uncountClaim(taskRateName(job.task), job.started);
+    if (job.key) undoKeyClaim(db, job, job.key);
+    job.started = lease.startedBefore;
+    watchExpiry(db, job);
   }
+  applyTransition(db, job, transition, result);
+}
 
-  /** Leaves a job without its key, and its lease, if it has one, without the job. */
-  detach(job: Row): void {
-    this.keys.leave(job, job.lease ?? undefined);
-    this.unlist(job);
-    job.lease = null;
-  }
+/**
+ * Takes a job off its key and out of its heap, before it is debounced, retried or removed. A lease that
+ * it still has goes on without the job, and keeps the key's hold.
+ */
+export function detach(db: Tables, job: Row): void {
+  leaveKey(db, job, job.lease);
+  db.removeFromHeap(job);
+  job.lease = null;
+}
 
-  /** Ends a lease and, if its job was running, has that wait again: for `how` milliseconds, or in its old place. */
-  release(lease: Lease, how: number | ReleaseCause): void {
-    const job = this.jobUnder(lease);
-    this.endLease(lease);
-    if (job?.status !== "running") return;
-    if (typeof how === "number") {
-      job.runAt = this.now + how;
-      job.requeues++;
-    } else if (how === "unstarted") {
-      this.uncountClaim(`task:${job.task}`, job.started);
-      if (job.key) this.keys.unclaimed(job, job.key);
-      job.started = lease.startedBefore;
-      this.watchExpiry(job);
-    }
-    this.place(job);
-  }
+/** Deletes a job that is not running. */
+export function deleteJob(db: Tables, job: Row): void {
+  if (!hasEnded(job)) queueVerdict(db, job.id, "bad");
+  removeFromUnfinished(db, job);
+  detach(db, job);
+  setParents(db, job, []);
+  clearSteps(db, job);
+  db.readers.delete(job.id);
+  db.jobs.delete(job.id);
+}
 
-  delete(job: Row): void {
-    if (job.finished === null) this.tellChildren(job.id, "bad");
-    this.#close(job);
-    this.detach(job);
-    this.setParents(job, []);
-    this.clearSteps(job);
-    this.readers.delete(job.id);
-    this.jobs.delete(job.id);
-  }
+/** Deletes a job's steps, so that it is no longer a reader of the jobs that they enqueued. */
+export function clearSteps(db: Tables, job: Row): void {
+  for (const id of job.reads.splice(0)) removeFromIndex(db.readers, id, job);
+  job.steps.clear();
+}
 
-  clearSteps(job: Row): void {
-    for (const id of job.reads.splice(0)) leaveSet(this.readers, id, job);
-    job.steps.clear();
-  }
-
-  setParents(job: Row, parents: Row[]): void {
-    for (const id of job.parents.keys()) leaveSet(this.children, id, job);
-    job.parents = new Map(parents.map(({ id, status }) => [id, verdictOf(status)]));
-    job.verdicts = { open: 0, good: 0, bad: 0 };
-    for (const [id, verdict] of job.parents) {
-      entry(this.children, id, () => new Set()).add(job);
-      job.verdicts[verdict]++;
-    }
-  }
-
-  tellChildren(id: number, verdict: Verdict): void {
-    if (this.children.has(id)) this.untold.set(id, verdict);
-  }
-
-  /** One step of `Store.advance`. */
-  advance(): boolean {
-    for (let budget = STEP; budget > 0; budget--) if (!this.#advanceOne()) return false;
-    return true;
-  }
-
-  #advanceOne(): boolean {
-    const expiry = this.expiries.first;
-    if (expiry && expiry.at <= this.now) {
-      this.expiries.remove(expiry);
-      const job = this.jobs.get(expiry.id);
-      if (job && this.isOverdue(job)) this.end(job, "failed", null, "EXPIRED");
-      return true;
-    }
-    const due = this.delayed.first;
-    if (due && due.runAt <= this.now) {
-      this.place(due);
-      return true;
-    }
-    for (const [maker, reason] of this.cancelledMakers) {
-      this.cancelledMakers.delete(maker);
-      for (const job of this.madeBy(maker)) {
-        this.end(job, "cancelled", reason);
-        this.#noteEnding(job);
-      }
-      return true;
-    }
-    for (const [parent, verdict] of this.untold) {
-      this.untold.delete(parent);
-      for (const child of this.childrenOf(parent)) this.#tell(child, parent, verdict);
-      return true;
-    }
-    return false;
-  }
-
-  childrenOf(id: number): Row[] {
-    return [...(this.children.get(id) ?? [])].sort((a, b) => a.id - b.id);
-  }
-
-  madeBy(id: number): Row[] {
-    return [...(this.made.get(id) ?? [])].sort((a, b) => a.id - b.id);
-  }
-
-  #tell(child: Row, parent: number, verdict: Verdict): void {
-    child.verdicts[child.parents.get(parent) as Verdict]--;
-    child.verdicts[verdict]++;
-    child.parents.set(parent, verdict);
-    const { open, bad } = child.verdicts;
-    if (isUnstarted(child)) {
-      const isUnaffected = open === 0 && (bad === 0 || child.lax) && child.status !== "blocked";
-      if (!isUnaffected) this.place(child);
-    } else if (child.failure === "PARENT_FAILED" && bad === 0) {
-      if (child.unique === null || !this.uniques.has(child.unique)) this.open(child);
-    }
-  }
-
-  #noteEnding({ id, task, queue, failure, result }: Row): void {
-    this.endings.push({ id, task, queue, failure, reason: result, at: this.now });
-  }
-
-  #close(job: Row): void {
-    this.unlist(job);
-    if (job.unique !== null) leaveSet(this.uniques, job.unique, job);
-    if (job.maker !== null) leaveSet(this.made, job.maker, job);
+/** Replaces a job's parents, and counts them. */
+export function setParents(db: Tables, job: Row, parents: number[]): void {
+  for (const id of job.parents.keys()) removeFromIndex(db.children, id, job);
+  job.parents = new Map(db.getJobs(parents).map(({ id, status }) => [id, toVerdict(status)]));
+  job.openParents = job.badParents = 0;
+  for (const [id, verdict] of job.parents) {
+    addToIndex(db.children, id, job);
+    countParent(job, verdict, 1);
   }
 }

@@ -1,3 +1,4 @@
+// The operations that only read jobs.
 import {
   type JobFilter,
   type JobOutcome,
@@ -7,48 +8,51 @@ import {
   type StoreStats,
   stateOf,
 } from "../index.js";
-import type { Lifecycle } from "./lifecycle.js";
-import { entry, type Row } from "./tables.js";
+import { chooseCutResults, isOverdue, type RecordSource, readWithinLimit } from "../rules/index.js";
+import { getOrCreate, type Row, type Tables } from "./tables.js";
 
-function pairsOf(map: Map<string, string>): Pairs {
+function toSortedPairs(map: Map<string, string>): Pairs {
   return [...map].sort(([a], [b]) => Buffer.compare(Buffer.from(a), Buffer.from(b)));
 }
 
 /** A copy of a job that shares nothing with the store. */
-export function recordOf(db: Lifecycle, job: Row): JobRecord {
-  const { verdicts, lease, reported, turn, requeues, reads, heap, heapIndex, ...fields } = job;
+function toRecord(db: Tables, job: Row): JobRecord {
+  const {
+    openParents,
+    badParents,
+    lease,
+    reported,
+    turn,
+    requeues,
+    reads,
+    heap,
+    heapIndex,
+    ...fields
+  } = job;
   return {
     ...fields,
     key: structuredClone(job.key),
-    notes: pairsOf(job.notes),
-    steps: pairsOf(job.steps),
+    notes: toSortedPairs(job.notes),
+    steps: toSortedPairs(job.steps),
     errors: job.errors.map((error) => ({ ...error })),
     parents: [...job.parents.keys()].sort((a, b) => a - b),
-    children: db.childrenOf(job.id).map(({ id }) => id),
+    children: db.listChildren(job.id).map(({ id }) => id),
   };
 }
 
 /** `Store.outcomes`. */
-export function outcomes(
-  db: Lifecycle,
-  ids: number[],
-  maxBytes = Number.POSITIVE_INFINITY,
-): JobOutcome[] {
-  let used = 0;
-  return ids.flatMap((id): JobOutcome | [] => {
-    const job = db.jobs.get(id);
-    if (!job) return [];
-    const { status, result, failure } = job;
-    const outcome = { id, status, result, failure, overdue: db.isOverdue(job) };
-    const size = result?.length ?? 0;
-    if (size > 0 && used > 0 && used + size > maxBytes)
-      return { ...outcome, result: null, isCut: true };
-    used += size;
-    return outcome;
+export function outcomes(db: Tables, ids: number[], maxBytes?: number): JobOutcome[] {
+  const jobs = db.getJobs(ids);
+  const sizes = jobs.map(({ result }) => result?.length ?? 0);
+  const { isCut } = chooseCutResults(sizes, maxBytes);
+  return jobs.map((job, index) => {
+    const { id, status, result, failure } = job;
+    const outcome = { id, status, result, failure, overdue: isOverdue(job, db.now) };
+    return isCut[index] ? { ...outcome, result: null, isCut: true } : outcome;
   });
 }
 
-function sizeOf({ input, result, notes, steps, errors }: Row): number {
+function measureJob({ input, result, notes, steps, errors }: Row): number {
   const texts = [
     input,
     result,
@@ -61,25 +65,23 @@ function sizeOf({ input, result, notes, steps, errors }: Row): number {
 
 /** `Store.read`. */
 export function read(
-  db: Lifecycle,
+  db: Tables,
   ids: number[],
-  maxBytes = Number.POSITIVE_INFINITY,
+  maxBytes?: number,
 ): Awaited<ReturnType<Store["read"]>> {
-  const jobs: JobRecord[] = [];
-  let used = 0;
-  for (const [index, id] of ids.entries()) {
-    const job = db.jobs.get(id);
-    if (!job) continue;
-    used += sizeOf(job);
-    if (used > maxBytes && jobs.length > 0)
-      return { now: db.now, jobs, unread: ids.length - index };
-    jobs.push(recordOf(db, job));
-  }
-  return { now: db.now, jobs };
+  const source: RecordSource = {
+    measure(id) {
+      const job = db.jobs.get(id);
+      return job && measureJob(job);
+    },
+    load: (id) => toRecord(db, db.jobs.get(id) as Row),
+    bytesPerId: 0,
+  };
+  return { now: db.now, ...readWithinLimit(source, ids, maxBytes) };
 }
 
 /** The jobs that match a filter, oldest first. */
-export function matching(db: Lifecycle, filter: JobFilter): Row[] {
+export function findJobs(db: Tables, filter: JobFilter): Row[] {
   const { states, queues, tasks, notes, batch } = filter;
   const ids = filter.ids && new Set(filter.ids);
   return [...db.jobs.values()].filter(
@@ -94,12 +96,12 @@ export function matching(db: Lifecycle, filter: JobFilter): Row[] {
 }
 
 /** The part of `StoreStats` that is about jobs. */
-export function tally(db: Lifecycle): Pick<StoreStats, "counts" | "readySince"> {
+export function countJobs(db: Tables): Pick<StoreStats, "counts" | "readySince"> {
   const counts = new Map<string, StoreStats["counts"][number]>();
   const readySince = new Map<string, number>();
   for (const { queue, task, status, runAt } of db.jobs.values()) {
     const group = `${queue}\0${task}\0${status}`;
-    entry(counts, group, () => ({ queue, task, status, count: 0 })).count++;
+    getOrCreate(counts, group, () => ({ queue, task, status, count: 0 })).count++;
     if (status !== "ready") continue;
     readySince.set(queue, Math.min(runAt, readySince.get(queue) ?? runAt));
   }

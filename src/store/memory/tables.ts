@@ -1,43 +1,50 @@
+// The data of a memory store, with the indexes that a database would keep for it.
 import { Heap, type HeapItem } from "../../base/index.js";
-import { compareClaimOrder } from "../rules/claim-picker.js";
 import type {
   AttemptRecord,
   Command,
   HourRecord,
   Inserted,
   JobRecord,
-  JobStatus,
   LockRecord,
   RateLimit,
   ScheduleRecord,
   StoreEnding,
-  Verdict,
   WorkerRecord,
 } from "../index.js";
+import {
+  compareClaimOrder,
+  nextStatus,
+  type ParentCounts,
+  type RateUsage,
+  type Transition,
+  type Verdict,
+} from "../rules/index.js";
 
 /** A job in memory. */
 export interface Row
   extends Omit<JobRecord, "notes" | "steps" | "errors" | "parents" | "children">,
+    ParentCounts,
     HeapItem {
   notes: Map<string, string>;
   steps: Map<string, string>;
   errors: AttemptRecord[];
-  /** The last verdict that it was told of each parent, and how many there are of each. */
+  /** For each parent's id, the verdict that was last applied to this job. */
   parents: Map<number, Verdict>;
-  verdicts: Record<Verdict, number>;
   lease: Lease | null;
-  /** How often it has gone back to wait by a retry or a snooze. */
+  /** How often a retry or a snooze has made it wait again. */
   requeues: number;
   /** The jobs that its steps have enqueued, which it reads again in a later attempt. */
   reads: number[];
   /** The claim whose report was last accepted. */
   reported: number;
+  /** Its position among the jobs of its key. */
   turn: number | null;
   /** The one heap of ready, delayed or parked jobs that it is in. */
   heap: Heap<Row> | undefined;
 }
 
-/** One claim, until its worker lets go of it. */
+/** A worker's hold on one claim. It lasts until the worker reports, unregisters or is lost. */
 export interface Lease {
   id: number;
   claim: number;
@@ -54,31 +61,47 @@ export interface Lease {
 /** The jobs of one key, queue and task that wait for the key. */
 export interface KeyQueue {
   parked: Heap<Row>;
-  /** Admitted and not yet claimed. */
-  admitted: Row | undefined;
+  /** The job that was admitted and has not been claimed. */
+  admitted: Row | null;
 }
 
-/** The jobs that have a turn at one key. */
-export interface Lane {
+/** A key that has jobs or holders. */
+export interface KeyState {
   /** By queue and task. */
   queues: Map<string, KeyQueue>;
   holders: Set<Row | Lease>;
+  /** The last turn that was given out. */
   turns: number;
 }
 
-/** Gets the entry of a map, making it if there is none. */
-export function entry<Key, Value>(map: Map<Key, Value>, key: Key, make: () => Value): Value {
-  if (!map.has(key)) map.set(key, make());
+/** Gets the value of a map's key, and first creates it if there is none. */
+export function getOrCreate<Key, Value>(
+  map: Map<Key, Value>,
+  key: Key,
+  create: () => Value,
+): Value {
+  if (!map.has(key)) map.set(key, create());
   return map.get(key) as Value;
 }
 
-/** Takes a job out of one of a map's sets, and drops the set when it is empty. */
-export function leaveSet<Key>(sets: Map<Key, Set<Row>>, key: Key, job: Row): void {
-  const set = sets.get(key);
-  if (set?.delete(job) && set.size === 0) sets.delete(key);
+/** Adds a job to an index that has a set of jobs for each value. */
+export function addToIndex<Key>(index: Map<Key, Set<Row>>, key: Key, job: Row): void {
+  getOrCreate(index, key, () => new Set()).add(job);
 }
 
-/** Everything that a memory store knows. */
+/** Takes a job out of such an index, and drops the set when it is empty. */
+export function removeFromIndex<Key>(index: Map<Key, Set<Row>>, key: Key, job: Row): void {
+  const set = index.get(key);
+  if (set?.delete(job) && set.size === 0) index.delete(key);
+}
+
+function sortById(jobs: Iterable<Row> = []): Row[] {
+  return [...jobs].sort((a, b) => a.id - b.id);
+}
+
+const createReadyHeap = () => new Heap<Row>((a, b) => compareClaimOrder(a, b) < 0);
+
+/** Everything that a memory store holds. */
 export class Tables {
   readonly jobs = new Map<number, Row>();
   /** By queue, then task. */
@@ -89,18 +112,20 @@ export class Tables {
     (a, b) => (a.at - b.at || a.id - b.id) < 0,
   );
   readonly leases = new Set<Lease>();
-  readonly lanes = new Map<string, Lane>();
-  /** Unfinished jobs by unique name, and by maker. */
-  readonly uniques = new Map<string, Set<Row>>();
-  readonly made = new Map<number, Set<Row>>();
+  readonly keys = new Map<string, KeyState>();
+  readonly unfinishedByUniqueName = new Map<string, Set<Row>>();
+  readonly unfinishedByMaker = new Map<number, Set<Row>>();
+  /** By the id of the parent. */
   readonly children = new Map<number, Set<Row>>();
+  /** By a job's id, the jobs whose steps have enqueued it. */
   readonly readers = new Map<number, Set<Row>>();
   endings: Array<StoreEnding & { at: number }> = [];
-  /** Parents whose children have not been told, and makers whose jobs have not been cancelled. */
-  readonly untold = new Map<number, Verdict>();
+  /** For `advance`: the parents whose verdict has not been applied to their children. */
+  readonly pendingVerdicts = new Map<number, Verdict>();
+  /** For `advance`: the makers whose jobs have not been cancelled yet, each with its reason. */
   readonly cancelledMakers = new Map<number, string | null>();
-  /** For each rate, its counted claims. */
-  readonly windows = new Map<string, Array<{ at: number; lapses: number }>>();
+  /** By the name of a rate, the claims that it counts. */
+  readonly rateClaims = new Map<string, Array<{ at: number; lapses: number }>>();
   readonly workers = new Map<string, Omit<WorkerRecord, "jobs"> & { inbox: Command[] }>();
   readonly schedules = new Map<string, ScheduleRecord>();
   readonly tokens = new Map<string, { answer: Inserted[]; lapses: number }>();
@@ -112,42 +137,92 @@ export class Tables {
   /** The time of the operation in progress. */
   now = 0;
 
-  /** Gives a job a waiting status, and puts it in the heap of those that have it. */
-  list(job: Row, status: JobStatus, heap: Heap<Row>): void {
-    this.unlist(job);
-    job.status = status;
+  /** Those of the jobs that exist. */
+  getJobs(ids: number[]): Row[] {
+    return ids.flatMap((id) => this.jobs.get(id) ?? []);
+  }
+
+  /** A job's children, by rising id. */
+  listChildren(id: number): Row[] {
+    return sortById(this.children.get(id));
+  }
+
+  /** The unfinished jobs that a job has enqueued, by rising id. */
+  listMadeBy(id: number): Row[] {
+    return sortById(this.unfinishedByMaker.get(id));
+  }
+
+  /** The newest unfinished job with this unique name. */
+  findNewestUnique(name: string | null): Row | undefined {
+    return name === null ? undefined : sortById(this.unfinishedByUniqueName.get(name)).at(-1);
+  }
+
+  /** The job that still has this lease: not one that was retried or removed after its cancellation. */
+  findLeasedJob(lease: Lease): Row | undefined {
+    const job = this.jobs.get(lease.id);
+    return job?.lease === lease ? job : undefined;
+  }
+
+  /**
+   * Gives a job the status and the counters of a transition, and takes it out of its heap. No other code
+   * changes the status of a stored job.
+   */
+  changeStatus(job: Row, transition: Transition): void {
+    job.status = nextStatus(transition, job.status, job, this.now);
+    for (const counter of transition.increments ?? []) job[counter]++;
+    for (const counter of transition.resets ?? []) job[counter] = 0;
+    this.removeFromHeap(job);
+  }
+
+  /** Puts a job into a heap: by default the one for its status, which must be ready or delayed. */
+  addToHeap(
+    job: Row,
+    heap = job.status === "ready" ? this.#getReadyHeap(job) : this.delayed,
+  ): void {
     job.heap = heap;
     heap.add(job);
   }
 
-  unlist(job: Row): void {
+  /** Call this before changing a field by which the job's heap is ordered. */
+  removeFromHeap(job: Row): void {
     job.heap?.remove(job);
     job.heap = undefined;
   }
 
-  makeReady(job: Row): void {
-    const tasks = entry(this.ready, job.queue, () => new Map());
-    const inClaimOrder = () => new Heap<Row>((a, b) => compareClaimOrder(a, b) < 0);
-    this.list(job, "ready", entry(tasks, job.task, inClaimOrder));
+  /** How much of a rate with the span `per` is used. */
+  readRateUsage(name: string, per: number): RateUsage {
+    this.dropLapsedClaims(name);
+    const times = (this.rateClaims.get(name) ?? [])
+      .map(({ at, lapses }) => Math.min(lapses, at + per))
+      .filter((time) => time > this.now)
+      .sort((a, b) => a - b);
+    return { used: times.length, lapses: times[0] ?? null };
   }
 
-  /** When each claim that a rate still counts will lapse, earliest first. */
-  window(name: string, now: number, per = Number.POSITIVE_INFINITY): number[] {
-    const claims = (this.windows.get(name) ?? []).filter(({ lapses }) => lapses > now);
-    if (claims.length > 0) this.windows.set(name, claims);
-    else this.windows.delete(name);
-    const times = claims.map(({ at, lapses }) => Math.min(lapses, at + per));
-    return times.filter((time) => time > now).sort((a, b) => a - b);
+  dropLapsedClaims(name: string): void {
+    const claims = (this.rateClaims.get(name) ?? []).filter(({ lapses }) => lapses > this.now);
+    if (claims.length > 0) this.rateClaims.set(name, claims);
+    else this.rateClaims.delete(name);
   }
 
-  countClaim(name: string, rate: RateLimit | null, now: number): void {
-    if (rate) entry(this.windows, name, () => []).push({ at: now, lapses: now + rate.per });
+  /** Counts a claim that is made now, if there is a rate. */
+  countClaim(name: string, rate: RateLimit | null): void {
+    if (!rate) return;
+    getOrCreate(this.rateClaims, name, () => []).push({
+      at: this.now,
+      lapses: this.now + rate.per,
+    });
   }
 
-  /** Takes one claim of that time out of a rate, if it has one. */
+  /** Stops counting one claim that was made at `time`, if the rate has one. */
   uncountClaim(name: string, time: number | null): void {
-    const claims = this.windows.get(name) ?? [];
+    const claims = this.rateClaims.get(name) ?? [];
     const index = claims.findIndex(({ at }) => at === time);
     if (index >= 0) claims.splice(index, 1);
+  }
+
+  #getReadyHeap({ queue, task }: Row): Heap<Row> {
+    const heaps = getOrCreate(this.ready, queue, () => new Map());
+    return getOrCreate(heaps, task, createReadyHeap);
   }
 }

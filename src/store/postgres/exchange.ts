@@ -1,5 +1,5 @@
-import { compareClaimOrder } from "../rules/claim-picker.js";
 import type { ClaimableTask, ClaimedJob, ClaimRequest, Exchanged, Report } from "../index.js";
+import { compareClaimOrder } from "../rules/claim-picker.js";
 
 type Finish = Report & { type: "finished" };
 

@@ -1,7 +1,8 @@
-import type { ClaimableTask, ClaimRequest } from "../worker-data.js";
-import { SUSPECT_LOSSES } from "../worker-data.js";
+// Which ready jobs a claim takes, and in what order. `ClaimRequest` states these rules in full.
+import { type ClaimableTask, type ClaimRequest, SUSPECT_LOSSES } from "../index.js";
+import { type RateUsage, taskRateName } from "./rates.js";
 
-/** What the choice of a ready job depends on. */
+/** The fields of a ready job that decide whether a claim takes it. */
 export interface Candidate {
   id: number;
   queue: string;
@@ -17,12 +18,37 @@ export function compareClaimOrder(a: Candidate, b: Candidate): number {
   return b.priority - a.priority || a.runAt - b.runAt || a.requeues - b.requeues || a.id - b.id;
 }
 
-/** The rules of a `ClaimRequest`, for the stores that choose in this process. */
+/** What a store knows of how much of each task's limits is in use. */
+export interface TaskUsage {
+  countLeases(task: string): number;
+  readRateUsage(rateName: string, per: number): RateUsage;
+}
+
+/**
+ * Makes the function that says how many more jobs of a task its concurrency and rate allow now. For each
+ * rate that the function reads, it adds to `dueTimes` the time at which that rate next gains room.
+ */
+export function createAllowance(
+  usage: TaskUsage,
+  now: number,
+  dueTimes: number[],
+): (task: ClaimableTask) => number {
+  return ({ name, concurrency, rate }) => {
+    const slots =
+      concurrency === null ? Number.POSITIVE_INFINITY : concurrency - usage.countLeases(name);
+    if (!rate) return slots;
+    const { used, lapses } = usage.readRateUsage(taskRateName(name), rate.per);
+    dueTimes.push(lapses ?? now + rate.per);
+    return Math.min(slots, rate.limit - used);
+  };
+}
+
+/** Picks the jobs for one `ClaimRequest` from the candidates that a store offers. */
 export class ClaimPicker<Job extends Candidate> {
-  /** Each job chosen, in order, with its lender. */
+  /** The jobs picked so far, by id and in order, each with the lender that it was picked for. */
   readonly picked = new Map<number, { job: Job; lender: number | null }>();
   readonly #request: ClaimRequest;
-  readonly #left = new Map<string, number>();
+  readonly #remaining = new Map<string, number>();
   readonly #allowance: (task: ClaimableTask) => number;
   readonly #tasks: Map<string, ClaimableTask>;
   #takesSuspect: boolean;
@@ -36,22 +62,22 @@ export class ClaimPicker<Job extends Candidate> {
   }
 
   /** The task of a job that was picked. */
-  taskOf(job: Candidate): ClaimableTask {
+  getTask(job: Candidate): ClaimableTask {
     return this.#tasks.get(job.task) as ClaimableTask;
   }
 
   /** How many more jobs of a task may be picked. */
-  left(name: string): number {
-    const known = this.#left.get(name);
+  countRemaining(taskName: string): number {
+    const known = this.#remaining.get(taskName);
     if (known !== undefined) return known;
-    const task = this.#tasks.get(name);
-    const left = task ? Math.max(0, Math.min(task.most, this.#allowance(task))) : 0;
-    this.#left.set(name, left);
-    return left;
+    const task = this.#tasks.get(taskName);
+    const remaining = task ? Math.max(0, Math.min(task.most, this.#allowance(task))) : 0;
+    this.#remaining.set(taskName, remaining);
+    return remaining;
   }
 
-  /** The walk, over candidates that include the first jobs of every queue and task. */
-  walk(candidates: Job[]): void {
+  /** Sorts the candidates and picks from the front. They must include the first jobs of every queue and task. */
+  pickInOrder(candidates: Job[]): void {
     const { queues, strictOrder, count, spare, minPriority } = this.#request;
     const rank = (job: Job) => (strictOrder ? queues.indexOf(job.queue) : 0);
     candidates.sort((a, b) => rank(a) - rank(b) || compareClaimOrder(a, b));
@@ -62,10 +88,10 @@ export class ClaimPicker<Job extends Candidate> {
   }
 
   /**
-   * The picked jobs that are to be claimed. `describe` gives the size of a job's input, and its key if
-   * that has a rate.
+   * The picked jobs that are to be claimed: at most one for each key that has a rate, and no more than
+   * fit in `maxBytes`. `describe` gives the size of a job's input, and its key if that has a rate.
    */
-  toClaim(
+  listJobsToClaim(
     describe: (job: Job) => { bytes: number; ratedKey: string | undefined },
   ): Array<{ job: Job; lender: number | null }> {
     const claimed = [];
@@ -82,17 +108,17 @@ export class ClaimPicker<Job extends Candidate> {
     return claimed;
   }
 
-  /** Whether no limit rules a job out. */
-  allows({ id, task, losses }: Candidate): boolean {
-    const isBarred = losses >= SUSPECT_LOSSES && !this.#takesSuspect;
-    return this.left(task) > 0 && !isBarred && !this.picked.has(id);
+  /** Whether a job is within every limit, and has not been picked already. */
+  allows({ id, task, losses }: Pick<Candidate, "id" | "task" | "losses">): boolean {
+    const isUnwantedSuspect = losses >= SUSPECT_LOSSES && !this.#takesSuspect;
+    return this.countRemaining(task) > 0 && !isUnwantedSuspect && !this.picked.has(id);
   }
 
-  /** Picks a job unless a limit rules it out. */
+  /** Picks a job unless a limit rules it out. Returns whether it was picked. */
   offer(job: Job, lender: number | null): boolean {
     if (!this.allows(job)) return false;
     if (job.losses >= SUSPECT_LOSSES) this.#takesSuspect = false;
-    this.#left.set(job.task, this.left(job.task) - 1);
+    this.#remaining.set(job.task, this.countRemaining(job.task) - 1);
     this.picked.set(job.id, { job, lender });
     return true;
   }

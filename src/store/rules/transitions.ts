@@ -1,17 +1,17 @@
 // The state machine of a stored job. The memory and SQLite stores execute this table. The PostgreSQL
 // routines and the Redis scripts implement the same rows, and cite them by name.
 import { JobwardenError } from "../../base/index.js";
-import type { JobStatus, StoreFailure } from "../job-data.js";
+import type { JobKey, JobStatus, StoreFailure } from "../job-data.js";
 
 /** A number in a job's record that a transition changes. */
 export type Counter = "claims" | "spent" | "retries" | "requeues" | "losses" | "progress";
 
 /** One way in which a job's status can change. */
-export interface Transition {
+export interface Transition<Target = JobStatus | "placement"> {
   /** The statuses that the job may have before. `absent` means that it is not stored. */
   readonly from: ReadonlyArray<JobStatus | "absent">;
   /** The status that it has afterwards. `placement` means that `choosePlacement` decides. */
-  readonly to: JobStatus | "placement" | "absent";
+  readonly to: Target;
   /** The counters that go up by one. */
   readonly increments?: readonly Counter[];
   /** The counters that go back to zero. */
@@ -22,6 +22,9 @@ export interface Transition {
 
 const WAITING = ["blocked", "delayed", "parked", "ready"] as const;
 const ENDED = ["finished", "failed", "cancelled"] as const;
+
+/** The status of a job that has ended. */
+export type EndStatus = (typeof ENDED)[number];
 
 /** Every change of a stored job's status. */
 export const TRANSITIONS = {
@@ -102,7 +105,7 @@ export const TRANSITIONS = {
   delayForKeyRate: { from: ["parked", "ready"], to: "delayed" },
   /** An earlier job of the same key, queue and task has had its claim undone, and goes first again. */
   revokeAdmission: { from: ["ready", "delayed"], to: "parked" },
-} as const satisfies Record<string, Transition>;
+} as const satisfies Record<string, Transition<JobStatus | "placement" | "absent">>;
 
 /** What `choosePlacement` needs to know of a job. */
 export interface PlacementFacts {
@@ -112,9 +115,11 @@ export interface PlacementFacts {
   openParents: number;
   /** How many of its parents have failed, been cancelled or been removed unfinished. */
   badParents: number;
-  lax: boolean;
+  /** SQLite gives 0 or 1. */
+  lax: boolean | number;
   runAt: number;
-  key: object | string | null;
+  /** The key or its name. */
+  key: JobKey | string | null;
 }
 
 /**
@@ -131,13 +136,44 @@ export function choosePlacement(job: PlacementFacts, now: number): JobStatus {
 }
 
 /** Whether a job with this status may make the transition. */
-export function canApply(transition: Transition, status: JobStatus | "absent"): boolean {
+export function canApply(transition: Transition<unknown>, status: JobStatus | "absent"): boolean {
   return transition.from.includes(status);
 }
 
-/** Throws if the table forbids the transition, which would be a fault in the store. */
-export function assertCanApply(transition: Transition, status: JobStatus | "absent"): void {
-  if (canApply(transition, status)) return;
-  const [name] = Object.entries(TRANSITIONS).find(([, row]) => row === transition) ?? [];
-  throw new JobwardenError("STORE", `A job that is ${status} cannot make the transition "${name}"`);
+/**
+ * The status that a transition gives a job. The stores get every status that they write from here.
+ * Throws if the table forbids the transition, which would be a bug in the store.
+ */
+export function nextStatus<Target extends JobStatus>(
+  transition: Transition<Target>,
+  from: JobStatus,
+): Target;
+export function nextStatus(
+  transition: Transition,
+  from: JobStatus | "absent",
+  job: PlacementFacts,
+  now: number,
+): JobStatus;
+export function nextStatus(
+  transition: Transition,
+  from: JobStatus | "absent",
+  job?: PlacementFacts,
+  now = 0,
+): JobStatus {
+  if (!canApply(transition, from)) {
+    const [name] = Object.entries(TRANSITIONS).find(([, row]) => row === transition) ?? [];
+    throw new JobwardenError("STORE", `The transition "${name}" is not allowed from "${from}"`);
+  }
+  const { to } = transition;
+  return to === "placement" ? choosePlacement(job as PlacementFacts, now) : to;
+}
+
+/** The `failure` to record when a transition has ended a job. Null unless the store itself failed it. */
+export function chooseFailure(transition: Transition): StoreFailure | null {
+  return transition.to === "placement" ? "PARENT_FAILED" : (transition.failure ?? null);
+}
+
+/** Whether this is the status of a job that has ended. */
+export function isEndStatus(status: JobStatus): status is EndStatus {
+  return (ENDED as readonly JobStatus[]).includes(status);
 }

@@ -1,3 +1,4 @@
+// Opens a database, checks that it is safe to use, and migrates it.
 import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -13,13 +14,18 @@ import {
 } from "../../base/index.js";
 import { refuseNewerSchema } from "../failures.js";
 import type { StoreOptions } from "../index.js";
-import { Database, explain, isConnection, type SqliteConnection } from "./connection/database.js";
+import {
+  Database,
+  isConnection,
+  type SqliteConnection,
+  toStoreError,
+} from "./connection/database.js";
 import { type DriverName, findDrivers } from "./connection/drivers.js";
-import { admitAfterMigration } from "./tables/keys.js";
-import { OwnFile } from "./connection/guarded-file.js";
-import { MIGRATIONS } from "./migrations/index.js";
-import { Session } from "./connection/transaction-runner.js";
+import { GuardedFile } from "./connection/guarded-file.js";
 import type { Transaction } from "./connection/transaction.js";
+import { TransactionRunner } from "./connection/transaction-runner.js";
+import { MIGRATIONS } from "./migrations/index.js";
+import { admitAfterMigration } from "./tables/keys.js";
 
 /** Options of `sqliteStore`. */
 export interface SqliteOptions extends StoreOptions {
@@ -41,14 +47,14 @@ export interface SqliteOptions extends StoreOptions {
 }
 
 /** Checks a user's connection. */
-export const connection = checkThat<SqliteConnection>(
+export const checkConnection = checkThat<SqliteConnection>(
   "a database of node:sqlite or better-sqlite3",
   isConnection,
 );
 
 const checks = {
   path: text,
-  connection,
+  connection: checkConnection,
   sync: oneOf(["normal", "full"]),
   driver: oneOf(["better-sqlite3", "node:sqlite"]),
   share: flag,
@@ -59,34 +65,34 @@ const checks = {
 /** Each checkpoint flushes the disk twice. At SQLite's default of 1,000 that is a quarter of a drain's time. */
 const CHECKPOINT_PAGES = 4000;
 
-/** Opening waits this long for others, since it may be behind another process's migration. */
+/** How long opening waits for the lock. That is long because another process may be migrating the file. */
 const OPEN_TIMEOUT = 60_000;
 
-function versionOf(db: Database): number {
-  const hasOurs = db.get("SELECT 1 FROM sqlite_master WHERE name = 'jobwarden_meta'");
-  return hasOurs ? (db.values<number>("SELECT version AS value FROM jobwarden_meta")[0] ?? 0) : 0;
+function readSchemaVersion(db: Database): number {
+  const hasTables = db.get("SELECT 1 FROM sqlite_master WHERE name = 'jobwarden_meta'");
+  return hasTables ? (db.values<number>("SELECT version AS value FROM jobwarden_meta")[0] ?? 0) : 0;
 }
 
 function migrate(tx: Transaction, label: string): void {
   const { db, now } = tx;
-  const version = versionOf(db);
+  const version = readSchemaVersion(db);
   refuseNewerSchema(label, version, MIGRATIONS.length);
   if (version === MIGRATIONS.length) return;
-  for (const sqlAt of MIGRATIONS.slice(version)) db.connection.exec(sqlAt(now));
+  for (const toSql of MIGRATIONS.slice(version)) db.connection.exec(toSql(now));
   admitAfterMigration(tx);
   if (version === 0) db.run("INSERT INTO jobwarden_meta (version, created) VALUES (0, ?)", now);
   db.run("UPDATE jobwarden_meta SET version = ?", MIGRATIONS.length);
 }
 
-/** Looks before it writes anything, so that a file opened by mistake is left as it was. */
-async function prepare(session: Session, options: SqliteOptions): Promise<void> {
-  const { db, label } = session;
+/** Checks the file before it writes anything, so that a file opened by mistake is left as it was. */
+async function setUpDatabase(runner: TransactionRunner, options: SqliteOptions): Promise<void> {
+  const { db, label } = runner;
   const isOwn = !options.connection;
-  const { version, isEmpty } = await session.retryWhileBusy(
+  const { version, isEmpty } = await runner.retryWhileBusy(
     () => {
-      // In this order: another process may be creating our tables between the two.
+      // Read in this order, since another process may create our tables between the two reads.
       const isEmpty = !db.get("SELECT 1 FROM sqlite_master");
-      return { isEmpty, version: versionOf(db) };
+      return { isEmpty, version: readSchemaVersion(db) };
     },
     now(),
     OPEN_TIMEOUT,
@@ -106,17 +112,17 @@ async function prepare(session: Session, options: SqliteOptions): Promise<void> 
          PRAGMA wal_autocheckpoint = ${CHECKPOINT_PAGES}; PRAGMA temp_store = MEMORY`,
       );
     }
-    if (versionOf(db) !== MIGRATIONS.length) session.within(db, (tx) => migrate(tx, label));
+    if (readSchemaVersion(db) !== MIGRATIONS.length) runner.writeOn(db, (tx) => migrate(tx, label));
   };
-  await session.retryWhileBusy(setUp, now(), OPEN_TIMEOUT);
-  session.isMigrated = true;
-  session.ownFile?.startChecking();
+  await runner.retryWhileBusy(setUp, now(), OPEN_TIMEOUT);
+  runner.isMigrated = true;
+  runner.guardedFile?.startChecking();
 }
 
-/** Opens and, if need be, migrates a database. `close` lets go of whatever that took. */
+/** Opens a database, and migrates it if necessary. `close` closes a file that was opened here, and deletes a temporary one. */
 export async function open(
   given: SqliteOptions | undefined,
-): Promise<{ session: Session; close(): void }> {
+): Promise<{ runner: TransactionRunner; close(): void }> {
   const options = readOptions("sqliteStore", given, checks);
   if (options.connection && (options.path || options.sync || options.driver)) {
     throw new JobwardenError(
@@ -128,24 +134,24 @@ export async function open(
   const folder = options.path === ":temp:" ? mkdtempSync(join(tmpdir(), "jobwarden-")) : undefined;
   const path = folder ? join(folder, "jobs.db") : (options.path ?? "jobwarden.db");
   const label = drivers ? `The SQLite file "${path}"` : "The SQLite database";
-  let session: Session | undefined;
+  let runner: TransactionRunner | undefined;
   const close = () => {
-    if (session?.isClosed) return;
-    if (session) session.isClosed = true;
-    session?.ownFile?.close();
+    if (runner?.isClosed) return;
+    if (runner) runner.isClosed = true;
+    runner?.guardedFile?.close();
     if (folder) rmSync(folder, { recursive: true, force: true });
   };
   try {
     if (drivers && options.create === false && !existsSync(path)) {
       throw new JobwardenError("NOT_FOUND", `${label} does not exist`);
     }
-    const ownFile = drivers && new OwnFile(path, label, drivers, options.share ?? false);
-    const db = new Database(ownFile?.connection ?? (options.connection as SqliteConnection));
-    session = new Session(db, label, options.now, ownFile);
-    await prepare(session, options);
-    return { session, close };
+    const guardedFile = drivers && new GuardedFile(path, label, drivers, options.share ?? false);
+    const db = new Database(guardedFile?.connection ?? (options.connection as SqliteConnection));
+    runner = new TransactionRunner(db, label, options.now, guardedFile);
+    await setUpDatabase(runner, options);
+    return { runner, close };
   } catch (error) {
     close();
-    throw explain(error, label);
+    throw toStoreError(error, label);
   }
 }

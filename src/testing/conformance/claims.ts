@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { assertHas, beat, type Checks, idsOf, request, task } from "./probe.js";
 
-/** Which jobs a worker gets, and what happens when it is lost. */
+/** Which jobs a worker gets, and what happens when the worker is lost. */
 export const claims: Checks = {
   async "the highest priority goes first and then the oldest, across queues and tasks"(p) {
     const low = await p.add({ priority: -1 });

@@ -74,7 +74,10 @@ function inMode(uniqueMode: "keep" | "rerun" | "debounce"): Checks {
   };
 }
 
-/** An enqueue that finds a duplicate is not lost for a reason that only the duplicate's caller gave. */
+/**
+ * A job that is merged into a duplicate must not be lost to the duplicate's own expiry, parent or
+ * maker.
+ */
 export const duplicates: Checks = {
   ...inMode("keep"),
   ...inMode("rerun"),

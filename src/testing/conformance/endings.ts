@@ -44,7 +44,10 @@ async function takeAll({ store }: Probe) {
   return (await store.takeEndings()).sort((a, b) => a.id - b.id);
 }
 
-/** What outlasts the end of a job: its lease, its event, and what others will read. */
+/**
+ * What remains after a job ends: its lease, its record for `takeEndings`, and a result that others
+ * will read.
+ */
 export const endings: Checks = {
   ...Object.fromEntries(leaseChecks),
 

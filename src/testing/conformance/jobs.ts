@@ -6,12 +6,15 @@ import { assertHas, type Checks, keyed, newJob, request } from "./probe.js";
 export const jobs: Checks = {
   async "a job is read back as it was given"(p) {
     const fields = {
-      ...{ task: "tâche: 1", queue: "{q}*", priority: -1.5, lax: true, unique: "u", batch: "b" },
-      ...{
-        input: '{"b":1,  "a":"\\u0000é😀", "n":12345678901234567890}',
-        policy: "{}",
-        meta: "[]",
-      },
+      task: "tâche: 1",
+      queue: "{q}*",
+      priority: -1.5,
+      lax: true,
+      unique: "u",
+      batch: "b",
+      input: '{"b":1,  "a":"\\u0000é😀", "n":12345678901234567890}',
+      policy: "{}",
+      meta: "[]",
       ...keyed("k'\"", { concurrency: 3, rate: { limit: 2, per: 5000 } }),
       maker: 99,
     };
@@ -24,11 +27,28 @@ export const jobs: Checks = {
       now: p.now,
       jobs: [
         {
-          ...{ id, ...fields, notes, status: "delayed", result: null, failure: null, worker: null },
-          ...{ spent: 0, retries: 0, claims: 0, losses: 0, progress: 0 },
-          ...{ steps: [], errors: [], parents: [], children: [] },
-          ...{ created: p.now, runAt: p.now + 4e15, expires: 8e15 },
-          ...{ started: null, retried: null, finished: null },
+          id,
+          ...fields,
+          notes,
+          status: "delayed",
+          result: null,
+          failure: null,
+          worker: null,
+          spent: 0,
+          retries: 0,
+          claims: 0,
+          losses: 0,
+          progress: 0,
+          steps: [],
+          errors: [],
+          parents: [],
+          children: [],
+          created: p.now,
+          runAt: p.now + 4e15,
+          expires: 8e15,
+          started: null,
+          retried: null,
+          finished: null,
         },
       ],
     });
@@ -81,8 +101,19 @@ export const jobs: Checks = {
     p.pass(10);
     const [job] = await p.claim();
     assert.deepEqual(job, {
-      ...{ id, claim: 1, task: "t", queue: "q", input: "1", priority: 2, policy: "{}", meta: "[]" },
-      ...{ key: null, spent: 0, losses: 0, runAt: created, lender: null },
+      id,
+      claim: 1,
+      task: "t",
+      queue: "q",
+      input: "1",
+      priority: 2,
+      policy: "{}",
+      meta: "[]",
+      key: null,
+      spent: 0,
+      losses: 0,
+      runAt: created,
+      lender: null,
     });
     p.pass(10);
     assert.equal(await p.finish({ id, claim: 1 }, '"done"'), true);
@@ -245,8 +276,18 @@ export const jobs: Checks = {
     const change = { queue: "other", priority: 7, policy: "{}", lax: true };
     assert.deepEqual(await p.store.retry([{ id, ...change, runAt: { after: 5 } }]), [null]);
     assertHas(await p.job(id), {
-      ...{ ...change, status: "delayed", runAt: p.now + 5, retried: p.now, retries: 1, claims: 1 },
-      ...{ spent: 0, progress: 0, result: null, started: null, finished: null, expires: null },
+      ...change,
+      status: "delayed",
+      runAt: p.now + 5,
+      retried: p.now,
+      retries: 1,
+      claims: 1,
+      spent: 0,
+      progress: 0,
+      result: null,
+      started: null,
+      finished: null,
+      expires: null,
       steps: [["s", "1"]],
     });
     p.pass(5);

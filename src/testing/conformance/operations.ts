@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { HOUR, type JobFilter, noJobs } from "../../store/index.js";
 import { assertHas, type Checks, keyed, newJob } from "./probe.js";
 
-/** Lists, figures, pruning, locks and schedules. */
+/** Lists, statistics, pruning, locks and schedules. */
 export const operations: Checks = {
   async "jobs are listed newest first and counted, by any mix of filters"(p) {
     const a = await p.add({ notes: [["x.y", "1"]], batch: "b" });
@@ -67,8 +67,12 @@ export const operations: Checks = {
     assert.deepEqual(
       counts.map(({ queue, task, status, count }) => `${queue} ${task} ${status} ${count}`).sort(),
       [
-        ...["q t finished 1", "q t running 1", "q u blocked 1", "q u delayed 1"],
-        ...["r t parked 1", "r t ready 2"],
+        "q t finished 1",
+        "q t running 1",
+        "q u blocked 1",
+        "q u delayed 1",
+        "r t parked 1",
+        "r t ready 2",
       ],
     );
     assertHas(stats, { now: p.now, enqueued: 8, readySince: [["r", readyAt]], paused: [] });

@@ -4,7 +4,7 @@ import { assertHas, beat, type Checks, idsOf, keyed, newJob, task } from "./prob
 const RELEASE = { type: "release", delay: 0 } as const;
 const UNSTARTED = { ...RELEASE, cause: "unstarted" } as const;
 
-/** The order of claims, and what a claim that comes to nothing leaves behind. */
+/** The order of claims, and how a claim is undone when its handler was never called. */
 export const order: Checks = {
   async "jobs are claimed by priority, and then by when they fell due"(p) {
     const late = await p.add({ runAt: { after: 20 } });

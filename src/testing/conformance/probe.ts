@@ -1,3 +1,4 @@
+// What the checks are written with: builders of store data with defaults, and a wrapper around the store.
 import assert from "node:assert/strict";
 import type {
   Claim,
@@ -13,20 +14,34 @@ import type {
   Store,
 } from "../../store/index.js";
 
-/** Checks of a store, by the sentence that each proves. */
+/** Checks of a store, each under a sentence that says what it proves. */
 export type Checks = Record<string, (probe: Probe) => Promise<void>>;
 
-/** A job of task `t` in queue `q`, but for these fields. */
+/** A job of task `t` in queue `q`, except where `fields` says otherwise. */
 export function newJob(fields: Partial<NewJob> = {}): NewJob {
   return {
-    ...{ task: "t", queue: "q", input: null, priority: 0, policy: null, meta: null, lax: false },
-    ...{ key: null, unique: null, uniqueMode: "keep", batch: null, maker: null },
-    ...{ runAt: null, expires: null, notes: [], parents: [], siblings: [] },
+    task: "t",
+    queue: "q",
+    input: null,
+    priority: 0,
+    policy: null,
+    meta: null,
+    lax: false,
+    key: null,
+    unique: null,
+    uniqueMode: "keep",
+    batch: null,
+    maker: null,
+    runAt: null,
+    expires: null,
+    notes: [],
+    parents: [],
+    siblings: [],
     ...fields,
   };
 }
 
-/** Task `t` without limits, but for these fields. */
+/** Task `t` without limits, except where `fields` says otherwise. */
 export function task(fields: Partial<ClaimableTask> = {}): ClaimableTask {
   return { name: "t", most: 1_000_000, concurrency: null, rate: null, maxLosses: 5, ...fields };
 }
@@ -36,16 +51,24 @@ export function keyed(name: string, limits: Partial<JobKey> = {}): { key: JobKey
   return { key: { name, concurrency: 1, rate: null, ...limits } };
 }
 
-/** A request of worker `w` for up to 100 jobs of task `t` from queue `q`, but for these fields. */
+/** A request of worker `w` for up to 100 jobs of task `t` from queue `q`, except where `fields` says otherwise. */
 export function request(fields: Partial<ClaimRequest> = {}): ClaimRequest {
   return {
-    ...{ worker: "w", round: 1, queues: ["q"], strictOrder: false, tasks: [task()] },
-    ...{ count: 100, spare: 0, minPriority: 1, suspect: true, lenders: [] },
+    worker: "w",
+    round: 1,
+    queues: ["q"],
+    strictOrder: false,
+    tasks: [task()],
+    count: 100,
+    spare: 0,
+    minPriority: 1,
+    suspect: true,
+    lenders: [],
     ...fields,
   };
 }
 
-/** A heartbeat that reconciles nothing, but for these fields. */
+/** A heartbeat that ends no lease, except where `fields` says otherwise. */
 export function beat(id: string, fields: Partial<Heartbeat> = {}): Heartbeat {
   return {
     id,
@@ -70,9 +93,9 @@ export function assertHas<T extends object>(actual: T | undefined, expected: Par
   assert.deepEqual(Object.fromEntries(fields), expected);
 }
 
-type Detail<R> = R extends Report ? Omit<R, keyof Claim> : never;
+type ReportDetail<R> = R extends Report ? Omit<R, keyof Claim> : never;
 
-/** A store under test, its clock, and short ways to drive it. Worker `w` is registered. */
+/** A store under test, its clock, and shorthand methods for its operations. Worker `w` is registered. */
 export class Probe {
   readonly store: Store;
   readonly #clock: { now: number };
@@ -86,6 +109,7 @@ export class Probe {
     return this.#clock.now;
   }
 
+  /** Moves the clock forward. */
   pass(ms: number): void {
     this.#clock.now += ms;
   }
@@ -104,7 +128,7 @@ export class Probe {
     return this.insert({ jobs: Array.from({ length: count }, () => newJob(fields)) });
   }
 
-  /** Lets the store do all the work that it has staged or that is due. */
+  /** Calls `advance` until the store has no more work to do. */
   async settle(): Promise<void> {
     for (let steps = 0; await this.store.advance(); steps++) assert(steps < 10_000);
   }
@@ -125,7 +149,7 @@ export class Probe {
     return { id, claim: job.claim };
   }
 
-  async report({ id, claim }: Claim, detail: Detail<Report>): Promise<boolean | undefined> {
+  async report({ id, claim }: Claim, detail: ReportDetail<Report>): Promise<boolean | undefined> {
     const { accepted } = await this.store.exchange([{ id, claim, ...detail }], null);
     await this.settle();
     return accepted[0];
@@ -146,7 +170,7 @@ export class Probe {
     return (await this.store.read([id])).jobs[0];
   }
 
-  /** Asserts the status of each job in turn; for one that the store failed, its failure. */
+  /** Asserts the status of each job, or its `failure` if the store failed it. */
   async expect(ids: number[], statuses: string[]): Promise<void> {
     await this.settle();
     const found = new Map((await this.store.outcomes(ids)).map((job) => [job.id, job]));

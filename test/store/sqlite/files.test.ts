@@ -36,9 +36,9 @@ test.each([
   [undefined, 1],
   ["full", 2],
 ])("a file is in WAL mode, and sync %s is SQLite's level %i", async (sync, synchronous) => {
-  const { session, close } = await open({ path: ":temp:", sync });
+  const { runner, close } = await open({ path: ":temp:", sync });
   onTestFinished(close);
-  const settings = session.db.get("SELECT * FROM pragma_journal_mode, pragma_synchronous");
+  const settings = runner.db.get("SELECT * FROM pragma_journal_mode, pragma_synchronous");
   expect({ ...settings }).toEqual({ journal_mode: "wal", synchronous });
 });
 

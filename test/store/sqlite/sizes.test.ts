@@ -92,7 +92,7 @@ test.each([false, true])(
       spare: 5,
       minPriority: 1,
     });
-    const claimsOf = async (each) => {
+    const listClaims = async (each) => {
       await each.heartbeat(beat("w"));
       await each.enqueue([{ jobs }]);
       const claims = [];
@@ -100,9 +100,9 @@ test.each([false, true])(
         claims.push((await each.exchange([], wanted)).jobs.map(({ id }) => id));
       return claims;
     };
-    const claims = await claimsOf(store);
+    const claims = await listClaims(store);
     expect(claims[0]).toHaveLength(25);
-    expect(claims).toEqual(await claimsOf(memoryStore({ now: () => clock.now })));
+    expect(claims).toEqual(await listClaims(memoryStore({ now: () => clock.now })));
   },
 );
 

@@ -7,7 +7,7 @@ import { runScript, tempFolder } from "../../support/index.js";
 import { drivers } from "./drivers.js";
 
 const require = createRequire(import.meta.url);
-const folderOf = (name) => dirname(require.resolve(`${name}/package.json`));
+const findPackageFolder = (name) => dirname(require.resolve(`${name}/package.json`));
 const installed = drivers.map(({ name }) => name);
 const hasBetterSqlite = installed.includes("better-sqlite3");
 
@@ -15,15 +15,17 @@ const hasBetterSqlite = installed.includes("better-sqlite3");
 function installCopy(name) {
   const modules = join(tempFolder(), "node_modules");
   mkdirSync(modules);
-  symlinkSync(folderOf("bindings"), join(modules, "bindings"));
+  symlinkSync(findPackageFolder("bindings"), join(modules, "bindings"));
   for (const part of ["package.json", "lib", "build/Release/better_sqlite3.node"])
-    cpSync(join(folderOf("better-sqlite3"), part), join(modules, name, part), { recursive: true });
+    cpSync(join(findPackageFolder("better-sqlite3"), part), join(modules, name, part), {
+      recursive: true,
+    });
   return join(modules, name, "lib/index.js");
 }
 
 const SECOND_COPY = "a second copy of better-sqlite3";
 const usable = hasBetterSqlite ? [...installed, SECOND_COPY] : installed;
-const specifierOf = (name) => (name === SECOND_COPY ? installCopy("better-sqlite3") : name);
+const toSpecifier = (name) => (name === SECOND_COPY ? installCopy("better-sqlite3") : name);
 
 /** Runs an application, and gives what it has put in `seen`, its warnings, and what another process then finds. */
 async function runApplication(source) {
@@ -44,7 +46,7 @@ async function runApplication(source) {
     };
     const order = (db) => db.exec("INSERT INTO orders VALUES (1)");
     const openQueue = (query = "") => createQueue({ store: "sqlite:" + path + "?share=true" + query });
-    const refusalOf = (call) => Promise.resolve().then(call).then(() => "accepted", (error) => error.code + " " + error.message);
+    const catchRefusal = (call) => Promise.resolve().then(call).then(() => "accepted", (error) => error.code + " " + error.message);
     const inOtherProcess = (sql) => JSON.parse(execFileSync(process.execPath, ["--no-warnings", "-p", \`
       const driver = require("${installed[0]}");
       const db = new (driver.DatabaseSync ?? driver)(process.argv[1]);
@@ -85,7 +87,7 @@ const refused = (problem) =>
 describe.each(usable)("an application that uses %s", (name) => {
   test("shares its driver with a queue that opens the file later", async () => {
     const seen = await runApplication(`
-      const db = openShop(await load("${specifierOf(name)}"));
+      const db = openShop(await load("${toSpecifier(name)}"));
       const queue = await openQueue();
       ${WRITE_TOGETHER}`);
     expect(seen).toEqual(NOTHING_LOST);
@@ -93,7 +95,7 @@ describe.each(usable)("an application that uses %s", (name) => {
 
   test("shares its driver with a queue that opens the file first", async () => {
     const seen = await runApplication(`
-      const Database = await load("${specifierOf(name)}");
+      const Database = await load("${toSpecifier(name)}");
       const queue = await openQueue();
       const db = openShop(Database);
       ${WRITE_TOGETHER}`);
@@ -103,7 +105,7 @@ describe.each(usable)("an application that uses %s", (name) => {
   test.runIf(process.platform === "linux")(
     "shares it although other drivers are loaded too",
     async () => {
-      const specifiers = usable.map(specifierOf);
+      const specifiers = usable.map(toSpecifier);
       const seen = await runApplication(`
       for (const each of ${JSON.stringify(specifiers)}) new (await load(each))(":memory:");
       const db = openShop(await load("${specifiers[usable.indexOf(name)]}"));
@@ -133,7 +135,7 @@ describe.each(pairs)(
     const start = () => `
     const queue = await openQueue("&driver=${ours}");
     await queue.enqueue("ship", 1);
-    const Database = await load("${specifierOf(theirs)}");`;
+    const Database = await load("${toSpecifier(theirs)}");`;
 
     test("stops, and can be opened again with the application's driver", async () => {
       const seen = await runApplication(`${start()}
@@ -141,8 +143,8 @@ describe.each(pairs)(
       const db = openShop(Database);
       db.exec("BEGIN IMMEDIATE");
       order(db);
-      seen.inside = await refusalOf(() => queue.enqueue("ship", 0, { transaction: db }));
-      seen.outside = await refusalOf(() => second.enqueue("ship", 0));
+      seen.inside = await catchRefusal(() => queue.enqueue("ship", 0, { transaction: db }));
+      seen.outside = await catchRefusal(() => second.enqueue("ship", 0));
       db.exec("COMMIT");
       await queue.close();
       await (await openQueue()).enqueue("ship", 2);
@@ -171,7 +173,7 @@ describe.each(pairs)(
       const db = openShop(Database);
       order(db);
       db.close();
-      seen.next = await refusalOf(() => queue.enqueue("ship", 0));
+      seen.next = await catchRefusal(() => queue.enqueue("ship", 0));
       order(openShop(Database));
       await (await openQueue()).enqueue("ship", 2);
       await queue.close();
@@ -209,7 +211,7 @@ describe.runIf(hasBetterSqlite)(
       const seen = await runApplication(`
       const db = openShop(await load("${installCopy("libsql")}"));
       order(db);
-      seen.open = await refusalOf(openQueue);
+      seen.open = await catchRefusal(openQueue);
       inOtherProcess("SELECT * FROM orders");
       order(db);`);
       expect(seen).toEqual({ warnings: [], open: refused("already open.*libsql"), orders: 2 });
@@ -229,7 +231,7 @@ describe.runIf(hasBetterSqlite)(
       const db = openShop(await load("${installCopy("better-sqlite3")}"));
       db.exec("BEGIN IMMEDIATE");
       order(db);
-      seen.open = await refusalOf(openQueue);
+      seen.open = await catchRefusal(openQueue);
       db.exec("COMMIT");`);
       expect(seen).toEqual({ warnings: [], open: refused("cannot tell"), orders: 1 });
     });

@@ -1,7 +1,9 @@
+// One interface over the connections of both drivers, and the translation of their errors.
 import { errorMessage, hasMethods, JobwardenError } from "../../../base/index.js";
 import { findDrivers } from "./drivers.js";
 
-type Value = string | number | null;
+/** A value that can be bound to a parameter. */
+export type Value = string | number | null;
 
 interface Statement {
   run(...values: Value[]): { changes: number | bigint };
@@ -18,7 +20,7 @@ export interface SqliteConnection {
   close(): unknown;
 }
 
-/** Whether this looks like a `SqliteConnection`. One of the package `sqlite3` does, but is asynchronous. */
+/** Whether a value is a `SqliteConnection`. A database of the package `sqlite3` is not: its methods are asynchronous. */
 export function isConnection(value: unknown): value is SqliteConnection {
   return hasMethods(value, "prepare", "exec") && !hasMethods(value, "parallelize");
 }
@@ -42,8 +44,8 @@ const CAUSES: Record<string, [code: number, words: string]> = {
   NOTADB: [26, "is not a SQLite database"],
 };
 
-/** A driver's error as one of ours that names the file and the cause. */
-export function explain(error: unknown, label: string): JobwardenError {
+/** Turns a driver's error into a `JobwardenError` that names the file and the cause. */
+export function toStoreError(error: unknown, label: string): JobwardenError {
   if (error instanceof JobwardenError) return error;
   const { code, errcode = 0 } = error as { code?: unknown; errcode?: number };
   // better-sqlite3 refuses a long text itself, with a RangeError that has no code.
@@ -54,8 +56,8 @@ export function explain(error: unknown, label: string): JobwardenError {
   ) ?? [""];
   const message = `${label} ${cause?.[1] ?? `failed: ${errorMessage(error)}`}`;
   const isBusy = name === "BUSY" || name === "LOCKED" || name === "PROTOCOL";
-  const lasting = name === "TOOBIG" ? "TOO_LARGE" : "STORE";
-  return new JobwardenError(isBusy ? "UNAVAILABLE" : lasting, message, { cause: error });
+  const permanentCode = name === "TOOBIG" ? "TOO_LARGE" : "STORE";
+  return new JobwardenError(isBusy ? "UNAVAILABLE" : permanentCode, message, { cause: error });
 }
 
 /** One connection of either driver, with its statements prepared once. */
@@ -72,7 +74,7 @@ export class Database {
     return flags.inTransaction ?? flags.isTransaction ?? false;
   }
 
-  /** Returns how many rows it changed. */
+  /** Runs a statement, and returns how many rows it changed. */
   run(sql: string, ...values: Value[]): number {
     return Number(this.#statement(sql).run(...values).changes);
   }
@@ -98,7 +100,7 @@ export class Database {
     return JSON.parse((this.get(sql, ...values) as { value: string }).value);
   }
 
-  /** Rows as ordinary objects, for handing out: `node:sqlite` makes them without a prototype. */
+  /** Rows as ordinary objects, to return to callers: `node:sqlite` makes them without a prototype. */
   records<Row extends object>(sql: string, ...values: Value[]): Row[] {
     return this.all<Row>(sql, ...values).map((row) => ({ ...row }));
   }

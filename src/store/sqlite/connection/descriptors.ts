@@ -29,13 +29,13 @@ export function fileId(file: string | number): string | undefined {
 }
 
 /** This process's descriptors of a file. None on Windows, where two drivers see each other's locks. */
-export function descriptorsOf(path: string): number[] {
+export function listDescriptors(path: string): number[] {
   const id = fileId(path);
   const all = id === undefined ? [] : (orUndefined(() => readdirSync(DESCRIPTORS)) ?? []);
   return all.map(Number).filter((descriptor) => fileId(descriptor) === id);
 }
 
-/** Whether no transaction holds a lock through this descriptor of a `-shm` file. Only Linux can tell. */
+/** Whether no transaction holds a lock through this descriptor of a `-shm` file. Always false except on Linux. */
 export function isKnownIdle(descriptor: number): boolean {
   const info = orUndefined(() => readFileSync(`/proc/self/fdinfo/${descriptor}`, "utf8"));
   return info?.match(/^lock:.*$/gm)?.every((lock) => OPEN_LOCK.test(lock)) ?? false;

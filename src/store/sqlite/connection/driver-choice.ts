@@ -7,14 +7,14 @@
 import { getEnvironmentData, setEnvironmentData } from "node:worker_threads";
 import { JobwardenError } from "../../../base/index.js";
 import type { SqliteConnection } from "./database.js";
-import { descriptorsOf, fileId, isKnownIdle, realPath } from "./descriptors.js";
-import { type Driver, type Drivers, driverById } from "./drivers.js";
+import { fileId, isKnownIdle, listDescriptors, realPath } from "./descriptors.js";
+import { type Driver, type Drivers, findDriverById } from "./drivers.js";
 
 const ADVICE =
   "Two SQLite drivers on one file in one process lose committed rows. Pass your own connection to sqliteStore, " +
   "name its driver with ?driver=better-sqlite3 or ?driver=node:sqlite, or give the queue a file of its own.";
 
-/** A connection of the wrong driver. It stays open, since closing it would release the right one's locks. */
+/** A connection of the wrong driver. It stays open, since closing it would release the other driver's locks. */
 interface UnusedConnection {
   file: string | undefined;
   driver: Driver;
@@ -24,25 +24,28 @@ interface UnusedConnection {
 
 const unusedConnections = new Set<UnusedConnection>();
 
-/** The stores that have a file open. Node shares this with other copies of this package, and with new threads. */
+/**
+ * How many stores have a file open, and with which driver. It is kept in Node's environment data, which other
+ * copies of this package and new threads can read.
+ */
 type OpenStores = { driver: string; count: number } | undefined;
 
-const openStoresKey = (file: string | undefined) => `jobwarden:sqlite:${file}`;
+const toOpenStoresKey = (file: string | undefined) => `jobwarden:sqlite:${file}`;
 
-/** Notes that a store has opened or closed a file, so that the next one uses the same driver. */
+/** Records that a store has opened or closed a file, so that the next one uses the same driver. */
 export function countOpenStore(file: string | undefined, driver: Driver, change: 1 | -1): void {
-  const count = ((getEnvironmentData(openStoresKey(file)) as OpenStores)?.count ?? 0) + change;
-  setEnvironmentData(openStoresKey(file), count > 0 ? { driver: driver.id, count } : undefined);
+  const count = ((getEnvironmentData(toOpenStoresKey(file)) as OpenStores)?.count ?? 0) + change;
+  setEnvironmentData(toOpenStoresKey(file), count > 0 ? { driver: driver.id, count } : undefined);
 }
 
 /** One descriptor for each copy of SQLite that uses the database in WAL mode. */
-export function copiesUsing(path: string): number[] {
+export function listShmDescriptors(path: string): number[] {
   const unused = [...unusedConnections].map(({ shmDescriptor }) => shmDescriptor);
-  return descriptorsOf(`${realPath(path)}-shm`).filter((each) => !unused.includes(each));
+  return listDescriptors(`${realPath(path)}-shm`).filter((each) => !unused.includes(each));
 }
 
 /** Prints a warning that a file may be open with two drivers, with the remedy. */
-export function warnOfDrivers(problem: string): void {
+export function warnAboutDrivers(problem: string): void {
   process.emitWarning(`${problem} ${ADVICE}`, {
     type: "JobwardenWarning",
     code: "JOBWARDEN_SQLITE_DRIVER",
@@ -50,11 +53,11 @@ export function warnOfDrivers(problem: string): void {
 }
 
 /** The error for a file that may be open with two drivers, with the remedy. */
-export function driverError(problem: string): JobwardenError {
+export function createDriverError(problem: string): JobwardenError {
   return new JobwardenError("STORE", `${problem} ${ADVICE}`);
 }
 
-/** Has a connection take the shared lock that it keeps in WAL mode. Returns whether it could. */
+/** Reads, so that the connection takes the shared lock that it keeps in WAL mode. Returns whether it could. */
 function tryToRead(connection: SqliteConnection): boolean {
   try {
     connection.exec("PRAGMA schema_version");
@@ -65,8 +68,8 @@ function tryToRead(connection: SqliteConnection): boolean {
 }
 
 /**
- * Gives up a connection without harm to a second driver. A read-only connection takes its place: while
- * that is open SQLite keeps the log and the locks, and it cannot delete the log when the process ends.
+ * Closes a connection without harming a second driver. A read-only connection takes its place: while
+ * that is open SQLite keeps the log and the locks, and being read-only it cannot delete the log at exit.
  */
 export function closeBesideOtherDriver(path: string, given: UnusedConnection): void {
   unusedConnections.add(given);
@@ -82,18 +85,18 @@ export function closeBesideOtherDriver(path: string, given: UnusedConnection): v
   unusedConnections.delete(given);
 }
 
-/** Whether this is the driver that has the database open: a connection of that one adds no descriptor. */
+/** Whether this driver is the one that has the database open. If it is, a new connection adds no descriptor. */
 function isAlreadyUsing(driver: Driver, path: string): boolean {
-  const before = copiesUsing(path);
+  const before = listShmDescriptors(path);
   const connection = driver.open(path, true);
   tryToRead(connection);
-  const shmDescriptor = copiesUsing(path).find((each) => !before.includes(each));
+  const shmDescriptor = listShmDescriptors(path).find((each) => !before.includes(each));
   if (shmDescriptor === undefined) connection.close();
   else unusedConnections.add({ file: fileId(path), driver, connection, shmDescriptor });
   return shmDescriptor === undefined;
 }
 
-function unusedConnectionsTo(path: string): UnusedConnection[] {
+function listUnusedConnections(path: string): UnusedConnection[] {
   const id = fileId(path);
   return [...unusedConnections].filter(({ file }) => file === id);
 }
@@ -106,39 +109,39 @@ export function chooseDriver(
   isShared: boolean,
 ): Driver {
   const { usable, unusable, isUsedByApplication } = drivers;
-  const copies = copiesUsing(path);
-  for (const unused of copies.length === 0 ? unusedConnectionsTo(path) : []) {
+  const copies = listShmDescriptors(path);
+  for (const unused of copies.length === 0 ? listUnusedConnections(path) : []) {
     unused.connection.close();
     unusedConnections.delete(unused);
   }
   const onlyUnusable = isUsedByApplication ? "" : unusable.join(" and ");
-  if (descriptorsOf(path).length === 0) {
+  if (listDescriptors(path).length === 0) {
     if (isShared && onlyUnusable)
-      warnOfDrivers(
+      warnAboutDrivers(
         `${label} is shared, and this process has loaded ${onlyUnusable}, which the queue cannot open it with.`,
       );
     return usable[0];
   }
 
   const isOpen = `${label} is already open in this process`;
-  const stores = getEnvironmentData(openStoresKey(fileId(path))) as OpenStores;
-  if (copies.length > 1) throw driverError(`${isOpen}, with more than one driver.`);
+  const stores = getEnvironmentData(toOpenStoresKey(fileId(path))) as OpenStores;
+  if (copies.length > 1) throw createDriverError(`${isOpen}, with more than one driver.`);
   if (stores) {
-    const driver = driverById(stores.driver, drivers);
+    const driver = findDriverById(stores.driver, drivers);
     if (driver) return driver;
-    throw driverError(`${isOpen}, by a queue that uses another driver.`);
+    throw createDriverError(`${isOpen}, by a queue that uses another driver.`);
   }
-  if (onlyUnusable) throw driverError(`${isOpen}, probably with ${onlyUnusable}.`);
+  if (onlyUnusable) throw createDriverError(`${isOpen}, probably with ${onlyUnusable}.`);
   const isAmbiguous = usable.length + unusable.length > 1;
-  const cannotTell = `${isOpen}, and the queue cannot tell with which driver.`;
+  const unknownDriver = `${isOpen}, and the queue cannot tell with which driver.`;
   if (copies.length === 0) {
-    if (isAmbiguous) warnOfDrivers(`${cannotTell} It uses ${usable[0].name}.`);
+    if (isAmbiguous) warnAboutDrivers(`${unknownDriver} It uses ${usable[0].name}.`);
     return usable[0];
   }
   // Trying the wrong driver rebuilds the log's index, which would damage a transaction in progress.
-  if (isAmbiguous && !copies.every(isKnownIdle)) throw driverError(cannotTell);
-  const wrong = unusedConnectionsTo(path).map(({ driver }) => driver.id);
+  if (isAmbiguous && !copies.every(isKnownIdle)) throw createDriverError(unknownDriver);
+  const wrong = listUnusedConnections(path).map(({ driver }) => driver.id);
   const driver = usable.find((each) => !wrong.includes(each.id) && isAlreadyUsing(each, path));
   if (driver) return driver;
-  throw driverError(`${isOpen}, with another driver.`);
+  throw createDriverError(`${isOpen}, with another driver.`);
 }

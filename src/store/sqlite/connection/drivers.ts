@@ -13,7 +13,7 @@ export type DriverName = "better-sqlite3" | "node:sqlite";
 /** One copy of SQLite. */
 export interface Driver {
   name: DriverName;
-  /** Tells two installed copies of a package apart, and is the same in every thread. */
+  /** Differs between two installed copies of a package, and is the same in every thread. */
   id: string;
   open(path: string, readOnly?: boolean): SqliteConnection;
 }
@@ -22,11 +22,11 @@ export interface Driver {
 export interface Drivers {
   /** The driver that the user has asked for. */
   named: DriverName | undefined;
-  /** The likeliest first. */
+  /** The drivers that a store can open a file with. The one that the application most likely uses is first. */
   usable: [Driver, ...Driver[]];
   /** The names of loaded drivers that a store cannot open a file with. */
   unusable: string[];
-  /** False if a store loaded each of `usable` itself, so that nothing shows that the application uses one. */
+  /** False if every driver in `usable` was loaded by a store, so the application may use none of them. */
   isUsedByApplication: boolean;
 }
 
@@ -34,14 +34,14 @@ const require = createRequire(process.execPath);
 
 const BETTER_SQLITE_FOLDER = /^(.*[\\/]better-sqlite3)[\\/](?:lib[\\/]index\.js|.*\.node)$/;
 
-/** A word in the package or file name of an addon that has a copy of SQLite. The last is Prisma's. */
+/** A word in the package or file name of an addon that has a copy of SQLite. `query_engine` is Prisma's. */
 const SQLITE_ADDON = /[\w-]*(?:sqlite|libsql|sqlcipher|turso|query_engine)[\w-]*/;
 
 /** The ids of the drivers that were loaded by a store, and not by the application. */
 const loadedByStores = new Set<string>();
 
 /** The modules of this thread and, on Linux, the addons of every thread. */
-function loadedFiles(): string[] {
+function listLoadedFiles(): string[] {
   const modules = Object.keys(require.cache);
   try {
     return modules.concat(readFileSync("/proc/self/maps", "utf8").match(/\/.*\.node$/gm) ?? []);
@@ -50,8 +50,8 @@ function loadedFiles(): string[] {
   }
 }
 
-/** The part of an addon's path that the application's own folders have no say in. */
-function addonName(file: string): string {
+/** An addon's path without the application's own folders, whose names could match `SQLITE_ADDON` by chance. */
+function toAddonName(file: string): string {
   const start = file.lastIndexOf("node_modules");
   return start < 0 ? basename(file) : file.slice(start);
 }
@@ -62,7 +62,7 @@ function isNodeSqliteLoaded(): boolean {
 }
 
 /** Undefined before Node 22.16, whose driver is missing or cannot tell whether a transaction is open. */
-function nodeSqlite(): Driver | undefined {
+function loadNodeSqlite(): Driver | undefined {
   const builtIn = process.getBuiltinModule("node:sqlite");
   if (!builtIn) return undefined;
   const open = (path: string, readOnly = false) => new builtIn.DatabaseSync(path, { readOnly });
@@ -73,20 +73,20 @@ function nodeSqlite(): Driver | undefined {
 }
 
 /** Throws if the addon was built for another version of Node. */
-function betterSqlite(Database: typeof BetterSqlite, id: string): Driver {
+function toBetterSqliteDriver(Database: typeof BetterSqlite, id: string): Driver {
   const open = (path: string, readonly = false) => new Database(path, { readonly, timeout: 0 });
   open(":memory:").close();
   return { name: "better-sqlite3", id, open };
 }
 
-function betterSqliteFolders(files: string[]): string[] {
+function findBetterSqliteFolders(files: string[]): string[] {
   return [...new Set(files.flatMap((file) => BETTER_SQLITE_FOLDER.exec(file)?.[1] ?? []))];
 }
 
-function loadedBetterSqlites(files: string[]): Driver[] {
-  return betterSqliteFolders(files).flatMap((folder) => {
+function findLoadedBetterSqlites(files: string[]): Driver[] {
+  return findBetterSqliteFolders(files).flatMap((folder) => {
     try {
-      return betterSqlite(require(folder), folder);
+      return toBetterSqliteDriver(require(folder), folder);
     } catch {
       // A copy that cannot be loaded has no file open either.
       return [];
@@ -99,38 +99,38 @@ function importBetterSqlite(): Promise<Driver> {
     const { default: Database } = await import("better-sqlite3");
     const isThisCopy = (folder: string) =>
       require.cache[require.resolve(folder)]?.exports === Database;
-    const folder = betterSqliteFolders(Object.keys(require.cache)).find(isThisCopy);
-    return betterSqlite(Database, folder ?? "better-sqlite3");
+    const folder = findBetterSqliteFolders(Object.keys(require.cache)).find(isThisCopy);
+    return toBetterSqliteDriver(Database, folder ?? "better-sqlite3");
   };
   return loadDriver("better-sqlite3", load, "better-sqlite3@12");
 }
 
 /** An application that has installed better-sqlite3 is likely to use it, so that comes first. */
-async function loadNew(name: DriverName | undefined): Promise<Driver> {
+async function loadNewDriver(name: DriverName | undefined): Promise<Driver> {
   try {
     if (name !== "node:sqlite") return await importBetterSqlite();
   } catch (error) {
-    const builtIn = name === undefined && nodeSqlite();
+    const builtIn = name === undefined && loadNodeSqlite();
     if (builtIn) return builtIn;
     throw error;
   }
-  const builtIn = nodeSqlite();
+  const builtIn = loadNodeSqlite();
   if (builtIn) return builtIn;
   throw new JobwardenError("STORE", 'The driver "node:sqlite" needs Node 22.16 or later');
 }
 
-/** The drivers of this name, or of any, that are loaded. If there is none, it loads one. */
+/** Finds the loaded drivers, or only those called `name` if that is given. If there is none, it loads one. */
 export async function findDrivers(name: DriverName | undefined): Promise<Drivers> {
-  const files = loadedFiles();
-  const builtIn = isNodeSqliteLoaded() ? nodeSqlite() : undefined;
-  const loaded = [...loadedBetterSqlites(files), ...(builtIn ? [builtIn] : [])]
+  const files = listLoadedFiles();
+  const builtIn = isNodeSqliteLoaded() ? loadNodeSqlite() : undefined;
+  const loaded = [...findLoadedBetterSqlites(files), ...(builtIn ? [builtIn] : [])]
     .filter((driver) => driver.name === (name ?? driver.name))
     .sort((a, b) => Number(loadedByStores.has(a.id)) - Number(loadedByStores.has(b.id)));
   const unusable = files
     .filter((file) => file.endsWith(".node") && !BETTER_SQLITE_FOLDER.test(file))
-    .flatMap((file) => SQLITE_ADDON.exec(addonName(file))?.[0] ?? []);
+    .flatMap((file) => SQLITE_ADDON.exec(toAddonName(file))?.[0] ?? []);
   if (isNodeSqliteLoaded() && !builtIn) unusable.push("node:sqlite");
-  const [first = await loadNew(name), ...rest] = loaded;
+  const [first = await loadNewDriver(name), ...rest] = loaded;
   if (loaded.length === 0) loadedByStores.add(first.id);
   return {
     named: name,
@@ -141,8 +141,8 @@ export async function findDrivers(name: DriverName | undefined): Promise<Drivers
   };
 }
 
-/** The driver with this id, which a store in this thread or another has loaded, unless the user named another. */
-export function driverById(id: string, { named, usable }: Drivers): Driver | undefined {
+/** The driver with this id, which a store in some thread has loaded. Undefined if it cannot be used here. */
+export function findDriverById(id: string, { named, usable }: Drivers): Driver | undefined {
   const known = usable.find((driver) => driver.id === id);
-  return known ?? (id === "node:sqlite" && !named ? nodeSqlite() : undefined);
+  return known ?? (id === "node:sqlite" && !named ? loadNodeSqlite() : undefined);
 }

@@ -5,21 +5,21 @@ import { fileId, realPath } from "./descriptors.js";
 import {
   chooseDriver,
   closeBesideOtherDriver,
-  copiesUsing,
   countOpenStore,
-  driverError,
-  warnOfDrivers,
+  createDriverError,
+  listShmDescriptors,
+  warnAboutDrivers,
 } from "./driver-choice.js";
 import type { Driver, Drivers } from "./drivers.js";
 
-/** The pause between two counts of descriptors: at least so many milliseconds, and so many times a count's cost. */
-const COUNT_PAUSE = { least: 1000, timesItsCost: 200 };
+/** The time between two counts of descriptors: at least `min` ms, and `costMultiple` times what the last one took. */
+const RECOUNT_INTERVAL = { min: 1000, costMultiple: 200 };
 
-/** Those whose connection is open. */
-const openFiles = new Set<OwnFile>();
+/** The files whose connection is open. */
+const openFiles = new Set<GuardedFile>();
 
-/** A file that the store opens itself, and stops using if this process opens it with a second driver. */
-export class OwnFile {
+/** A file that the store opens itself. The store stops using it if this process opens it with a second driver. */
+export class GuardedFile {
   readonly connection: SqliteConnection;
   readonly #path: string;
   readonly #id: string | undefined;
@@ -31,7 +31,7 @@ export class OwnFile {
   #failure: JobwardenError | undefined;
 
   constructor(path: string, label: string, drivers: Drivers, isShared: boolean) {
-    // A new connection would share the state of one whose log has been deleted.
+    // Check the other stores of this file first. If one has lost its log, a new connection would share its state.
     const id = fileId(path);
     for (const other of openFiles) if (other.#id === id) other.#inspect(true);
     this.#driver = chooseDriver(path, label, drivers, isShared);
@@ -43,16 +43,16 @@ export class OwnFile {
     countOpenStore(this.#id, this.#driver, 1);
   }
 
-  /** Call it once the connection has read the file in WAL mode. */
+  /** Starts to watch for a second driver. Call it once the connection has read the file in WAL mode. */
   startChecking(): void {
-    const [own, second] = copiesUsing(this.#path);
+    const [own, second] = listShmDescriptors(this.#path);
     if (second !== undefined) throw this.#stop(this.#secondDriverProblem());
     this.#shmDescriptor = own;
   }
 
   /**
-   * Throws if the file is no longer safe to use. That costs one system call, and now and then a count
-   * of descriptors, which `mustCount` asks for at once.
+   * Throws if the file is no longer safe to use. That usually costs one system call. Now and then, and
+   * always with `mustCount`, it also counts the process's descriptors of the file.
    */
   check(mustCount = false): void {
     this.#inspect(mustCount);
@@ -66,7 +66,7 @@ export class OwnFile {
     if (problem === undefined || this.#isDeleted) this.#close();
     else {
       this.#stop(problem);
-      warnOfDrivers(problem);
+      warnAboutDrivers(problem);
     }
   }
 
@@ -74,7 +74,7 @@ export class OwnFile {
     return fileId(this.#path) !== this.#id;
   }
 
-  /** Stops using the file if that is not safe. */
+  /** Stops using the file if it is no longer safe to use. */
   #inspect(mustCount: boolean): void {
     if (this.#failure || this.#shmDescriptor === undefined) return;
     const problem = this.#findProblem(mustCount);
@@ -96,10 +96,10 @@ export class OwnFile {
     const start = realNow();
     if (!mustCount && shm?.ctimeMs === this.#shmChangedAt && start < this.#nextCountAt)
       return undefined;
-    const copies = copiesUsing(this.#path);
-    const { least, timesItsCost } = COUNT_PAUSE;
+    const copies = listShmDescriptors(this.#path);
+    const { min, costMultiple } = RECOUNT_INTERVAL;
     this.#shmChangedAt = shm?.ctimeMs;
-    this.#nextCountAt = start + Math.max(least, (realNow() - start) * timesItsCost);
+    this.#nextCountAt = start + Math.max(min, (realNow() - start) * costMultiple);
     const own = this.#shmDescriptor ?? copies[0];
     return copies.some((each) => each !== own) ? this.#secondDriverProblem() : undefined;
   }
@@ -109,8 +109,8 @@ export class OwnFile {
   }
 
   #stop(problem: string): JobwardenError {
-    this.#failure = driverError(problem);
-    this.#forget();
+    this.#failure = createDriverError(problem);
+    this.#unregister();
     closeBesideOtherDriver(this.#path, {
       file: this.#id,
       driver: this.#driver,
@@ -121,11 +121,11 @@ export class OwnFile {
   }
 
   #close(): void {
-    this.#forget();
+    this.#unregister();
     this.connection.close();
   }
 
-  #forget(): void {
+  #unregister(): void {
     openFiles.delete(this);
     countOpenStore(this.#id, this.#driver, -1);
   }

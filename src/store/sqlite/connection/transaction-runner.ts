@@ -1,11 +1,12 @@
-import { hasCode, ignore, JobwardenError, now, sleep } from "../../../base/index.js";
+import PQueue from "p-queue";
+import { hasCode, JobwardenError, now, sleep } from "../../../base/index.js";
 import { refuseNewerSchema } from "../../failures.js";
-import { type Database, explain } from "./database.js";
-import type { OwnFile } from "./guarded-file.js";
 import { MIGRATIONS } from "../migrations/index.js";
+import { type Database, toStoreError } from "./database.js";
+import type { GuardedFile } from "./guarded-file.js";
 import { Transaction } from "./transaction.js";
 
-/** How long one operation tries for the lock before it leaves further waiting to the queue. */
+/** How long one operation waits for the lock before it rejects with `UNAVAILABLE`. The queue may then retry. */
 const BUSY_TIMEOUT = 5000;
 
 /** The milliseconds since the epoch by SQLite's clock, which a changed `Date.now` does not move. */
@@ -17,17 +18,21 @@ const START = `SELECT ${NOW}, version,
 const START_BEFORE_MIGRATION = `SELECT ${NOW}, 0 AS version, 0 AS lastId`;
 
 /**
- * Runs transactions on one connection. SQLite would wait for a lock by blocking the event loop, so it
- * is told not to wait, and the waiting is done here with timers.
+ * Runs transactions on one connection. SQLite's own wait for a lock blocks the event loop, so the store
+ * opens files with no busy timeout, and this class waits with timers.
  */
-export class Session {
+export class TransactionRunner {
   readonly db: Database;
+  /** How error messages name the database. */
   readonly label: string;
-  /** Absent if the connection is the user's. */
-  readonly ownFile: OwnFile | undefined;
+  /** Undefined if the connection is the user's. */
+  readonly guardedFile: GuardedFile | undefined;
   readonly #clock: (() => number) | undefined;
-  /** Set while writes are waiting for the lock, so that later ones keep their order. */
-  #lastBlocked: Promise<unknown> | undefined;
+  /**
+   * The writes that are waiting for the lock, which take turns in the order of their calls. It is never
+   * cleared, since that would leave their promises pending. After a close each one gets its turn, and rejects.
+   */
+  readonly #waitingWrites = new PQueue({ concurrency: 1 });
   isMigrated = false;
   isClosed = false;
 
@@ -35,44 +40,45 @@ export class Session {
     db: Database,
     label: string,
     clock: (() => number) | undefined,
-    ownFile: OwnFile | undefined,
+    guardedFile: GuardedFile | undefined,
   ) {
     this.db = db;
-    this.ownFile = ownFile;
+    this.guardedFile = guardedFile;
     this.label = label;
     this.#clock = clock;
   }
 
+  /** Runs a transaction that only reads. It does not wait behind writes. */
   read<T>(work: (tx: Transaction) => T): Promise<T> {
     return this.retryWhileBusy(() => this.#transact("BEGIN", work));
   }
 
   /**
-   * With `mayOnlyRead`, the lock is neither taken nor waited for until it is needed: an idle worker
-   * troubles nobody.
+   * Runs a transaction that writes. It runs at once unless the database is locked or earlier writes are
+   * waiting. With `mayOnlyRead` it first runs without taking the lock or waiting for other writes, so that
+   * an idle worker's poll holds nobody up.
    */
   async write<T>(work: (tx: Transaction) => T, mayOnlyRead = false): Promise<T> {
-    if (!this.#lastBlocked || mayOnlyRead) {
+    // With a concurrency of 1, a write is running whenever any is queued.
+    if (this.#waitingWrites.pending === 0 || mayOnlyRead) {
       try {
-        return this.#try(() => this.#transact(mayOnlyRead ? "BEGIN" : "BEGIN IMMEDIATE", work));
+        return this.#runChecked(() =>
+          this.#transact(mayOnlyRead ? "BEGIN" : "BEGIN IMMEDIATE", work),
+        );
       } catch (error) {
         if (!hasCode(error, "UNAVAILABLE")) throw error;
       }
     }
+    // The timeout counts from the call, so writes that wait together also time out together.
     const since = now();
-    const done = Promise.resolve(this.#lastBlocked).then(() =>
+    return this.#waitingWrites.add(() =>
       this.retryWhileBusy(() => this.#transact("BEGIN IMMEDIATE", work), since),
     );
-    const blocked = done.catch(ignore).then(() => {
-      if (this.#lastBlocked === blocked) this.#lastBlocked = undefined;
-    });
-    this.#lastBlocked = blocked;
-    return done;
   }
 
   /** Writes on a user's connection, as part of whatever transaction it has open. */
-  within<T>(db: Database, work: (tx: Transaction) => T): T {
-    return this.#try(() => {
+  writeOn<T>(db: Database, work: (tx: Transaction) => T): T {
+    return this.#runChecked(() => {
       if (!db.inTransaction) return this.#transact("BEGIN IMMEDIATE", work, db);
       db.run("SAVEPOINT jobwarden");
       try {
@@ -88,11 +94,11 @@ export class Session {
     });
   }
 
-  /** Repeats `work` while the database is locked. */
+  /** Repeats `work` while the database is locked, until `timeout` milliseconds after the time `since`. */
   async retryWhileBusy<T>(work: () => T, since = now(), timeout = BUSY_TIMEOUT): Promise<T> {
     for (let pause = 1; ; pause = Math.min(pause * 1.3, 20)) {
       try {
-        return this.#try(work);
+        return this.#runChecked(work);
       } catch (error) {
         if (!hasCode(error, "UNAVAILABLE") || now() - since > timeout) throw error;
       }
@@ -100,13 +106,14 @@ export class Session {
     }
   }
 
-  #try<T>(work: () => T): T {
+  /** Runs `work` if the store is open and its file is safe to use, and translates a driver's error. */
+  #runChecked<T>(work: () => T): T {
     if (this.isClosed) throw new JobwardenError("STORE", `${this.label} is closed`);
     try {
-      this.ownFile?.check();
+      this.guardedFile?.check();
       return work();
     } catch (error) {
-      throw explain(error, this.label);
+      throw toStoreError(error, this.label);
     }
   }
 

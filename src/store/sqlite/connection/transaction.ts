@@ -20,16 +20,21 @@ export class Transaction {
     return ++this.lastId;
   }
 
-  /** Counts a job into or out of the status that it has. */
+  /** Adds a job to the count for its queue, task and status, or takes it out. */
   count(
     { queue, task, status }: { queue: string; task: string; status: JobStatus },
     change: 1 | -1,
   ): void {
     const counts = this.#counts.get(queue)?.get(task) ?? this.#startCounting(queue, task);
     counts.set(status, (counts.get(status) ?? 0) + change);
-    if (change > 0 && (status === "finished" || status === "failed")) this.#ended[status]++;
   }
 
+  /** Counts a job that has just ended in this hour's history. */
+  countInHistory(status: "finished" | "failed"): void {
+    this.#ended[status]++;
+  }
+
+  /** Writes the changes to the counts and the history that have built up. */
   writeCounts(): void {
     for (const [queue, tasks] of this.#counts) {
       for (const [task, counts] of tasks) {
@@ -55,7 +60,8 @@ export class Transaction {
     const add =
       "UPDATE jobwarden_counts SET count = count + ? WHERE status = ? AND queue = ? AND task = ?";
     if (this.db.run(add, change, status, queue, task) > 0) return;
-    // A trigger refuses a new row that has a count, which is how version 1 writes it.
+    // Insert a zero and then update it. A trigger refuses a new row with any other count, in order to
+    // stop processes that still use schema version 1.
     this.db.run("INSERT INTO jobwarden_counts VALUES (?, ?, ?, 0)", status, queue, task);
     this.db.run(add, change, status, queue, task);
   }

@@ -34,7 +34,7 @@ const KEYS = `
   ) FROM jobwarden_lanes AS lane;
   DELETE FROM jobwarden_lanes;`;
 
-const rates = (now: number) => `
+const toRatesSql = (now: number) => `
   CREATE TABLE jobwarden_rate_claims (
     name TEXT NOT NULL, lapses INTEGER NOT NULL, at INTEGER NOT NULL, count INTEGER NOT NULL,
     PRIMARY KEY (name, lapses, at)
@@ -70,7 +70,7 @@ const VERSION_1_WRITES = {
   // These two tables stay, empty, so that version 1 gets this error and not "no such table".
   keys: "INSERT ON jobwarden_lanes",
   rates: "INSERT ON jobwarden_rates",
-  // Later versions end a worker's leases before they remove it, and delete the jobs before they note a reset.
+  // Later versions end a worker's leases before they remove it, and delete the jobs before they record a reset.
   rescue: `DELETE ON jobwarden_workers
     WHEN EXISTS (SELECT 1 FROM jobwarden_detached_leases WHERE worker = OLD.id)`,
   reset: "UPDATE OF last_reset ON jobwarden_meta WHEN EXISTS (SELECT 1 FROM jobwarden_jobs)",
@@ -85,5 +85,7 @@ const REFUSE_VERSION_1 = Object.entries(VERSION_1_WRITES).map(
 
 /** The SQL that takes version 1 to version 2 at the time `now`. */
 export function version2(now: number): string {
-  return [CLAIM_ORDER, LEASES, KEYS, rates(now), READERS, ENDINGS, ...REFUSE_VERSION_1].join("\n");
+  return [CLAIM_ORDER, LEASES, KEYS, toRatesSql(now), READERS, ENDINGS, ...REFUSE_VERSION_1].join(
+    "\n",
+  );
 }

@@ -1,22 +1,25 @@
-import { MOST_BYTES, STEP, type Verdict } from "../../index.js";
-import { noteEnding } from "../tables/endings.js";
-import { duplicateOf } from "../tables/parents.js";
-import { end, place, reopen } from "../tables/lifecycle.js";
-import { isUnstarted, type Row, rowOf } from "../tables/jobs.js";
+// The work that follows from time and from earlier operations: expiries, delays and cascades. A cascade
+// is stored work: to apply a parent's verdict to its children, or to cancel the jobs of a cancelled maker.
+import { MOST_BYTES, STEP } from "../../index.js";
+import { TRANSITIONS, type Verdict } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { addEnding } from "../tables/endings.js";
+import { type Row, readRow } from "../tables/jobs.js";
+import { applyTransition } from "../tables/lifecycle.js";
+import { applyVerdict } from "../tables/parents.js";
 
 const EXPIRING = `jobwarden_jobs INDEXED BY jobwarden_expiring
   WHERE expires IS NOT NULL AND started IS NULL AND outcome IS NULL`;
 
-const AGENDA = `SELECT
+const PENDING_WORK = `SELECT
   (SELECT min(expires) FROM ${EXPIRING}) AS expiry,
   (SELECT min(run_at) FROM jobwarden_jobs WHERE status = 'delayed') AS delay,
   coalesce((SELECT min(rowid) FROM jobwarden_cascades WHERE kind = 'made'),
     (SELECT min(rowid) FROM jobwarden_cascades)) AS cascade,
   EXISTS (SELECT 1 FROM jobwarden_endings) AS hasEndings`;
 
-/** The first expiry, the first end of a delay and the next cascade, and whether `takeEndings` has any. */
-export interface Agenda {
+/** The times of the next expiry and the next end of a delay, the next cascade, and whether there are endings. */
+export interface PendingWork {
   expiry: number | null;
   delay: number | null;
   cascade: number | null;
@@ -28,47 +31,23 @@ interface Cascade {
   kind: "children" | "made";
   /** The parent's verdict, or the maker's reason. */
   detail: string | null;
-  /** The last child told. */
+  /** The id of the last child that has been handled. */
   after: number;
 }
 
-/** What `advance` has ahead of it. */
-export function agendaOf({ db }: Transaction): Agenda {
-  return db.get(AGENDA) as Agenda;
+/** Reads what `advance` has to do next. */
+export function readPendingWork({ db }: Transaction): PendingWork {
+  return db.get(PENDING_WORK) as PendingWork;
 }
 
 /** Reads each job just before it is handled, since handling one can let a key admit another. */
 function forEachJob(tx: Transaction, ids: number[], handle: (job: Row) => void): number {
-  for (const id of ids) handle(rowOf(tx, id) as Row);
+  for (const id of ids) handle(readRow(tx, id) as Row);
   return ids.length;
 }
 
-function tell(tx: Transaction, parent: number, id: number, was: Verdict, verdict: Verdict): void {
-  const child = rowOf(tx, id) as Row;
-  child.open_parents += Number(verdict === "open") - Number(was === "open");
-  child.bad_parents += Number(verdict === "bad") - Number(was === "bad");
-  tx.db.run(
-    "UPDATE jobwarden_edges SET verdict = ? WHERE parent = ? AND child = ?",
-    verdict,
-    parent,
-    id,
-  );
-  tx.db.run(
-    "UPDATE jobwarden_jobs SET open_parents = ?, bad_parents = ? WHERE id = ?",
-    child.open_parents,
-    child.bad_parents,
-    id,
-  );
-  if (isUnstarted(child)) {
-    const isHeldUp = child.open_parents > 0 || (child.bad_parents > 0 && !child.lax);
-    if (isHeldUp || child.status === "blocked") place(tx, child);
-  } else if (child.failure === "PARENT_FAILED" && child.bad_parents === 0 && !duplicateOf(tx, id)) {
-    reopen(tx, child);
-    place(tx, child);
-  }
-}
-
-function cascade(tx: Transaction, rowid: number, budget: number): number {
+/** Runs a cascade as far as the budget allows, and returns how much of the budget that took. */
+function runCascade(tx: Transaction, rowid: number, budget: number): number {
   const { db } = tx;
   const { job, kind, detail, after } = db.get(
     "SELECT job, kind, detail, after FROM jobwarden_cascades WHERE rowid = ?",
@@ -84,8 +63,8 @@ function cascade(tx: Transaction, rowid: number, budget: number): number {
       limit,
     );
     done = forEachJob(tx, ids, (made) => {
-      end(tx, made, "cancelled", detail);
-      noteEnding(tx, made.id);
+      applyTransition(tx, made, TRANSITIONS.cancelWithMaker, detail);
+      addEnding(tx, made.id);
     });
   } else {
     const edges = db.all<{ child: number; verdict: Verdict }>(
@@ -94,7 +73,7 @@ function cascade(tx: Transaction, rowid: number, budget: number): number {
       after,
       limit,
     );
-    for (const { child, verdict } of edges) tell(tx, job, child, verdict, detail as Verdict);
+    for (const edge of edges) applyVerdict(tx, job, edge, detail as Verdict);
     done = edges.length;
     if (done === limit) {
       db.run(
@@ -113,23 +92,23 @@ function cascade(tx: Transaction, rowid: number, budget: number): number {
 export function advance(tx: Transaction): boolean {
   const { db, now } = tx;
   for (let budget = STEP; budget > 0; ) {
-    const agenda = agendaOf(tx);
-    if (agenda.expiry !== null && agenda.expiry <= now) {
+    const pending = readPendingWork(tx);
+    if (pending.expiry !== null && pending.expiry <= now) {
       const ids = db.values<number>(
         `SELECT id AS value FROM ${EXPIRING} AND expires <= ? ORDER BY expires, id LIMIT ?`,
         now,
         budget,
       );
-      budget -= forEachJob(tx, ids, (job) => end(tx, job, "failed", null, "EXPIRED"));
-    } else if (agenda.delay !== null && agenda.delay <= now) {
+      budget -= forEachJob(tx, ids, (job) => applyTransition(tx, job, TRANSITIONS.expire));
+    } else if (pending.delay !== null && pending.delay <= now) {
       const ids = db.values<number>(
         `SELECT id AS value FROM jobwarden_jobs WHERE status = 'delayed' AND run_at <= ?
          ORDER BY run_at, id LIMIT ?`,
         now,
         budget,
       );
-      budget -= forEachJob(tx, ids, (job) => place(tx, job));
-    } else if (agenda.cascade !== null) budget -= cascade(tx, agenda.cascade, budget);
+      budget -= forEachJob(tx, ids, (job) => applyTransition(tx, job, TRANSITIONS.endDelay));
+    } else if (pending.cascade !== null) budget -= runCascade(tx, pending.cascade, budget);
     else return false;
   }
   return true;

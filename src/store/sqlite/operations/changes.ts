@@ -1,17 +1,33 @@
+// Changes to one stored job: update, cancel, retry and remove.
 import type { Encoded } from "../../../base/index.js";
-import { type JobUpdate, type Refusal, type RetryChange, timeOf } from "../../index.js";
-import { duplicateOf, link, unknownParent, verdictFor, wouldCycle } from "../tables/parents.js";
-import { jobUnder } from "../tables/leases.js";
-import { clearSteps, end, erase, place, reopen, setAside } from "../tables/lifecycle.js";
-import { dueAt, hasEnded, isUnstarted, type Row, rowOf } from "../tables/jobs.js";
+import type { JobUpdate, Refusal, RetryChange } from "../../index.js";
+import {
+  canApply,
+  hasEnded,
+  planRetry,
+  refuseRemove,
+  refuseRetry,
+  TRANSITIONS,
+} from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { type Row, readRow } from "../tables/jobs.js";
+import { readLeasedJob } from "../tables/leases.js";
+import {
+  applyTransition,
+  clearSteps,
+  deleteJob,
+  detach,
+  markUnfinished,
+} from "../tables/lifecycle.js";
+import { SqliteLookups } from "../tables/lookups.js";
+import { addParents } from "../tables/parents.js";
 
-/** Applies one `JobUpdate`. */
+/** Applies one `JobUpdate`, and returns whether it counts as applied. */
 export function update(tx: Transaction, { id, claim, notes, progress, step }: JobUpdate): boolean {
   const { db } = tx;
-  const job = claim === undefined ? rowOf(tx, id) : jobUnder(tx, { id, claim });
+  const job = claim === undefined ? readRow(tx, id) : readLeasedJob(tx, { id, claim });
   if (!job) return false;
-  // A job that was cancelled under this claim still takes the step, whose work has been done.
+  // A job that was cancelled under this claim still stores the step, whose work has been done.
   if (step) db.run("INSERT OR IGNORE INTO jobwarden_steps VALUES (?, ?, ?)", id, ...step);
   if (claim !== undefined && job.status !== "running") return false;
   for (const [name, json] of notes ?? []) {
@@ -23,70 +39,58 @@ export function update(tx: Transaction, { id, claim, notes, progress, step }: Jo
   return true;
 }
 
-/** Cancels one job, and returns whether it had not ended. */
+/** Cancels one job. Returns false if it is missing or has ended. */
 export function cancel(tx: Transaction, id: number, reason: Encoded): boolean {
-  const job = rowOf(tx, id);
-  if (!job || hasEnded(job)) return false;
-  end(tx, job, "cancelled", reason);
+  const job = readRow(tx, id);
+  if (!job || !canApply(TRANSITIONS.cancel, job.status)) return false;
+  applyTransition(tx, job, TRANSITIONS.cancel, reason);
   return true;
 }
 
-/** Why a job cannot be retried so, if it cannot. */
-export function refuseRetry(tx: Transaction, job: Row, change: RetryChange): Refusal | undefined {
-  if (job.status === "running") return { refused: "running" };
-  const { parents, lax = job.lax } = change;
-  const unknown = parents && unknownParent(tx, parents);
-  if (unknown) return unknown;
-  if (parents && wouldCycle(tx, job.id, parents)) return { refused: "cycle" };
-  const duplicate = hasEnded(job) ? duplicateOf(tx, job.id) : undefined;
-  if (duplicate) return { refused: "not-unique", id: duplicate };
-  const hasBadParent = parents?.some((id) => verdictFor(tx, id) === "bad") ?? job.bad_parents > 0;
-  return hasBadParent && !lax ? { refused: "parent-failed" } : undefined;
-}
-
-/** Applies one `RetryChange`. */
+/** Applies one `RetryChange`, or says why not. */
 export function retry(tx: Transaction, change: RetryChange): Refusal | null {
   const { db, now } = tx;
-  const { id, runAt, expires, parents } = change;
-  const job = rowOf(tx, id);
+  const { id, parents } = change;
+  const job = readRow(tx, id);
   if (!job) return { refused: "missing" };
-  const refusal = refuseRetry(tx, job, change);
+  const refusal = refuseRetry(new SqliteLookups(db), job, change);
   if (refusal) return refusal;
 
-  const keepsExpiry = !expires && isUnstarted(job);
-  if (job.status === "finished") clearSteps(tx, id);
-  if (hasEnded(job)) reopen(tx, job);
-  setAside(tx, job);
+  const { runAt, expires, clearsSteps } = planRetry(job, change, now);
+  if (clearsSteps) clearSteps(tx, id);
+  if (hasEnded(job)) markUnfinished(tx, job);
+  detach(tx, job);
   if (parents) db.run("DELETE FROM jobwarden_edges WHERE child = ?", id);
-  const counts = parents ? link(tx, id, parents) : job;
+  const { openParents, badParents } = parents ? addParents(tx, id, parents) : job;
   db.run(
-    `UPDATE jobwarden_jobs SET started = NULL, spent = 0, losses = 0, progress = 0, requeues = requeues + 1,
-       retries = retries + 1, retried = ?, run_at = ?, expires = iif(?, expires, ?), queue = ?, lax = ?,
+    `UPDATE jobwarden_jobs SET started = NULL, retried = ?, run_at = ?, expires = ?, queue = ?, lax = ?,
        policy = coalesce(?, policy), priority = coalesce(?, priority), open_parents = ?, bad_parents = ?
      WHERE id = ?`,
     now,
-    dueAt(runAt, now),
-    Number(keepsExpiry),
-    expires ? timeOf(expires, now) : null,
+    runAt,
+    expires,
     change.queue ?? job.queue,
     Number(change.lax ?? job.lax),
     change.policy ?? null,
     change.priority ?? null,
-    counts.open_parents,
-    counts.bad_parents,
+    openParents,
+    badParents,
     id,
   );
-  const changed = rowOf(tx, id) as Row;
+  const changed = readRow(tx, id) as Row;
+  // The counts are by queue, and the job's queue may have changed.
   tx.count(job, -1);
   tx.count(changed, 1);
-  place(tx, changed);
+  applyTransition(tx, changed, TRANSITIONS.retry);
   return null;
 }
 
 /** Removes one job, or says why not. */
 export function remove(tx: Transaction, id: number): Refusal | null {
-  const job = rowOf(tx, id);
-  if (!job || job.status === "running") return { refused: job ? "running" : "missing" };
-  erase(tx, job);
+  const job = readRow(tx, id);
+  if (!job) return { refused: "missing" };
+  const refusal = refuseRemove(job);
+  if (refusal) return refusal;
+  deleteJob(tx, job);
   return null;
 }

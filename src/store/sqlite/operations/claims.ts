@@ -1,13 +1,29 @@
-import { type Candidate, ClaimPicker } from "../../rules/claim-picker.js";
-import type { ClaimableTask, ClaimedJob, ClaimRequest } from "../../index.js";
-import { pickInOrder, pickOnly } from "../tables/candidates.js";
-import { noteClaim } from "../tables/keys.js";
-import { leasesByTask } from "../tables/leases.js";
-import { countClaim, usage } from "../tables/rates.js";
-import { checkAnswerSize, readText, shortText } from "../tables/sizes.js";
+// Claims jobs for a worker: picks them, marks them as running and builds the answer.
+import type { ClaimedJob, ClaimRequest } from "../../index.js";
+import {
+  type Candidate,
+  ClaimPicker,
+  createAllowance,
+  nextStatus,
+  planClaimById,
+  type TaskUsage,
+  TRANSITIONS,
+  taskRateName,
+} from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { pickFromQueues, readCandidate } from "../tables/candidates.js";
+import { type CountedJob, readRow, StatusUpdate } from "../tables/jobs.js";
+import { recordKeyClaim, wouldAdmit } from "../tables/keys.js";
+import { countLeasesByTask } from "../tables/leases.js";
+import { applyTransition } from "../tables/lifecycle.js";
+import { SqliteLookups } from "../tables/lookups.js";
+import { countClaim, readRateUsage } from "../tables/rates.js";
+import { checkAnswerSize, readText, selectShortText } from "../tables/sizes.js";
+import { retry } from "./changes.js";
 
 type Text = string | null;
+
+/** The columns that are read only for the jobs that were picked. */
 type Details = [
   id: number,
   inputBytes: number | null,
@@ -22,40 +38,63 @@ type Details = [
 ];
 
 const DETAILS = `SELECT json_group_array(json_array(job.id, octet_length(input), job.key, key_per, claims,
-    spent, started IS NULL AND expires IS NOT NULL, policy, meta, ${shortText("input")})) AS value
+    spent, started IS NULL AND expires IS NOT NULL, policy, meta, ${selectShortText("input")})) AS value
   FROM json_each(?) AS ids CROSS JOIN jobwarden_jobs AS job ON job.id = ids.value`;
 
-const START = `UPDATE jobwarden_jobs SET status = 'running', started_before = started, started = ?,
-  claims = claims + 1, worker = ?, lease_round = ?, max_losses = ? WHERE id = ?`;
+const CLAIM = new StatusUpdate(
+  () => "started_before = started, started = ?, worker = ?, lease_round = ?, max_losses = ?",
+);
 
-/** Makes the function that says how many jobs of a task its concurrency and rate allow now. */
-function allowances(tx: Transaction, due: number[]): (task: ClaimableTask) => number {
+/** The leases of all tasks are counted in one query, and only if some task has a concurrency. */
+function createTaskUsage(tx: Transaction): TaskUsage {
   let leases: Map<string, number> | undefined;
-  return ({ name, concurrency, rate }) => {
-    let left = Number.POSITIVE_INFINITY;
-    if (concurrency !== null) {
-      leases ??= leasesByTask(tx);
-      left = concurrency - (leases.get(name) ?? 0);
-    }
-    if (!rate) return left;
-    const { used, lapses } = usage(tx, `task:${name}`, rate.per);
-    due.push(lapses ?? tx.now + rate.per);
-    return Math.min(left, rate.limit - used);
+  return {
+    countLeases(task) {
+      leases ??= countLeasesByTask(tx);
+      return leases.get(task) ?? 0;
+    },
+    readRateUsage: (name, per) => readRateUsage(tx, name, per),
   };
 }
 
-/** Serves a `ClaimRequest`, and adds to `due` the times at which the rates that it met will reopen. */
-export function claim(tx: Transaction, request: ClaimRequest, due: number[]): ClaimedJob[] {
+/** Picks the job that `ClaimRequest.only` names. Returns whether it had ended, and was retried for this. */
+function pickById(
+  tx: Transaction,
+  only: NonNullable<ClaimRequest["only"]>,
+  picker: ClaimPicker<Candidate>,
+): boolean {
   const { db, now } = tx;
-  const picker = new ClaimPicker<Candidate>(request, allowances(tx, due));
-  const wasReopened = request.only && pickOnly(tx, request.only, picker);
-  if (!request.only) pickInOrder(tx, request, picker);
+  const job = readRow(tx, only.id);
+  if (!job) return false;
+  const wouldKeyAdmit = () => wouldAdmit(tx, job.id, job.key as string);
+  const named = { job, hasLease: job.leaseRound !== null, wouldKeyAdmit };
+  const action = planClaimById(only, named, picker, new SqliteLookups(db), now);
+  if (action === undefined) return false;
+  if (action === "retry") retry(tx, { id: job.id });
+  if (action === "runEarly") applyTransition(tx, { ...job, runAt: now }, TRANSITIONS.runEarly);
+  return picker.offer(readCandidate(tx, job.id), null) && action === "retry";
+}
+
+/** Serves a `ClaimRequest`, and adds to `dueTimes` the times at which its tasks' rates gain room. */
+export function claimJobs(
+  tx: Transaction,
+  request: ClaimRequest,
+  dueTimes: number[],
+): ClaimedJob[] {
+  const { db, now } = tx;
+  const { worker, round, only } = request;
+  const picker = new ClaimPicker<Candidate>(
+    request,
+    createAllowance(createTaskUsage(tx), now, dueTimes),
+  );
+  const wasReopened = only && pickById(tx, only, picker);
+  if (!only) pickFromQueues(tx, request, picker);
   if (picker.picked.size === 0) return [];
 
   const details = new Map<number, Details>();
   for (const row of db.tuples<Details>(DETAILS, JSON.stringify([...picker.picked.keys()])))
     details.set(row[0], row);
-  const picks = picker.toClaim(({ id }) => {
+  const picks = picker.listJobsToClaim(({ id }) => {
     const [, bytes, key, per] = details.get(id) as Details;
     return { bytes: bytes ?? 0, ratedKey: key !== null && per !== null ? key : undefined };
   });
@@ -65,12 +104,12 @@ export function claim(tx: Transaction, request: ClaimRequest, due: number[]): Cl
     const { id, queue, task, priority, runAt, losses } = job;
     const row = details.get(id) as Details;
     const [, bytes, key, per, claims, spent, canExpire, policy, meta, shortInput] = row;
-    const { rate, maxLosses } = picker.taskOf(job);
-    db.run(START, now, request.worker, request.round, maxLosses, id);
-    tx.count({ queue, task, status: "ready" }, -1);
-    tx.count({ queue, task, status: "running" }, 1);
-    if (rate) countClaim(tx, `task:${task}`, rate.per);
-    if (key !== null) noteClaim(tx, job, key, per);
+    const { rate, maxLosses } = picker.getTask(job);
+    const ready: CountedJob = { id, queue, task, status: "ready" };
+    const status = nextStatus(TRANSITIONS.claim, ready.status);
+    CLAIM.run(tx, ready, TRANSITIONS.claim, status, now, worker, round, maxLosses);
+    if (rate) countClaim(tx, taskRateName(task), rate.per);
+    if (key !== null) recordKeyClaim(tx, job, key, per);
     const claimed: ClaimedJob = {
       id,
       claim: claims + 1,

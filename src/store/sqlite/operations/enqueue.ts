@@ -1,83 +1,82 @@
+// Adds jobs, or merges them into their duplicates.
+import { type Inserted, type Insertion, type NewJob, TOKEN_LIFE } from "../../index.js";
 import {
-  type Claim,
-  type Inserted,
-  type Insertion,
-  type NewJob,
-  type ScheduleRecord,
-  TOKEN_LIFE,
-  timeOf,
-} from "../../index.js";
-import { link, unknownParent } from "../tables/parents.js";
-import { place, setAside } from "../tables/lifecycle.js";
-import { dueAt, isUnstarted, type Row, rowOf } from "../tables/jobs.js";
+  checkInsertion,
+  nextStatus,
+  planMerge,
+  resolveTimes,
+  TRANSITIONS,
+} from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { type Row, readRow } from "../tables/jobs.js";
+import { applyTransition, detach, enterStatus } from "../tables/lifecycle.js";
+import { SqliteLookups } from "../tables/lookups.js";
+import { addParents } from "../tables/parents.js";
 
-const NO_PARENTS = { open_parents: 0, bad_parents: 0 };
+const NO_PARENTS = { openParents: 0, badParents: 0 };
 
-const MAKE_LAX = `UPDATE jobwarden_jobs SET lax = 1
+/** The rest of the `Row` of a job that has just been inserted. */
+const NEW_ROW = {
+  failure: null,
+  claims: 0,
+  losses: 0,
+  leaseRound: null,
+  hasChildren: 0,
+  turn: null,
+};
+
+const MAKE_LAX_IF_CHILD = `UPDATE jobwarden_jobs SET lax = 1
   WHERE id = ? AND EXISTS (SELECT 1 FROM jobwarden_edges WHERE child = ?)`;
 
-/** Whether a job is running under this claim. */
-function isCurrent({ db }: Transaction, { id, claim }: Claim): boolean {
-  const sql = "SELECT 1 FROM jobwarden_jobs WHERE id = ? AND claims = ? AND status = 'running'";
-  return db.get(sql, id, claim) !== undefined;
-}
-
-/**
- * The id of the unfinished job that stands for this one, brought up to date as `uniqueMode` describes.
- * `isTick` is set for a schedule's job.
- */
-function merge(
+/** Merges a new job into its duplicate, and returns the id of that. Undefined if the job is to be added. */
+function mergeIntoDuplicate(
   tx: Transaction,
   job: NewJob,
-  runAt: number,
-  expires: number | null,
-  isTick: boolean,
+  isScheduled: boolean,
 ): number | undefined {
+  if (job.unique === null) return undefined;
   const { db, now } = tx;
-  const newest = db.get<{ id: number; maker: number | null; expires: number | null }>(
-    `SELECT id, maker, expires FROM jobwarden_jobs INDEXED BY jobwarden_unique
+  const newest = db.get<{ id: number; maker: number | null }>(
+    `SELECT id, maker FROM jobwarden_jobs INDEXED BY jobwarden_unique
      WHERE unique_name = ? AND outcome IS NULL ORDER BY id DESC LIMIT 1`,
     job.unique,
   );
   if (!newest) return undefined;
-  const { id } = newest;
-  const duplicate = rowOf(tx, id) as Row;
-  const ownExpiry = isUnstarted(duplicate) ? newest.expires : null;
-  if (ownExpiry !== null && ownExpiry <= now) return undefined;
-  if (job.uniqueMode !== "keep" && !isUnstarted(duplicate)) return undefined;
-  if (newest.maker !== null && newest.maker !== job.maker)
-    db.run("UPDATE jobwarden_jobs SET maker = NULL WHERE id = ?", id);
-  if (ownExpiry !== null && !isTick) {
-    const later = expires === null ? null : Math.max(expires, ownExpiry);
-    db.run("UPDATE jobwarden_jobs SET expires = ? WHERE id = ?", later, id);
-  }
-  if (isUnstarted(duplicate) && !duplicate.lax && (job.lax || job.parents.length === 0)) {
-    duplicate.lax = db.run(MAKE_LAX, id, id);
-  }
-  if (job.uniqueMode !== "keep")
-    db.run("UPDATE jobwarden_jobs SET input = ? WHERE id = ?", job.input, id);
-  if (job.uniqueMode === "debounce") {
-    setAside(tx, duplicate);
-    db.run("UPDATE jobwarden_jobs SET run_at = ? WHERE id = ?", runAt, id);
-    place(tx, { ...duplicate, run_at: runAt });
+  const { id, maker } = newest;
+  const existing = Object.assign(readRow(tx, id) as Row, { maker });
+  const plan = planMerge(existing, job, isScheduled, now);
+  if (!plan) return undefined;
+  if (plan.maker !== maker)
+    db.run("UPDATE jobwarden_jobs SET maker = ? WHERE id = ?", plan.maker, id);
+  if (plan.expires !== existing.expires)
+    db.run("UPDATE jobwarden_jobs SET expires = ? WHERE id = ?", plan.expires, id);
+  if (plan.becomesLax) existing.lax = db.run(MAKE_LAX_IF_CHILD, id, id);
+  if (plan.takesInput) db.run("UPDATE jobwarden_jobs SET input = ? WHERE id = ?", job.input, id);
+  if (plan.runAt !== undefined) {
+    detach(tx, existing);
+    existing.runAt = plan.runAt;
+    // This has a statement of its own because a job that fails for a parent keeps the new time too.
+    db.run("UPDATE jobwarden_jobs SET run_at = ? WHERE id = ?", plan.runAt, id);
+    applyTransition(tx, existing, TRANSITIONS.debounce);
   }
   return id;
 }
 
-function add(
-  tx: Transaction,
-  job: NewJob,
-  runAt: number,
-  expires: number | null,
-  parents: number[],
-): number {
+function addJob(tx: Transaction, job: NewJob, parents: number[]): number {
   const { db, now } = tx;
-  const { task, queue, key } = job;
+  const { task, queue, lax, key } = job;
   const id = tx.nextId();
-  const counts = parents.length > 0 ? link(tx, id, parents) : NO_PARENTS;
-  const isSimple = parents.length === 0 && (!key || runAt > now);
-  const status = isSimple ? (runAt > now ? "delayed" : "ready") : "blocked";
+  const { runAt, expires } = resolveTimes(job, now);
+  const { openParents, badParents } = parents.length > 0 ? addParents(tx, id, parents) : NO_PARENTS;
+  const facts = {
+    started: null,
+    openParents,
+    badParents,
+    lax: Number(lax),
+    runAt,
+    key: key?.name ?? null,
+  };
+  const status = nextStatus(TRANSITIONS.enqueue, "absent", facts, now);
   db.run(
     `INSERT INTO jobwarden_jobs (id, task, queue, status, priority, created, run_at, expires, lax,
        open_parents, bad_parents, key, key_concurrency, key_limit, key_per, unique_name, batch, maker,
@@ -90,10 +89,10 @@ function add(
     now,
     runAt,
     expires,
-    job.lax ? 1 : 0,
-    counts.open_parents,
-    counts.bad_parents,
-    key?.name ?? null,
+    facts.lax,
+    openParents,
+    badParents,
+    facts.key,
     key?.concurrency ?? null,
     key?.rate?.limit ?? null,
     key?.rate?.per ?? null,
@@ -106,41 +105,28 @@ function add(
   );
   tx.count({ queue, task, status }, 1);
   for (const note of job.notes) db.run("INSERT INTO jobwarden_notes VALUES (?, ?, ?)", id, ...note);
-  if (!isSimple) place(tx, rowOf(tx, id) as Row);
+  // For these two statuses the INSERT is not enough: the job needs a turn at its key, or an outcome.
+  if (status === "parked" || status === "failed") {
+    const row: Row = { id, task, queue, status, expires, ...facts, ...NEW_ROW };
+    enterStatus(tx, row, TRANSITIONS.enqueue, status);
+  }
   return id;
 }
 
-function versionOf({ db }: Transaction, { name }: ScheduleRecord): string | null {
-  const sql = "SELECT version AS value FROM jobwarden_schedules WHERE name = ?";
-  return db.values<string>(sql, name)[0] ?? null;
-}
+/** Applies one `Insertion`. */
+export function insert(tx: Transaction, insertion: Insertion): Inserted {
+  const { db } = tx;
+  const answer = checkInsertion(new SqliteLookups(db), insertion);
+  if (answer) return answer;
 
-/** Applies one `Insertion`. Every refusal comes before the first write. */
-export function insert(tx: Transaction, { jobs, step, schedule }: Insertion): Inserted {
-  const { db, now } = tx;
-  if (step) {
-    if (!isCurrent(tx, step)) return { refused: "fenced" };
-    const sql = "SELECT json AS value FROM jobwarden_steps WHERE job = ? AND name = ?";
-    const [earlier] = db.values<string>(sql, step.id, step.name);
-    if (earlier) return { ids: JSON.parse(earlier), existing: jobs.map((_, index) => index) };
-  }
-  if (schedule && versionOf(tx, schedule.record) !== schedule.replaces)
-    return { refused: "changed" };
-  for (const job of jobs) {
-    const refusal = unknownParent(tx, job.parents);
-    if (refusal) return refusal;
-  }
-
+  const { jobs, step, schedule } = insertion;
   const ids: number[] = [];
   const existing: number[] = [];
   for (const job of jobs) {
-    const runAt = dueAt(job.runAt, now);
-    const expires = job.expires && timeOf(job.expires, now);
-    const duplicate =
-      job.unique === null ? undefined : merge(tx, job, runAt, expires, schedule !== undefined);
+    const duplicate = mergeIntoDuplicate(tx, job, schedule !== undefined);
     if (duplicate !== undefined) existing.push(ids.length);
     const siblings = job.siblings.map((index) => ids[index] as number);
-    ids.push(duplicate ?? add(tx, job, runAt, expires, job.parents.concat(siblings)));
+    ids.push(duplicate ?? addJob(tx, job, job.parents.concat(siblings)));
   }
   if (step) {
     const json = JSON.stringify(ids);

@@ -1,8 +1,9 @@
+// A worker's exchange with the store: its reports are recorded, and then it claims more jobs.
 import type { ClaimRequest, Exchanged, Report } from "../../index.js";
-import { advance, agendaOf } from "./advance.js";
-import { claim } from "./claims.js";
-import { recordAll } from "./reports.js";
 import type { Transaction } from "../connection/transaction.js";
+import { advance, readPendingWork } from "./advance.js";
+import { claimJobs } from "./claims.js";
+import { recordReports } from "./reports.js";
 import { isRegistered } from "./workers.js";
 
 /** `Store.exchange`. */
@@ -11,20 +12,21 @@ export function exchange(
   reports: Report[],
   request: ClaimRequest | null,
 ): Exchanged {
-  const accepted = recordAll(tx, reports);
+  const accepted = recordReports(tx, reports);
   const more = advance(tx);
   const registered = !request || isRegistered(tx, request.worker);
-  const due: number[] = [];
-  const jobs = request && registered ? claim(tx, request, due) : [];
-  const { expiry, delay, hasEndings } = agendaOf(tx);
-  due.push(...[expiry, delay].filter((time) => time !== null));
+  const dueTimes: number[] = [];
+  const jobs = request && registered ? claimJobs(tx, request, dueTimes) : [];
+  const { expiry, delay, hasEndings } = readPendingWork(tx);
+  if (expiry !== null) dueTimes.push(expiry);
+  if (delay !== null) dueTimes.push(delay);
   return {
     now: tx.now,
     accepted,
     jobs,
     registered,
     more,
-    nextDue: due.length > 0 ? Math.min(...due) : null,
+    nextDue: dueTimes.length > 0 ? Math.min(...dueTimes) : null,
     ...(hasEndings === 1 && { hasEndings: true }),
   };
 }

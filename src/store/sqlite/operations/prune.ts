@@ -1,8 +1,11 @@
+// Deletes old jobs, and the rows of other tables that have lapsed, in steps of bounded size.
+
 import { HOUR, STEP } from "../../index.js";
-import { erase } from "../tables/lifecycle.js";
-import { groupsOf } from "./queries.js";
-import { type Row, rowOf } from "../tables/jobs.js";
+import { refuseRemove } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { type Row, readRow } from "../tables/jobs.js";
+import { deleteJob } from "../tables/lifecycle.js";
+import { readCounts } from "./queries.js";
 
 /** Deleting or reading a row of a small table costs about this share of removing a job. */
 const ROW_COST = 0.05;
@@ -10,9 +13,12 @@ const ROW_COST = 0.05;
 /** The cursor that asks for another round of `dropLapsed`. */
 const MORE_LAPSED = "lapsed";
 
-/** Returns whether there may be more. The two tables that can grow with the number of jobs go in steps. */
+/**
+ * Deletes lapsed rows, and returns whether there may be more. Rate claims and endings can be as many as the
+ * jobs, so they are deleted in steps.
+ */
 function dropLapsed({ db, now }: Transaction): boolean {
-  const most = STEP / ROW_COST;
+  const limit = STEP / ROW_COST;
   const dayAgo = now - 24 * HOUR;
   db.run("DELETE FROM jobwarden_locks WHERE expires <= ?", now);
   db.run("DELETE FROM jobwarden_tokens WHERE lapses <= ?", now);
@@ -22,39 +28,39 @@ function dropLapsed({ db, now }: Transaction): boolean {
     `DELETE FROM jobwarden_rate_claims WHERE (name, lapses, at) IN
        (SELECT name, lapses, at FROM jobwarden_rate_claims WHERE lapses <= ? LIMIT ?)`,
     now,
-    most,
+    limit,
   );
   const endings = db.run(
     "DELETE FROM jobwarden_endings WHERE at <= ? AND serial < (SELECT min(serial) FROM jobwarden_endings) + ?",
     dayAgo,
-    most,
+    limit,
   );
-  return claims === most || endings === most;
+  return claims === limit || endings === limit;
 }
 
 /** Whether a job has a lease, or a child or reader that is stored and not finished. */
 function isNeeded({ db }: Transaction, job: Row): boolean {
-  if (job.lease_round !== null) return true;
-  const unfinished = (table: string, other: string, own: string) =>
+  if (job.leaseRound !== null) return true;
+  const hasUnfinished = (table: string, other: string, own: string) =>
     db.get(
       `SELECT 1 FROM ${table} CROSS JOIN jobwarden_jobs ON id = ${other} WHERE ${own} = ? AND status <> 'finished'`,
       job.id,
     ) !== undefined;
-  if (job.has_children && unfinished("jobwarden_edges", "child", "parent")) return true;
-  return unfinished("jobwarden_readers", "reader", "job");
+  if (job.hasChildren && hasUnfinished("jobwarden_edges", "child", "parent")) return true;
+  return hasUnfinished("jobwarden_readers", "reader", "job");
 }
 
 /** Removes a job unless it is needed. `rows` is about how many rows that read or deleted. */
 function pruneJob(tx: Transaction, job: Row): { isRemoved: boolean; rows: number } {
   const sql = "SELECT count(*) AS value FROM jobwarden_edges WHERE parent = ?";
-  const children = job.has_children ? (tx.db.values<number>(sql, job.id)[0] ?? 0) : 0;
-  const isRemoved = !isNeeded(tx, job);
-  return { isRemoved, rows: children + (isRemoved ? erase(tx, job) : 0) };
+  const children = job.hasChildren ? (tx.db.values<number>(sql, job.id)[0] ?? 0) : 0;
+  const isRemoved = !refuseRemove(job) && !isNeeded(tx, job);
+  return { isRemoved, rows: children + (isRemoved ? deleteJob(tx, job) : 0) };
 }
 
 /**
- * `Store.prune`. It walks each queue and task by id, and leaves one at its first job that was created
- * too late to have ended in time. The cursor is the place in that walk.
+ * `Store.prune`. It scans the jobs of each queue and task by id, and goes on to the next queue and task at
+ * the first job that was created after the cutoff. The cursor is the position in that scan.
  */
 export function prune(
   tx: Transaction,
@@ -68,10 +74,10 @@ export function prune(
   const from: [queue: string, task: string, id: number] = isStart
     ? ["", "", 0]
     : JSON.parse(cursor);
-  const groups = groupsOf(tx, { states: [state] });
-  const place = (queue: string, task: string) => Buffer.from(`${queue}\0${task}`);
+  const groups = readCounts(tx, { states: [state] });
+  const toSortKey = (queue: string, task: string) => Buffer.from(`${queue}\0${task}`);
   const isAhead = ({ queue, task }: (typeof groups)[number]) =>
-    Buffer.compare(place(queue, task), place(from[0], from[1])) >= 0;
+    Buffer.compare(toSortKey(queue, task), toSortKey(from[0], from[1])) >= 0;
   let removed = 0;
   let budget = STEP;
   for (const { queue, task } of groups.filter(isAhead)) {
@@ -86,7 +92,7 @@ export function prune(
     );
     for (const { id, created, finished } of rows) {
       if (created > cutoff) break;
-      const done = finished <= cutoff ? pruneJob(tx, rowOf(tx, id) as Row) : undefined;
+      const done = finished <= cutoff ? pruneJob(tx, readRow(tx, id) as Row) : undefined;
       if (done?.isRemoved) removed++;
       budget -= 1 + Math.floor((done?.rows ?? 0) * ROW_COST);
       if (budget <= 0) return { removed, cursor: JSON.stringify([queue, task, id]) };

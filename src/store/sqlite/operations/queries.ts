@@ -1,3 +1,4 @@
+// Lists and counts jobs.
 import type { JobState } from "../../../job/index.js";
 import { type JobFilter, type JobStatus, noJobs, type StoreStats, stateOf } from "../../index.js";
 import type { Transaction } from "../connection/transaction.js";
@@ -8,7 +9,7 @@ const LIST = "(SELECT value FROM json_each(?))";
 const STATE = "iif(outcome IS NOT NULL OR status = 'running', status, 'waiting')";
 
 /** The counts that match a filter's states, queues and tasks. */
-export function groupsOf({ db }: Transaction, { states, queues, tasks }: JobFilter): Group[] {
+export function readCounts({ db }: Transaction, { states, queues, tasks }: JobFilter): Group[] {
   const sql =
     "SELECT queue, task, status, count FROM jobwarden_counts WHERE count > 0 ORDER BY queue, task";
   return db
@@ -21,8 +22,11 @@ export function groupsOf({ db }: Transaction, { states, queues, tasks }: JobFilt
     );
 }
 
-/** The SQL for a filter that names ids, notes or a batch, whose index then leads. Undefined for others. */
-function narrow(filter: JobFilter): { where: string; values: string[] } | undefined {
+/**
+ * The WHERE clause for a filter that names ids, notes or a batch, each of which has an index. Undefined for
+ * other filters. A `+` before a column keeps SQLite from choosing an index of that column instead.
+ */
+function toIndexedWhere(filter: JobFilter): { where: string; values: string[] } | undefined {
   if (!filter.ids && !filter.notes && filter.batch === undefined) return undefined;
   const tests = [
     [`id IN ${LIST}`, filter.ids],
@@ -39,53 +43,53 @@ function narrow(filter: JobFilter): { where: string; values: string[] } | undefi
   };
 }
 
-/** `Store.list`. Without a narrower index it merges the newest of each state, queue and task. */
+/** `Store.list`. If no index fits the filter, it merges the newest jobs of each state, queue and task. */
 export function list(
   tx: Transaction,
   filter: JobFilter,
   before: number | null,
   limit: number,
 ): number[] {
-  const newest = (from: string, where: string, ...values: string[]) =>
+  const readNewest = (from: string, where: string, ...values: string[]) =>
     tx.db.values<number>(
       `SELECT id AS value FROM jobwarden_jobs ${from} WHERE ${where} AND id < ? ORDER BY id DESC LIMIT ?`,
       ...values,
       before ?? Number.MAX_SAFE_INTEGER,
       limit,
     );
-  const narrowed = narrow(filter);
-  if (narrowed) return newest("", narrowed.where, ...narrowed.values);
-  if (!filter.states && !filter.queues && !filter.tasks) return newest("", "1");
-  const lines = new Map<string, [JobState, string, string]>();
-  for (const { status, queue, task } of groupsOf(tx, filter)) {
-    lines.set(`${stateOf(status)}\0${queue}\0${task}`, [stateOf(status), queue, task]);
+  const indexed = toIndexedWhere(filter);
+  if (indexed) return readNewest("", indexed.where, ...indexed.values);
+  if (!filter.states && !filter.queues && !filter.tasks) return readNewest("", "1");
+  const groups = new Map<string, [JobState, string, string]>();
+  for (const { status, queue, task } of readCounts(tx, filter)) {
+    groups.set(`${stateOf(status)}\0${queue}\0${task}`, [stateOf(status), queue, task]);
   }
-  const ids = [...lines.values()].flatMap(([state, queue, task]) => {
+  const ids = [...groups.values()].flatMap(([state, queue, task]) => {
     const index = `INDEXED BY jobwarden_${state === "running" ? "leased" : "listed"}`;
     let where = `outcome = '${state}'`;
     if (state === "running") where = "lease_round IS NOT NULL AND status = 'running'";
     if (state === "waiting") where = "outcome IS NULL AND status <> 'running'";
-    return newest(index, `${where} AND queue = ? AND task = ?`, queue, task);
+    return readNewest(index, `${where} AND queue = ? AND task = ?`, queue, task);
   });
   return ids.sort((a, b) => b - a).slice(0, limit);
 }
 
 /** `Store.count`. */
 export function count(tx: Transaction, filter: JobFilter): Record<JobState, number> {
-  const narrowed = narrow(filter);
-  const groups = narrowed
+  const indexed = toIndexedWhere(filter);
+  const groups = indexed
     ? tx.db.all<{ status: JobStatus; count: number }>(
-        `SELECT status, count(*) AS count FROM jobwarden_jobs WHERE ${narrowed.where} GROUP BY status`,
-        ...narrowed.values,
+        `SELECT status, count(*) AS count FROM jobwarden_jobs WHERE ${indexed.where} GROUP BY status`,
+        ...indexed.values,
       )
-    : groupsOf(tx, filter);
+    : readCounts(tx, filter);
   const counts = noJobs();
   for (const group of groups) counts[stateOf(group.status)] += group.count;
   return counts;
 }
 
 /** The `runAt` of the first ready job of each priority in one queue and task. */
-function readyTimes({ db }: Transaction, { queue, task }: Group): number[] {
+function readReadyTimes({ db }: Transaction, { queue, task }: Group): number[] {
   const times = db.values<number>(
     `SELECT run_at AS value FROM jobwarden_jobs INDEXED BY jobwarden_suspects
      WHERE status = 'ready' AND losses >= 2 AND queue = ? AND task = ? ORDER BY run_at LIMIT 1`,
@@ -110,12 +114,12 @@ function readyTimes({ db }: Transaction, { queue, task }: Group): number[] {
 /** `Store.stats`. */
 export function stats(tx: Transaction): StoreStats {
   const { db, now } = tx;
-  const counts = groupsOf(tx, {});
+  const counts = readCounts(tx, {});
   const readySince = new Map<string, number>();
   for (const group of counts.filter(({ status }) => status === "ready")) {
     readySince.set(
       group.queue,
-      Math.min(...readyTimes(tx, group), readySince.get(group.queue) ?? now),
+      Math.min(...readReadyTimes(tx, group), readySince.get(group.queue) ?? now),
     );
   }
   const meta = db.get("SELECT created, last_reset FROM jobwarden_meta") as Record<

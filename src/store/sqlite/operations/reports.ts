@@ -1,7 +1,9 @@
+// Records what workers report about their claims.
 import { KEPT_ERRORS, type Report } from "../../index.js";
-import { release } from "../tables/leases.js";
-import { end } from "../tables/lifecycle.js";
+import { nextStatus, planReport, TRANSITIONS } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { endLease } from "../tables/leases.js";
+import { endJob } from "../tables/lifecycle.js";
 
 type RunningJob = [
   id: number,
@@ -12,17 +14,8 @@ type RunningJob = [
   key: string | null,
 ];
 
-function recordError({ db, now }: Transaction, report: Report & { error: string }): void {
-  const { id, type, error } = report;
-  const retries = Number(type === "retry");
-  db.run(
-    `UPDATE jobwarden_jobs SET spent = spent + 1, retries = retries + ?, retried = iif(?, ?, retried)
-     WHERE id = ?`,
-    retries,
-    retries,
-    now,
-    id,
-  );
+/** Call it after the transition, which has counted the attempt in `spent`. */
+function recordError({ db, now }: Transaction, id: number, error: string): void {
   db.run(
     "INSERT INTO jobwarden_errors SELECT id, claims, spent, ?, worker, ? FROM jobwarden_jobs WHERE id = ?",
     now,
@@ -37,25 +30,30 @@ function recordError({ db, now }: Transaction, report: Report & { error: string 
   );
 }
 
-function record(
+function recordReport(
   tx: Transaction,
   report: Report,
-  [id, claim, task, queue, has_children, key]: RunningJob,
+  [id, claim, task, queue, hasChildren, key]: RunningJob,
 ): void {
-  const job = { id, task, queue, status: "running" as const, has_children, key };
-  if ("error" in report) recordError(tx, report);
-  if (report.type === "finished") end(tx, job, "finished", report.result, null, claim);
-  else if (report.type === "failed") end(tx, job, "failed", report.error, null, claim);
-  else {
-    tx.db.run("UPDATE jobwarden_jobs SET reported = ? WHERE id = ?", claim, id);
-    release(tx, report, ("cause" in report && report.cause) || report.delay);
+  const plan = planReport(report, tx.now);
+  const { transition, result = null, error, retried = null } = plan;
+  if (transition.to === "placement") {
+    const sql =
+      "UPDATE jobwarden_jobs SET reported = ?, retried = coalesce(?, retried) WHERE id = ?";
+    tx.db.run(sql, claim, retried, id);
+    endLease(tx, report, plan);
+  } else {
+    // Most reports end their job. That needs no more of its row, and ends the lease in the same statement.
+    const job = { id, task, queue, status: "running" as const, hasChildren, key };
+    endJob(tx, job, transition, nextStatus(transition, job.status), result, claim);
   }
+  if (error !== undefined) recordError(tx, id, error);
 }
 
-/** Applies each report, and returns whether it stands. */
-export function recordAll(tx: Transaction, reports: Report[]): boolean[] {
+/** Applies each report. Returns for each whether it is the one recorded for its claim, now or earlier. */
+export function recordReports(tx: Transaction, reports: Report[]): boolean[] {
   if (reports.length === 0) return [];
-  // Nothing that one report sets off can change another running job, so they are read together.
+  // Applying one report never changes another running job, so all the jobs can be read in one query.
   const rows = tx.db.tuples<RunningJob>(
     `SELECT json_group_array(json_array(job.id, claims, task, queue, has_children, job.key)) AS value
      FROM json_each(?) AS ids CROSS JOIN jobwarden_jobs AS job ON job.id = ids.value
@@ -68,11 +66,11 @@ export function recordAll(tx: Transaction, reports: Report[]): boolean[] {
     const job = running.get(id);
     if (job?.[1] === claim) {
       running.delete(id);
-      record(tx, report, job);
+      recordReport(tx, report, job);
       return true;
     }
     // The job was cancelled, or the report is stale or a repeat.
-    release(tx, report, "interrupted");
+    endLease(tx, report, { transition: TRANSITIONS.interrupt });
     return !!tx.db.get("SELECT 1 FROM jobwarden_jobs WHERE id = ? AND reported = ?", id, claim);
   });
 }

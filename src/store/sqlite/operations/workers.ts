@@ -1,14 +1,15 @@
+// Registered workers: their heartbeats and commands, and the rescue of a lost worker's jobs.
 import type { Claim, Command, Heartbeat, WorkerRecord } from "../../index.js";
-import { jobUnder, leasesOf, release, runningUnder } from "../tables/leases.js";
-import { end } from "../tables/lifecycle.js";
+import { chooseRescueTransition, findUndeliveredLeases, TRANSITIONS } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { endLease, listLeases, listRunning } from "../tables/leases.js";
 
-function forget({ db }: Transaction, worker: string): void {
+function deleteWorker({ db }: Transaction, worker: string): void {
   db.run("DELETE FROM jobwarden_workers WHERE id = ?", worker);
   db.run("DELETE FROM jobwarden_commands WHERE worker = ?", worker);
 }
 
-/** Whether the store knows this worker. */
+/** Whether this worker is registered. */
 export function isRegistered({ db }: Transaction, worker: string): boolean {
   return db.get("SELECT 1 FROM jobwarden_workers WHERE id = ?", worker) !== undefined;
 }
@@ -16,7 +17,8 @@ export function isRegistered({ db }: Transaction, worker: string): boolean {
 /** `Store.heartbeat`. */
 export function heartbeat(tx: Transaction, beat: Heartbeat): void {
   const { db, now } = tx;
-  // A trigger refuses a new row that has a heartbeat, which is how version 1 writes it.
+  // Insert a zero and then update it. A trigger refuses a new row with any other heartbeat, in order to
+  // stop processes that still use schema version 1.
   if (!isRegistered(tx, beat.id))
     db.run("INSERT INTO jobwarden_workers VALUES (NULL, ?, '', 0, '', 0, ?, 0)", beat.id, now);
   db.run(
@@ -28,11 +30,8 @@ export function heartbeat(tx: Transaction, beat: Heartbeat): void {
     now,
     beat.id,
   );
-  const held = new Set(beat.holding.map(({ id, claim }) => `${id}:${claim}`));
-  for (const lease of leasesOf(tx, [beat.id])) {
-    if (lease.round <= beat.round && !held.has(`${lease.id}:${lease.claim}`))
-      release(tx, lease, "unstarted");
-  }
+  for (const lease of findUndeliveredLeases(listLeases(tx, [beat.id]), beat))
+    endLease(tx, lease, { transition: TRANSITIONS.unclaim });
 }
 
 /** `Store.inbox`. */
@@ -44,7 +43,7 @@ export function inbox(
   for (const id of done)
     tx.db.run("DELETE FROM jobwarden_commands WHERE worker = ? AND id = ?", worker, id);
   const sql = "SELECT id, body FROM jobwarden_commands WHERE worker = ? ORDER BY rowid";
-  return { commands: tx.db.records<Command>(sql, worker), running: runningUnder(tx, worker) };
+  return { commands: tx.db.records<Command>(sql, worker), running: listRunning(tx, worker) };
 }
 
 /** `Store.broadcast`. */
@@ -66,8 +65,9 @@ export function broadcast(
 
 /** `Store.unregister`. */
 export function unregister(tx: Transaction, worker: string): void {
-  for (const lease of leasesOf(tx, [worker])) release(tx, lease, "interrupted");
-  forget(tx, worker);
+  for (const lease of listLeases(tx, [worker]))
+    endLease(tx, lease, { transition: TRANSITIONS.interrupt });
+  deleteWorker(tx, worker);
 }
 
 /** `Store.rescue`. */
@@ -79,19 +79,20 @@ export function rescue(tx: Transaction, steadyFor: number): { workers: number; j
     now,
   );
   let jobs = 0;
-  for (const lease of leasesOf(tx, lost)) {
-    const job = jobUnder(tx, lease);
-    const isRunning = job?.status === "running";
-    if (isRunning)
-      jobs += db.run("UPDATE jobwarden_jobs SET losses = losses + 1 WHERE id = ?", job.id);
-    if (
-      isRunning &&
-      db.get("SELECT 1 FROM jobwarden_jobs WHERE id = ? AND losses > max_losses", job.id)
-    ) {
-      end(tx, job, "failed", null, "WORKER_LOST");
-    } else release(tx, lease, "interrupted");
+  for (const lease of listLeases(tx, lost)) {
+    const running = db.get<{ losses: number; maxLosses: number }>(
+      `SELECT losses, max_losses AS maxLosses FROM jobwarden_jobs
+       WHERE id = ? AND claims = ? AND status = 'running'`,
+      lease.id,
+      lease.claim,
+    );
+    if (running) jobs++;
+    const transition = running
+      ? chooseRescueTransition(running.losses, running.maxLosses)
+      : TRANSITIONS.interrupt;
+    endLease(tx, lease, { transition });
   }
-  for (const worker of lost) forget(tx, worker);
+  for (const worker of lost) deleteWorker(tx, worker);
   return { workers: lost.length, jobs };
 }
 
@@ -101,5 +102,5 @@ export function workers(tx: Transaction): WorkerRecord[] {
     `SELECT serial, id, host, pid, status, missing_after AS missingAfter, started,
        last_heartbeat AS lastHeartbeat FROM jobwarden_workers ORDER BY serial DESC`,
   );
-  return rows.map((row) => ({ ...row, jobs: runningUnder(tx, row.id).map(({ id }) => id) }));
+  return rows.map((row) => ({ ...row, jobs: listRunning(tx, row.id).map(({ id }) => id) }));
 }

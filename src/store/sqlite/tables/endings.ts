@@ -1,8 +1,9 @@
+// The jobs that the store has ended by itself, kept until a queue takes them to emit their events.
 import { MOST_BYTES, STEP, type StoreEnding } from "../../index.js";
 import type { Transaction } from "../connection/transaction.js";
 
-/** Remembers, for `takeEndings`, that the store has just ended this job by itself. */
-export function noteEnding({ db, now }: Transaction, id: number): void {
+/** Records, for `takeEndings`, that the store has just ended this job by itself. */
+export function addEnding({ db, now }: Transaction, id: number): void {
   db.run(
     `INSERT INTO jobwarden_endings (at, job, task, queue, failure, reason)
      SELECT ?, id, task, queue, failure, result FROM jobwarden_jobs WHERE id = ?`,

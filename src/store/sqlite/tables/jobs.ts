@@ -1,70 +1,75 @@
-import { type JobStatus, type Moment, type StoreFailure, stateOf, timeOf } from "../../index.js";
+// Reads a job's row, and writes its status.
+import type { JobStatus } from "../../index.js";
+import type { JobFacts, Transition } from "../../rules/index.js";
+import type { Value } from "../connection/database.js";
 import type { Transaction } from "../connection/transaction.js";
 
-/** The columns that decide where a job goes next. Flags are 0 or 1. */
-export interface Row {
-  id: number;
-  task: string;
+/** The columns that decide what happens to a job next. Flags are 0 or 1. */
+export interface Row extends JobFacts {
   queue: string;
-  status: JobStatus;
-  failure: StoreFailure | null;
-  run_at: number;
-  started: number | null;
   claims: number;
-  lease_round: number | null;
+  /** Null unless the job has a lease. */
+  leaseRound: number | null;
   lax: number;
-  open_parents: number;
-  bad_parents: number;
-  has_children: number;
+  hasChildren: number;
   key: string | null;
   turn: number | null;
 }
 
-const BY_ID = `SELECT id, task, queue, status, failure, run_at, started, claims, lease_round, lax,
-  open_parents, bad_parents, has_children, key, turn FROM jobwarden_jobs WHERE id = ?`;
+/** What is needed to change a job's status and keep the counts right. */
+export type CountedJob = Pick<Row, "id" | "queue" | "task" | "status">;
+
+const BY_ID = `SELECT id, task, queue, status, failure, run_at AS runAt, expires, started, claims, losses,
+  lease_round AS leaseRound, lax, open_parents AS openParents, bad_parents AS badParents,
+  has_children AS hasChildren, key, turn FROM jobwarden_jobs WHERE id = ?`;
 
 /** A job as it is now. Read it again after anything that may have let a key admit it. */
-export function rowOf({ db }: Transaction, id: number): Row | undefined {
+export function readRow({ db }: Transaction, id: number): Row | undefined {
   return db.get<Row>(BY_ID, id);
 }
 
-/** Whether a job has ended. */
-export function hasEnded({ status }: Row): boolean {
-  return status === "finished" || status === "failed" || status === "cancelled";
+/**
+ * An UPDATE that gives one job the status and the counters of a transition, and sets some more columns.
+ * No other code changes the status of a stored job. The SQL is built once for each transition and status,
+ * since binding the status as a parameter makes a drain measurably slower.
+ */
+export class StatusUpdate {
+  readonly #toColumns: (status: JobStatus) => string;
+  readonly #statements = new Map<Transition, Partial<Record<JobStatus, string>>>();
+
+  /** `toColumns` gives the rest of the SET clause. */
+  constructor(toColumns: (status: JobStatus) => string) {
+    this.#toColumns = toColumns;
+  }
+
+  /** Also changes `job.status` and the counts. `status` comes from `nextStatus`, and `values` fill the SET clause. */
+  run(
+    tx: Transaction,
+    job: CountedJob,
+    transition: Transition,
+    status: JobStatus,
+    ...values: Value[]
+  ): void {
+    const sql = this.#statements.get(transition)?.[status] ?? this.#build(transition, status);
+    tx.db.run(sql, ...values, job.id);
+    tx.count(job, -1);
+    job.status = status;
+    tx.count(job, 1);
+  }
+
+  #build(transition: Transition, status: JobStatus): string {
+    const { increments = [], resets = [] } = transition;
+    const assignments = [
+      `status = '${status}'`,
+      ...increments.map((counter) => `${counter} = ${counter} + 1`),
+      ...resets.map((counter) => `${counter} = 0`),
+      this.#toColumns(status),
+    ];
+    const sql = `UPDATE jobwarden_jobs SET ${assignments.join(", ")} WHERE id = ?`;
+    this.#statements.set(transition, { ...this.#statements.get(transition), [status]: sql });
+    return sql;
+  }
 }
 
-/** Whether a job waits and has never started. Only then do its parents and expiry matter. */
-export function isUnstarted(job: Row): boolean {
-  return stateOf(job.status) === "waiting" && job.started === null;
-}
-
-/** When a job falls due. A time in the past would put it ahead of jobs that have waited longer. */
-export function dueAt(runAt: Moment | null | undefined, now: number): number {
-  return runAt ? Math.max(timeOf(runAt, now), now) : now;
-}
-
-/** Keeps the counts in step with a change of status that the caller writes. */
-export function recount(
-  tx: Transaction,
-  job: Pick<Row, "queue" | "task" | "status">,
-  status: JobStatus,
-): void {
-  tx.count(job, -1);
-  job.status = status;
-  tx.count(job, 1);
-}
-
-/** Writes the status and time of a job that waits. */
-export function setWaiting(
-  tx: Transaction,
-  job: Pick<Row, "id" | "queue" | "task" | "status" | "run_at">,
-  status: JobStatus,
-): void {
-  recount(tx, job, status);
-  tx.db.run(
-    "UPDATE jobwarden_jobs SET status = ?, run_at = ? WHERE id = ?",
-    status,
-    job.run_at,
-    job.id,
-  );
-}
+/** Makes a job blocked, delayed or ready. It takes the job's `runAt`. */
+export const SET_WAITING = new StatusUpdate(() => "run_at = ?");

@@ -1,10 +1,24 @@
-// The rules of `JobKey`: which of a key's jobs may be claimed.
+// Keeps each key's turns and holders, and applies the decisions of rules/keys.ts.
 import { STEP } from "../../index.js";
-import { countClaim, uncountClaim, usage } from "./rates.js";
-import { type Row, recount, setWaiting } from "./jobs.js";
+import {
+  canDelayForRate,
+  canHoldKey,
+  chooseAdmission,
+  chooseNextKeyQueue,
+  findReopenTime,
+  type KeyHolds,
+  keyRateName,
+  mustRevokeAdmission,
+  nextStatus,
+  TRANSITIONS,
+  type Transition,
+  wouldAdmitAtOnce,
+} from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { type CountedJob, type Row, SET_WAITING, StatusUpdate } from "./jobs.js";
+import { countClaim, readRateUsage, uncountClaim } from "./rates.js";
 
-/** The jobs of one key, queue and task that wait for the key. */
+/** The jobs of one key, queue and task that wait for the key. It is stored as JSON. */
 interface KeyQueue {
   queue: string;
   task: string;
@@ -14,39 +28,44 @@ interface KeyQueue {
   lowestTurn: number | null;
 }
 
-/** A key that has holders. One without any has no row. */
+/** A row of `jobwarden_keys`. A key without holders has no row. */
 interface KeyState {
   name: string;
   holders: number;
+  /** The last turn that was given out. */
   turns: number;
   queues: KeyQueue[];
 }
 
-type JobName = Pick<Row, "id" | "queue" | "task">;
+type QueuedJob = Pick<Row, "id" | "queue" | "task">;
 
-/** What a key needs to know to admit a job. */
-interface KeyTerms extends Pick<Row, "id" | "run_at"> {
+/** The columns of a job that its key needs in order to admit it. */
+interface KeyColumns extends Pick<Row, "id" | "runAt"> {
   turn: number;
   holds: number;
-  key_concurrency: number;
-  key_limit: number | null;
-  key_per: number;
+  concurrency: number;
+  rateLimit: number | null;
+  ratePer: number;
 }
 
-type KeyedJob = KeyTerms & JobName & Pick<Row, "status">;
+const KEY_COLUMNS = `id, run_at AS runAt, turn, holds, key_concurrency AS concurrency,
+  key_limit AS rateLimit, key_per AS ratePer`;
+const BY_ID = `SELECT ${KEY_COLUMNS}, queue, task, status FROM jobwarden_jobs WHERE id = ?`;
 
-const TERMS = "id, run_at, turn, holds, key_concurrency, key_limit, key_per";
-const BY_ID = `SELECT ${TERMS}, queue, task, status FROM jobwarden_jobs WHERE id = ?`;
-const FIRST_PARKED = `SELECT ${TERMS} FROM jobwarden_jobs INDEXED BY jobwarden_parked
-  WHERE status = 'parked' AND key = ? AND queue = ? AND task = ? ORDER BY turn LIMIT 1`;
+/** A parked job without a turn is leaving the key in this transaction, and must not be admitted. */
+const FIRST_PARKED = `SELECT ${KEY_COLUMNS} FROM jobwarden_jobs INDEXED BY jobwarden_parked
+  WHERE status = 'parked' AND key = ? AND queue = ? AND task = ? AND turn IS NOT NULL
+  ORDER BY turn LIMIT 1`;
 const LEAVE =
   "UPDATE jobwarden_jobs SET turn = NULL, holds = 0 WHERE id = ? AND holds = ? AND turn IS NOT NULL";
+const PARK = new StatusUpdate(() => "run_at = ?, turn = ?");
+const ADMIT = new StatusUpdate(() => "run_at = ?, holds = 1");
 
-function keyedJob({ db }: Transaction, id: number): KeyedJob {
-  return db.get(BY_ID, id) as KeyedJob;
+function readKeyedJob({ db }: Transaction, id: number): KeyColumns & CountedJob {
+  return db.get(BY_ID, id) as KeyColumns & CountedJob;
 }
 
-function load({ db }: Transaction, name: string): KeyState {
+function loadKey({ db }: Transaction, name: string): KeyState {
   const row = db.get<{ holders: number; turns: number; queues: string }>(
     "SELECT holders, turns, queues FROM jobwarden_keys WHERE key = ?",
     name,
@@ -55,7 +74,7 @@ function load({ db }: Transaction, name: string): KeyState {
   return { name, holders: row.holders, turns: row.turns, queues: JSON.parse(row.queues) };
 }
 
-function save({ db }: Transaction, { name, holders, turns, queues }: KeyState): void {
+function saveKey({ db }: Transaction, { name, holders, turns, queues }: KeyState): void {
   if (holders === 0) db.run("DELETE FROM jobwarden_keys WHERE key = ?", name);
   else {
     const inUse = queues.filter((each) => each.admitted !== null || each.lowestTurn !== null);
@@ -64,7 +83,7 @@ function save({ db }: Transaction, { name, holders, turns, queues }: KeyState): 
   }
 }
 
-function queueOf(key: KeyState, { queue, task }: JobName): KeyQueue {
+function getKeyQueue(key: KeyState, { queue, task }: QueuedJob): KeyQueue {
   const known = key.queues.find((each) => each.queue === queue && each.task === task);
   if (known) return known;
   const added = { queue, task, admitted: null, lowestTurn: null };
@@ -72,132 +91,144 @@ function queueOf(key: KeyState, { queue, task }: JobName): KeyQueue {
   return added;
 }
 
-/** When the job's key rate has room again, or null if it has room now. */
-function rateReopens(tx: Transaction, name: string, job: KeyTerms): number | null {
-  if (job.key_limit === null) return null;
-  const { used, lapses } = usage(tx, `key:${name}`, job.key_per);
-  return used >= job.key_limit ? lapses : null;
+function toHolds({ holders }: KeyState, { holds, concurrency }: KeyColumns): KeyHolds {
+  return { isHolder: holds === 1, holders, concurrency };
 }
 
-/** Of the queues that have a parked job and no admitted one, the one whose turn seems to be next. */
-function nextQueue({ queues }: KeyState): KeyQueue | undefined {
-  let next: KeyQueue | undefined;
-  for (const each of queues) {
-    if (each.admitted !== null || each.lowestTurn === null) continue;
-    if (each.lowestTurn < (next?.lowestTurn ?? Number.POSITIVE_INFINITY)) next = each;
-  }
-  return next;
+/** When the rate of a job's key has room again. Null if it has room now. */
+function readReopenTime(tx: Transaction, name: string, job: KeyColumns): number | null {
+  if (job.rateLimit === null) return null;
+  return findReopenTime(readRateUsage(tx, keyRateName(name), job.ratePer), job.rateLimit);
 }
 
-/** Admits jobs for as long as the key may, and writes its state. */
-function admit(tx: Transaction, key: KeyState): void {
-  for (let next = nextQueue(key); next; next = nextQueue(key)) {
-    const job = tx.db.get<KeyTerms>(FIRST_PARKED, key.name, next.queue, next.task);
+function findNextQueue({ queues }: KeyState): KeyQueue | undefined {
+  return chooseNextKeyQueue(queues, ({ lowestTurn }) => lowestTurn);
+}
+
+/** Admits jobs for as long as the key allows, and then saves its state. */
+function admitJobs(tx: Transaction, key: KeyState): void {
+  for (let next = findNextQueue(key); next; next = findNextQueue(key)) {
+    const { queue, task } = next;
+    const job = tx.db.get<KeyColumns>(FIRST_PARKED, key.name, queue, task);
+    // `lowestTurn` may have been too low, in which case another key queue can be next.
     next.lowestTurn = job?.turn ?? null;
-    if (!job || nextQueue(key) !== next) continue;
-    if (!job.holds && key.holders >= job.key_concurrency) break;
+    if (!job || findNextQueue(key) !== next) continue;
+    if (!canHoldKey(toHolds(key, job))) break;
     key.holders += 1 - job.holds;
     next.admitted = job.id;
-    const reopens = rateReopens(tx, key.name, job);
-    const status = reopens === null ? "ready" : "delayed";
-    recount(tx, { queue: next.queue, task: next.task, status: "parked" }, status);
-    const sql = "UPDATE jobwarden_jobs SET status = ?, run_at = ?, holds = 1 WHERE id = ?";
-    tx.db.run(sql, status, reopens ?? job.run_at, job.id);
+    const reopens = readReopenTime(tx, key.name, job);
+    const transition = chooseAdmission(reopens);
+    const parked: CountedJob = { id: job.id, queue, task, status: "parked" };
+    ADMIT.run(tx, parked, transition, nextStatus(transition, parked.status), reopens ?? job.runAt);
   }
-  save(tx, key);
+  saveKey(tx, key);
 }
 
-/** Parks a job without admitting any. It keeps its turn, if it has one. */
-function addParked(
-  tx: Transaction,
-  key: KeyState,
-  job: JobName & Pick<Row, "status" | "run_at" | "turn">,
-): void {
-  const own = queueOf(key, job);
+/** Gives a job its turn in its key queue, unless it has one, and returns that turn. */
+function joinKeyQueue(key: KeyState, job: QueuedJob & Pick<Row, "turn">): number {
+  const keyQueue = getKeyQueue(key, job);
   const turn = job.turn ?? ++key.turns;
-  if (own.admitted === job.id) own.admitted = null;
-  own.lowestTurn = Math.min(turn, own.lowestTurn ?? turn);
-  recount(tx, job, "parked");
-  const sql = "UPDATE jobwarden_jobs SET status = 'parked', run_at = ?, turn = ? WHERE id = ?";
-  tx.db.run(sql, job.run_at, turn, job.id);
+  if (keyQueue.admitted === job.id) keyQueue.admitted = null;
+  keyQueue.lowestTurn = Math.min(turn, keyQueue.lowestTurn ?? turn);
+  return turn;
 }
 
 /** Parks a job at its key, which may admit it at once. */
-export function park(tx: Transaction, job: Row, name: string): void {
-  const key = load(tx, name);
-  addParked(tx, key, job);
-  admit(tx, key);
-}
-
-/** A job that the key had admitted has been claimed. `per` is the span of its rate, if it has one. */
-export function noteClaim(tx: Transaction, job: JobName, name: string, per: number | null): void {
-  const key = load(tx, name);
-  queueOf(key, job).admitted = null;
-  if (per !== null) {
-    countClaim(tx, `key:${name}`, per);
-    for (const { admitted } of key.queues) {
-      const other = admitted === null ? undefined : keyedJob(tx, admitted);
-      const reopens = other?.status === "ready" ? rateReopens(tx, name, other) : null;
-      if (other && reopens !== null) setWaiting(tx, { ...other, run_at: reopens }, "delayed");
-    }
-  }
-  admit(tx, key);
-}
-
-/** The claim of a job counts for nothing, so the job that was admitted in its place parks again. */
-export function undoClaim(tx: Transaction, job: Row, name: string): void {
-  uncountClaim(tx, `key:${name}`, job.started);
-  const key = load(tx, name);
-  const { admitted } = queueOf(key, job);
-  const later = admitted === null ? undefined : keyedJob(tx, admitted);
-  if (!later || later.turn <= (job.turn ?? 0)) return;
-  addParked(tx, key, { ...later, run_at: Math.min(later.run_at, tx.now) });
-  save(tx, key);
+export function park(tx: Transaction, job: Row, transition: Transition): void {
+  const key = loadKey(tx, job.key as string);
+  PARK.run(tx, job, transition, "parked", job.runAt, joinKeyQueue(key, job));
+  admitJobs(tx, key);
 }
 
 /**
- * Takes away the turn and hold of a job that is not parked. With `leaseKeepsHold`, the hold goes on
- * counting until `releaseHold`.
+ * Records that an admitted job has been claimed, so that the key can admit the next. `per` is the span
+ * of the job's key rate, if it has one.
  */
+export function recordKeyClaim(
+  tx: Transaction,
+  job: QueuedJob,
+  name: string,
+  per: number | null,
+): void {
+  const key = loadKey(tx, name);
+  getKeyQueue(key, job).admitted = null;
+  if (per !== null) {
+    countClaim(tx, keyRateName(name), per);
+    delayJobsOverRate(tx, key);
+  }
+  admitJobs(tx, key);
+}
+
+function delayJobsOverRate(tx: Transaction, key: KeyState): void {
+  const transition = TRANSITIONS.delayForKeyRate;
+  for (const { admitted } of key.queues) {
+    const job = admitted === null ? undefined : readKeyedJob(tx, admitted);
+    if (!job || !canDelayForRate(job)) continue;
+    const reopens = readReopenTime(tx, key.name, job);
+    if (reopens !== null)
+      SET_WAITING.run(tx, job, transition, nextStatus(transition, job.status), reopens);
+  }
+}
+
+/** Undoes `recordKeyClaim`. A later job that was admitted in this one's place parks again. */
+export function undoKeyClaim(tx: Transaction, job: Row, name: string): void {
+  uncountClaim(tx, keyRateName(name), job.started);
+  const key = loadKey(tx, name);
+  const { admitted } = getKeyQueue(key, job);
+  const later = admitted === null ? undefined : readKeyedJob(tx, admitted);
+  if (!later || !mustRevokeAdmission(later, job)) return;
+  const transition = TRANSITIONS.revokeAdmission;
+  const status = nextStatus(transition, later.status);
+  PARK.run(tx, later, transition, status, Math.min(later.runAt, tx.now), joinKeyQueue(key, later));
+  saveKey(tx, key);
+}
+
+/** Takes away a job's turn and hold. With `leaseKeepsHold`, the hold goes on counting until `releaseHold`. */
 export function leaveKey(
   tx: Transaction,
-  job: JobName & Pick<Row, "key">,
+  job: QueuedJob & Pick<Row, "key">,
   leaseKeepsHold = false,
 ): void {
   if (job.key === null) return;
   // A job that holds the key is the usual case, and takes one statement.
   const holds = tx.db.run(LEAVE, job.id, 1);
   if (holds === 0 && tx.db.run(LEAVE, job.id, 0) === 0) return;
-  const key = load(tx, job.key);
-  const own = queueOf(key, job);
-  if (own.admitted === job.id) own.admitted = null;
+  const key = loadKey(tx, job.key);
+  const keyQueue = getKeyQueue(key, job);
+  if (keyQueue.admitted === job.id) keyQueue.admitted = null;
   if (!leaseKeepsHold) key.holders -= holds;
-  admit(tx, key);
+  admitJobs(tx, key);
 }
 
 /** Ends the hold that a detached lease had kept. */
 export function releaseHold(tx: Transaction, name: string): void {
-  const key = load(tx, name);
+  const key = loadKey(tx, name);
   key.holders--;
-  admit(tx, key);
+  admitJobs(tx, key);
 }
 
-/** Whether a job would be ready if it parked now. */
+/** Whether a job would become ready at once if it parked now. */
 export function wouldAdmit(tx: Transaction, id: number, name: string): boolean {
-  const job = keyedJob(tx, id);
-  if (rateReopens(tx, name, job) !== null) return false;
-  const { holders, queues } = load(tx, name);
-  if (queues.some(({ admitted }) => admitted === id)) return true;
-  const hasWaiting =
-    queues.some(({ admitted }) => admitted !== null) ||
-    tx.db.get("SELECT 1 FROM jobwarden_jobs WHERE status = 'parked' AND key = ?", name);
-  return !hasWaiting && (job.holds === 1 || holders < job.key_concurrency);
+  const job = readKeyedJob(tx, id);
+  const key = loadKey(tx, name);
+  const anyParked = "SELECT 1 FROM jobwarden_jobs WHERE status = 'parked' AND key = ?";
+  return wouldAdmitAtOnce({
+    ...toHolds(key, job),
+    reopens: readReopenTime(tx, name, job),
+    isAdmitted: key.queues.some(({ admitted }) => admitted === id),
+    hasWaitingJobs:
+      key.queues.some(({ admitted }) => admitted !== null) ||
+      tx.db.get(anyParked, name) !== undefined,
+  });
 }
 
-/** After a migration: version 1 admitted one job for a whole key, where now each queue and task gets one. */
+/**
+ * Admits the jobs that a migration has made eligible. Schema version 1 admits one job for a whole key,
+ * and later versions admit one for each queue and task.
+ */
 export function admitAfterMigration(tx: Transaction): void {
   const sql = "SELECT key AS value FROM jobwarden_keys WHERE json_array_length(queues) > 1";
-  for (const name of tx.db.values<string>(sql)) admit(tx, load(tx, name));
+  for (const name of tx.db.values<string>(sql)) admitJobs(tx, loadKey(tx, name));
 }
 
 /** `Store.keyHolders`. */

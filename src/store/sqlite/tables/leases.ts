@@ -1,13 +1,14 @@
-// A lease is in its job's row. If the job is cancelled, and then retried or removed while its handler
-// still runs, the lease is "detached": it moves to a table of its own until the worker lets go of it.
-import type { Claim, ReleaseCause } from "../../index.js";
-import { leaveKey, releaseHold, undoClaim } from "./keys.js";
-import { place } from "./lifecycle.js";
-import { uncountClaim } from "./rates.js";
-import { type Row, rowOf } from "./jobs.js";
+// A lease is stored in its job's row. If the job is cancelled, and then retried or removed while its handler
+// still runs, the lease is "detached": it moves to a table of its own until it ends.
+import type { Claim } from "../../index.js";
+import { TRANSITIONS, type Transition, taskRateName } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { type Row, readRow } from "./jobs.js";
+import { leaveKey, releaseHold, undoKeyClaim } from "./keys.js";
+import { applyTransition } from "./lifecycle.js";
+import { uncountClaim } from "./rates.js";
 
-/** One claim, until its worker lets go of it. */
+/** A worker's hold on one claim. It lasts until the worker reports, unregisters or is lost. */
 export interface Lease extends Claim {
   round: number;
 }
@@ -15,12 +16,12 @@ export interface Lease extends Claim {
 const LEASED = "jobwarden_jobs INDEXED BY jobwarden_leased WHERE lease_round IS NOT NULL";
 
 /** The leases of these workers, by job and claim. */
-export function leasesOf({ db }: Transaction, workers: string[]): Lease[] {
-  const isTheirs = "worker IN (SELECT value FROM json_each(?))";
+export function listLeases({ db }: Transaction, workers: string[]): Lease[] {
+  const ofWorkers = "worker IN (SELECT value FROM json_each(?))";
   const list = JSON.stringify(workers);
   return db.all(
-    `SELECT id, claims AS claim, lease_round AS round FROM ${LEASED} AND ${isTheirs}
-     UNION ALL SELECT job, claim, round FROM jobwarden_detached_leases WHERE ${isTheirs}
+    `SELECT id, claims AS claim, lease_round AS round FROM ${LEASED} AND ${ofWorkers}
+     UNION ALL SELECT job, claim, round FROM jobwarden_detached_leases WHERE ${ofWorkers}
      ORDER BY id, claim`,
     list,
     list,
@@ -28,7 +29,7 @@ export function leasesOf({ db }: Transaction, workers: string[]): Lease[] {
 }
 
 /** The claims of the jobs that are running under a worker, by id. */
-export function runningUnder({ db }: Transaction, worker: string): Claim[] {
+export function listRunning({ db }: Transaction, worker: string): Claim[] {
   return db.records(
     `SELECT id, claims AS claim FROM ${LEASED} AND worker = ? AND status = 'running' ORDER BY id`,
     worker,
@@ -36,7 +37,7 @@ export function runningUnder({ db }: Transaction, worker: string): Claim[] {
 }
 
 /** How many leases each task has. */
-export function leasesByTask({ db }: Transaction): Map<string, number> {
+export function countLeasesByTask({ db }: Transaction): Map<string, number> {
   const rows = db.all<{ task: string; count: number }>(
     `SELECT task, count(*) AS count FROM
        (SELECT task FROM ${LEASED} UNION ALL SELECT task FROM jobwarden_detached_leases) GROUP BY task`,
@@ -45,12 +46,12 @@ export function leasesByTask({ db }: Transaction): Map<string, number> {
 }
 
 /** The job that still has this lease in its row. */
-export function jobUnder(tx: Transaction, { id, claim }: Claim): Row | undefined {
-  const job = rowOf(tx, id);
-  return job?.claims === claim && job.lease_round !== null ? job : undefined;
+export function readLeasedJob(tx: Transaction, { id, claim }: Claim): Row | undefined {
+  const job = readRow(tx, id);
+  return job?.claims === claim && job.leaseRound !== null ? job : undefined;
 }
 
-function endDetached(tx: Transaction, { id, claim }: Claim): void {
+function endDetachedLease(tx: Transaction, { id, claim }: Claim): void {
   const which = "FROM jobwarden_detached_leases WHERE job = ? AND claim = ?";
   const [heldKey] = tx.db.values<string | null>(`SELECT held_key AS value ${which}`, id, claim);
   if (heldKey === undefined) return;
@@ -59,24 +60,26 @@ function endDetached(tx: Transaction, { id, claim }: Claim): void {
 }
 
 /**
- * Ends a lease, if it still exists. If its job was running, that waits again: for `how` milliseconds,
- * or in its old place.
+ * Ends a lease, if it still exists. If its job is still running, the job makes the transition, with a new
+ * `runAt` if one is given. A job that was cancelled meanwhile only gives up its key.
  */
-export function release(tx: Transaction, lease: Claim, how: number | ReleaseCause): void {
-  const { db, now } = tx;
-  const job = jobUnder(tx, lease);
-  if (!job) return endDetached(tx, lease);
-  const isRequeue = job.status === "running" && typeof how === "number";
-  const sql = "UPDATE jobwarden_jobs SET lease_round = NULL, requeues = requeues + ? WHERE id = ?";
-  db.run(sql, Number(isRequeue), job.id);
-  job.lease_round = null;
+export function endLease(
+  tx: Transaction,
+  lease: Claim,
+  { transition, runAt }: { transition: Transition; runAt?: number },
+): void {
+  const { db } = tx;
+  const job = readLeasedJob(tx, lease);
+  if (!job) return endDetachedLease(tx, lease);
+  db.run("UPDATE jobwarden_jobs SET lease_round = NULL WHERE id = ?", job.id);
+  job.leaseRound = null;
   if (job.status !== "running") return leaveKey(tx, job);
-  if (typeof how === "number") job.run_at = now + how;
-  else if (how === "unstarted") {
-    uncountClaim(tx, `task:${job.task}`, job.started);
-    if (job.key !== null) undoClaim(tx, job, job.key);
+  job.runAt = runAt ?? job.runAt;
+  if (transition === TRANSITIONS.unclaim) {
+    uncountClaim(tx, taskRateName(job.task), job.started);
+    if (job.key !== null) undoKeyClaim(tx, job, job.key);
     db.run("UPDATE jobwarden_jobs SET started = started_before WHERE id = ?", job.id);
-    job.started = (rowOf(tx, job.id) as Row).started;
+    job.started = (readRow(tx, job.id) as Row).started;
   }
-  place(tx, job);
+  applyTransition(tx, job, transition);
 }

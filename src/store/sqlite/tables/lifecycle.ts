@@ -1,92 +1,73 @@
+// Applies a row of the transition table to a job, with all that follows for its key, its children and
+// the jobs that it has enqueued.
 import type { Encoded } from "../../../base/index.js";
-import { type StoreFailure, type Verdict, verdictOf } from "../../index.js";
-import { noteEnding } from "./endings.js";
-import { leaveKey, park } from "./keys.js";
-import { hasEnded, type Row, recount, setWaiting } from "./jobs.js";
+import type { JobStatus } from "../../index.js";
+import {
+  chooseFailure,
+  type EndStatus,
+  hasEnded,
+  isEndStatus,
+  nextStatus,
+  type Transition,
+  toVerdict,
+  type Verdict,
+} from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { addEnding } from "./endings.js";
+import { type CountedJob, type Row, SET_WAITING, StatusUpdate } from "./jobs.js";
+import { leaveKey, park } from "./keys.js";
 
-type EndStatus = "finished" | "failed" | "cancelled";
+const toEndColumns = (status: JobStatus) =>
+  `outcome = '${status}', result = ?, failure = ?, finished = ?, reported = coalesce(?, reported)`;
+const END = new StatusUpdate((status) => `${toEndColumns(status)}, lease_round = NULL`);
+const END_KEEPING_LEASE = new StatusUpdate(toEndColumns);
 
-/** A statement for each status, since binding the status makes a drain measurably slower. */
-const endSql = (status: EndStatus, leaseRound = "NULL") =>
-  `UPDATE jobwarden_jobs SET status = '${status}', outcome = '${status}', result = ?, failure = ?,
-     finished = ?, reported = coalesce(?, reported), lease_round = ${leaseRound} WHERE id = ?`;
-const END = {
-  finished: endSql("finished"),
-  failed: endSql("failed"),
-  cancelled: endSql("cancelled"),
-};
-const CANCEL_RUNNING = endSql("cancelled", "lease_round");
-
-/** Leaves word for `advance` to tell a job's children, from the first again. */
-export function tellChildren(
+/** Makes a transition. `result` is the value, error or reason to store if the job ends. */
+export function applyTransition(
   tx: Transaction,
-  job: Pick<Row, "id" | "has_children">,
-  verdict: Verdict,
+  job: Row,
+  transition: Transition,
+  result: Encoded = null,
 ): void {
-  if (!job.has_children) return;
-  tx.db.run("REPLACE INTO jobwarden_cascades VALUES (?, 'children', ?, 0)", job.id, verdict);
+  enterStatus(tx, job, transition, nextStatus(transition, job.status, job, tx.now), result);
+}
+
+/** Writes the status that `nextStatus` has chosen, and does what follows from it. A claim is written by `claimJobs`. */
+export function enterStatus(
+  tx: Transaction,
+  job: Row,
+  transition: Transition,
+  status: JobStatus,
+  result: Encoded = null,
+): void {
+  if (isEndStatus(status)) endJob(tx, job, transition, status, result);
+  else if (status === "parked") park(tx, job, transition);
+  else {
+    SET_WAITING.run(tx, job, transition, status, job.runAt);
+    if (status === "blocked") leaveKey(tx, job);
+  }
 }
 
 /**
- * Makes a job blocked and takes it off its key, before it is placed anew or removed. A lease that it
- * still has is detached from it, and keeps the key's hold.
+ * Ends a job and its lease, except that a running job keeps its lease when it is cancelled. `reported`
+ * is the claim whose report ends the job, if one does.
  */
-export function setAside(tx: Transaction, job: Row): void {
-  const hasLease = job.lease_round !== null;
-  if (hasLease) {
-    tx.db.run(
-      `INSERT INTO jobwarden_detached_leases
-       SELECT id, claims, task, worker, lease_round, iif(holds, key, NULL) FROM jobwarden_jobs WHERE id = ?`,
-      job.id,
-    );
-    tx.db.run("UPDATE jobwarden_jobs SET lease_round = NULL WHERE id = ?", job.id);
-    job.lease_round = null;
-  }
-  if (job.status !== "blocked") setWaiting(tx, job, "blocked");
-  leaveKey(tx, job, hasLease);
-  job.turn = null;
-}
-
-/** Gives a job that is to wait the status that its parents, time and key call for. */
-export function place(tx: Transaction, job: Row): void {
-  const heedsParents = job.started === null;
-  if (heedsParents && job.bad_parents > 0 && !job.lax)
-    end(tx, job, "failed", null, "PARENT_FAILED");
-  else if (heedsParents && job.open_parents > 0) setAside(tx, job);
-  else if (job.run_at > tx.now) setWaiting(tx, job, "delayed");
-  else if (job.key === null) setWaiting(tx, job, "ready");
-  else park(tx, job, job.key);
-}
-
-/** Makes an ended job an unfinished one, not yet placed. */
-export function reopen(tx: Transaction, job: Row): void {
-  recount(tx, job, "blocked");
-  tx.db.run(
-    `UPDATE jobwarden_jobs SET status = 'blocked', outcome = NULL, result = NULL, failure = NULL,
-       finished = NULL WHERE id = ?`,
-    job.id,
-  );
-  tellChildren(tx, job, "open");
-}
-
-/** Ends a job. Unless it is cancelled while it runs, its lease ends too. `reported` is an accepted claim. */
-export function end(
+export function endJob(
   tx: Transaction,
-  job: Pick<Row, "id" | "task" | "queue" | "status" | "has_children" | "key">,
+  job: CountedJob & Pick<Row, "hasChildren" | "key">,
+  transition: Transition,
   status: EndStatus,
   result: Encoded,
-  failure: StoreFailure | null = null,
   reported: number | null = null,
 ): void {
+  const failure = chooseFailure(transition);
   const keepsLease = status === "cancelled" && job.status === "running";
-  recount(tx, job, status);
-  const sql = keepsLease ? CANCEL_RUNNING : END[status];
-  tx.db.run(sql, result, failure, tx.now, reported, job.id);
+  const update = keepsLease ? END_KEEPING_LEASE : END;
+  update.run(tx, job, transition, status, result, failure, tx.now, reported);
   if (!keepsLease) leaveKey(tx, job);
-  if (failure) noteEnding(tx, job.id);
-  tellChildren(tx, job, verdictOf(status));
-  if (status !== "cancelled") return;
+  if (failure) addEnding(tx, job.id);
+  queueVerdict(tx, job, toVerdict(status));
+  if (status !== "cancelled") return tx.countInHistory(status);
   tx.db.run(
     `REPLACE INTO jobwarden_cascades SELECT maker, 'made', ?, 0 FROM jobwarden_jobs
      WHERE maker = ? AND outcome IS NULL LIMIT 1`,
@@ -95,20 +76,62 @@ export function end(
   );
 }
 
-/** Deletes a job's steps, and so ends its reading of the jobs that they enqueued. Returns how many rows that took. */
+/** Leaves a parent's new verdict for `advance` to apply to its children, starting again with the first. */
+function queueVerdict(
+  tx: Transaction,
+  job: Pick<Row, "id" | "hasChildren">,
+  verdict: Verdict,
+): void {
+  if (!job.hasChildren) return;
+  tx.db.run("REPLACE INTO jobwarden_cascades VALUES (?, 'children', ?, 0)", job.id, verdict);
+}
+
+/** Clears the outcome of an ended job that is being retried. Its transition comes next. */
+export function markUnfinished(tx: Transaction, job: Row): void {
+  tx.db.run(
+    `UPDATE jobwarden_jobs SET outcome = NULL, result = NULL, failure = NULL, finished = NULL
+     WHERE id = ?`,
+    job.id,
+  );
+  queueVerdict(tx, job, "open");
+}
+
+/**
+ * Takes a job off its key, before it is debounced, retried or removed. A lease that it still has goes on
+ * without the job, and keeps the key's hold.
+ */
+export function detach(tx: Transaction, job: Row): void {
+  const hasLease = job.leaseRound !== null;
+  if (hasLease) {
+    tx.db.run(
+      `INSERT INTO jobwarden_detached_leases
+       SELECT id, claims, task, worker, lease_round, iif(holds, key, NULL) FROM jobwarden_jobs WHERE id = ?`,
+      job.id,
+    );
+    tx.db.run("UPDATE jobwarden_jobs SET lease_round = NULL WHERE id = ?", job.id);
+    job.leaseRound = null;
+  }
+  leaveKey(tx, job, hasLease);
+  job.turn = null;
+}
+
+/**
+ * Deletes a job's steps, so that it is no longer a reader of the jobs that they enqueued. Returns how
+ * many rows it deleted.
+ */
 export function clearSteps({ db }: Transaction, id: number): number {
   const steps = db.run("DELETE FROM jobwarden_steps WHERE job = ?", id);
   return steps && steps + db.run("DELETE FROM jobwarden_readers WHERE reader = ?", id);
 }
 
 /**
- * Removes a job that is not running, and all that belongs to it. Its children keep their edges. Returns
+ * Deletes a job that is not running, and all that belongs to it. Its children keep their edges. Returns
  * how many rows it deleted.
  */
-export function erase(tx: Transaction, job: Row): number {
+export function deleteJob(tx: Transaction, job: Row): number {
   const { db } = tx;
-  if (!hasEnded(job)) tellChildren(tx, job, "bad");
-  if (!hasEnded(job) || job.lease_round !== null) setAside(tx, job);
+  if (!hasEnded(job)) queueVerdict(tx, job, "bad");
+  if (!hasEnded(job) || job.leaseRound !== null) detach(tx, job);
   tx.count(job, -1);
   db.run("UPDATE jobwarden_meta SET last_removed = ? WHERE last_removed < ?", job.id, job.id);
   return (

@@ -1,11 +1,9 @@
+// The claims that each rate of a task or key has counted.
+import type { RateUsage } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
 
-/** How many claims a rate with the span `per` still counts, and when the first of them lapses. */
-export function usage(
-  { db, now }: Transaction,
-  name: string,
-  per: number,
-): { used: number; lapses: number | null } {
+/** How much of a rate with the span `per` is used. */
+export function readRateUsage({ db, now }: Transaction, name: string, per: number): RateUsage {
   return db.get(
     `SELECT coalesce(sum(count), 0) AS used, min(min(lapses, at + ?)) AS lapses
      FROM jobwarden_rate_claims WHERE name = ? AND lapses > ? AND at > ?`,
@@ -13,7 +11,7 @@ export function usage(
     name,
     now,
     now - per,
-  ) as { used: number; lapses: number | null };
+  ) as RateUsage;
 }
 
 /** Counts one claim for the next `per` milliseconds. */
@@ -27,7 +25,7 @@ export function countClaim({ db, now }: Transaction, name: string, per: number):
   );
 }
 
-/** Takes one claim of that time out of a rate, if it has one. */
+/** Stops counting one claim that was made at the time `at`, if the rate has one. */
 export function uncountClaim({ db }: Transaction, name: string, at: number | null): void {
   const claims = db.get<{ lapses: number; count: number }>(
     "SELECT lapses, count FROM jobwarden_rate_claims WHERE name = ? AND at = ? ORDER BY lapses DESC LIMIT 1",

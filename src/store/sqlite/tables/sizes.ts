@@ -5,17 +5,17 @@ import type { Transaction } from "../connection/transaction.js";
 type LongColumn = "input" | "result";
 
 /** A larger answer could use up the heap, which ends the process. */
-const LARGEST_ANSWER_MIB = 512;
+const MAX_ANSWER_MIB = 512;
 
 /** Throws `TOO_LARGE` for an answer that is not safe to build. */
 export function checkAnswerSize(bytes: number): void {
-  if (bytes <= LARGEST_ANSWER_MIB * 1024 * 1024) return;
-  const problem = `The jobs asked for hold more than ${LARGEST_ANSWER_MIB} MiB`;
+  if (bytes <= MAX_ANSWER_MIB * 1024 * 1024) return;
+  const problem = `The jobs asked for hold more than ${MAX_ANSWER_MIB} MiB`;
   throw new JobwardenError("TOO_LARGE", `${problem}, which is too much to read at once`);
 }
 
 /** SQL for a column's text if it is short, else NULL. A long one is left for `readText`. */
-export function shortText(column: LongColumn): string {
+export function selectShortText(column: LongColumn): string {
   return `iif(octet_length(${column}) > 4096, NULL, ${column})`;
 }
 
@@ -25,14 +25,14 @@ export function readText({ db }: Transaction, id: number, column: LongColumn): s
   return db.values<string | null>(sql, id)[0] ?? null;
 }
 
-const bytesIn = (table: string, column: string) =>
+const sumBytes = (table: string, column: string) =>
   `(SELECT total(octet_length(${column})) FROM jobwarden_${table} WHERE job = id)`;
 
 const JOB_BYTES = `SELECT coalesce(octet_length(input), 0) + coalesce(octet_length(result), 0)
-    + ${bytesIn("notes", "json")} + ${bytesIn("steps", "json")} + ${bytesIn("errors", "error")} AS value
+    + ${sumBytes("notes", "json")} + ${sumBytes("steps", "json")} + ${sumBytes("errors", "error")} AS value
   FROM jobwarden_jobs WHERE id = ?`;
 
 /** The size of a job's input, result, notes, steps and errors. Undefined if there is no such job. */
-export function bytesOf({ db }: Transaction, id: number): number | undefined {
+export function measureJob({ db }: Transaction, id: number): number | undefined {
   return db.values<number>(JOB_BYTES, id)[0];
 }

@@ -1,0 +1,40 @@
+// What an enqueue does when an unfinished job has the same unique name. See `NewJob.uniqueMode`.
+import type { NewJob } from "../index.js";
+import { isOverdue, isUnstarted, type JobFacts, resolveTimes } from "./job-facts.js";
+
+/** The changes to an existing job that takes the place of a new one. */
+export interface MergePlan {
+  maker: number | null;
+  expires: number | null;
+  /** Whether it becomes lax. That is done only if it has parents. */
+  becomesLax: boolean;
+  /** Whether it takes the new job's input. */
+  takesInput: boolean;
+  /** Its new `runAt`, if it is debounced. */
+  runAt: number | undefined;
+}
+
+/**
+ * Decides how a new job is merged into `existing`, the newest unfinished job with its unique name.
+ * Undefined means that the new job is added as well. `isScheduled` is set for a schedule's job.
+ */
+export function planMerge(
+  existing: JobFacts & { maker: number | null },
+  job: NewJob,
+  isScheduled: boolean,
+  now: number,
+): MergePlan | undefined {
+  const hasNotStarted = isUnstarted(existing);
+  if (isOverdue(existing, now) || (job.uniqueMode !== "keep" && !hasNotStarted)) return undefined;
+  const times = resolveTimes(job, now);
+  let { expires } = existing;
+  if (hasNotStarted && expires !== null && !isScheduled)
+    expires = times.expires === null ? null : Math.max(times.expires, expires);
+  return {
+    maker: existing.maker === job.maker ? job.maker : null,
+    expires,
+    becomesLax: hasNotStarted && !existing.lax && (job.lax || job.parents.length === 0),
+    takesInput: job.uniqueMode !== "keep",
+    runAt: job.uniqueMode === "debounce" ? times.runAt : undefined,
+  };
+}
