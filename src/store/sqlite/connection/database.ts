@@ -2,8 +2,7 @@
 import { errorMessage, hasMethods, JobwardenError } from "../../../base/index.js";
 import { findDrivers } from "./drivers.js";
 
-/** A value that can be bound to a parameter. */
-export type Value = string | number | null;
+type Value = string | number | null;
 
 interface Statement {
   run(...values: Value[]): { changes: number | bigint };

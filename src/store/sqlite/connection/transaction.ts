@@ -1,11 +1,21 @@
 import { HOUR, type JobStatus } from "../../index.js";
 import type { Database } from "./database.js";
 
+/** Jobs are counted by these three fields. */
+interface CountGroup {
+  queue: string;
+  task: string;
+  status: JobStatus;
+}
+
+type StatusCounts = Record<JobStatus, number>;
+
 /** One transaction: its time, and the counts that it changes, which are written once at its end. */
 export class Transaction {
   readonly db: Database;
   readonly now: number;
-  readonly #counts = new Map<string, Map<string, Map<JobStatus, number>>>();
+  /** By queue, then task. */
+  readonly #counts = new Map<string, Map<string, StatusCounts>>();
   readonly #ended = { finished: 0, failed: 0 };
   /** The highest id ever given to a job. */
   lastId: number;
@@ -21,12 +31,15 @@ export class Transaction {
   }
 
   /** Adds a job to the count for its queue, task and status, or takes it out. */
-  count(
-    { queue, task, status }: { queue: string; task: string; status: JobStatus },
-    change: 1 | -1,
-  ): void {
-    const counts = this.#counts.get(queue)?.get(task) ?? this.#startCounting(queue, task);
-    counts.set(status, (counts.get(status) ?? 0) + change);
+  count(job: CountGroup, change: 1 | -1): void {
+    this.#getCounts(job)[job.status] += change;
+  }
+
+  /** Moves a job from the count for its status to the count for a new one. */
+  recount(job: CountGroup, status: JobStatus): void {
+    const counts = this.#getCounts(job);
+    counts[job.status]--;
+    counts[status]++;
   }
 
   /** Counts a job that has just ended in this hour's history. */
@@ -38,8 +51,8 @@ export class Transaction {
   writeCounts(): void {
     for (const [queue, tasks] of this.#counts) {
       for (const [task, counts] of tasks) {
-        for (const [status, change] of counts) {
-          if (change !== 0) this.#addToCount(status, queue, task, change);
+        for (const status of Object.keys(counts) as JobStatus[]) {
+          if (counts[status] !== 0) this.#addToCount(status, queue, task, counts[status]);
         }
       }
     }
@@ -66,8 +79,19 @@ export class Transaction {
     this.db.run(add, change, status, queue, task);
   }
 
-  #startCounting(queue: string, task: string): Map<JobStatus, number> {
-    const counts = new Map<JobStatus, number>();
+  #getCounts({ queue, task }: CountGroup): StatusCounts {
+    const known = this.#counts.get(queue)?.get(task);
+    if (known) return known;
+    const counts = {
+      blocked: 0,
+      delayed: 0,
+      parked: 0,
+      ready: 0,
+      running: 0,
+      finished: 0,
+      failed: 0,
+      cancelled: 0,
+    };
     this.#counts.set(queue, (this.#counts.get(queue) ?? new Map()).set(task, counts));
     return counts;
   }

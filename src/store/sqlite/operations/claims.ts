@@ -107,7 +107,8 @@ export function claimJobs(
     const { rate, maxLosses } = picker.getTask(job);
     const ready: CountedJob = { id, queue, task, status: "ready" };
     const status = nextStatus(TRANSITIONS.claim, ready.status);
-    CLAIM.run(tx, ready, TRANSITIONS.claim, status, now, worker, round, maxLosses);
+    const sql = CLAIM.prepare(tx, ready, TRANSITIONS.claim, status);
+    db.run(sql, now, worker, round, maxLosses, id);
     if (rate) countClaim(tx, taskRateName(task), rate.per);
     if (key !== null) recordKeyClaim(tx, job, key, per);
     const claimed: ClaimedJob = {

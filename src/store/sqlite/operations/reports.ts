@@ -45,7 +45,7 @@ function recordReport(
   } else {
     // Most reports end their job. That needs no more of its row, and ends the lease in the same statement.
     const job = { id, task, queue, status: "running" as const, hasChildren, key };
-    endJob(tx, job, transition, nextStatus(transition, job.status), result, claim);
+    endJob(tx, job, transition, nextStatus(transition, job.status), result, true);
   }
   if (error !== undefined) recordError(tx, id, error);
 }
@@ -60,7 +60,8 @@ export function recordReports(tx: Transaction, reports: Report[]): boolean[] {
      WHERE status = 'running'`,
     JSON.stringify(reports.map(({ id }) => id)),
   );
-  const running = new Map(rows.map((job) => [job[0], job]));
+  const running = new Map<number, RunningJob>();
+  for (const job of rows) running.set(job[0], job);
   return reports.map((report) => {
     const { id, claim } = report;
     const job = running.get(id);

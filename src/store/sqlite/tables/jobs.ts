@@ -1,7 +1,6 @@
 // Reads a job's row, and writes its status.
 import type { JobStatus } from "../../index.js";
 import type { JobFacts, Transition } from "../../rules/index.js";
-import type { Value } from "../connection/database.js";
 import type { Transaction } from "../connection/transaction.js";
 
 /** The columns that decide what happens to a job next. Flags are 0 or 1. */
@@ -19,13 +18,17 @@ export interface Row extends JobFacts {
 /** What is needed to change a job's status and keep the counts right. */
 export type CountedJob = Pick<Row, "id" | "queue" | "task" | "status">;
 
-const BY_ID = `SELECT id, task, queue, status, failure, run_at AS runAt, expires, started, claims, losses,
-  lease_round AS leaseRound, lax, open_parents AS openParents, bad_parents AS badParents,
-  has_children AS hasChildren, key, turn FROM jobwarden_jobs WHERE id = ?`;
+/** The row comes as JSON, since parsing that is quicker than having the driver build an object. */
+const BY_ID = `SELECT json_object('id', id, 'task', task, 'queue', queue, 'status', status,
+    'failure', failure, 'runAt', run_at, 'expires', expires, 'started', started, 'claims', claims,
+    'losses', losses, 'leaseRound', lease_round, 'lax', lax, 'openParents', open_parents,
+    'badParents', bad_parents, 'hasChildren', has_children, 'key', key, 'turn', turn) AS json
+  FROM jobwarden_jobs WHERE id = ?`;
 
 /** A job as it is now. Read it again after anything that may have let a key admit it. */
 export function readRow({ db }: Transaction, id: number): Row | undefined {
-  return db.get<Row>(BY_ID, id);
+  const row = db.get<{ json: string }>(BY_ID, id);
+  return row && JSON.parse(row.json);
 }
 
 /**
@@ -34,27 +37,22 @@ export function readRow({ db }: Transaction, id: number): Row | undefined {
  * since binding the status as a parameter makes a drain measurably slower.
  */
 export class StatusUpdate {
-  readonly #toColumns: (status: JobStatus) => string;
+  readonly #toColumns: (status: JobStatus, transition: Transition) => string;
   readonly #statements = new Map<Transition, Partial<Record<JobStatus, string>>>();
 
   /** `toColumns` gives the rest of the SET clause. */
-  constructor(toColumns: (status: JobStatus) => string) {
+  constructor(toColumns: (status: JobStatus, transition: Transition) => string) {
     this.#toColumns = toColumns;
   }
 
-  /** Also changes `job.status` and the counts. `status` comes from `nextStatus`, and `values` fill the SET clause. */
-  run(
-    tx: Transaction,
-    job: CountedJob,
-    transition: Transition,
-    status: JobStatus,
-    ...values: Value[]
-  ): void {
-    const sql = this.#statements.get(transition)?.[status] ?? this.#build(transition, status);
-    tx.db.run(sql, ...values, job.id);
-    tx.count(job, -1);
+  /**
+   * Changes `job.status` and the counts, and returns the SQL that the caller must run. Its parameters are
+   * those of the SET clause, and then the job's id. `status` comes from `nextStatus`.
+   */
+  prepare(tx: Transaction, job: CountedJob, transition: Transition, status: JobStatus): string {
+    tx.recount(job, status);
     job.status = status;
-    tx.count(job, 1);
+    return this.#statements.get(transition)?.[status] ?? this.#build(transition, status);
   }
 
   #build(transition: Transition, status: JobStatus): string {
@@ -63,7 +61,7 @@ export class StatusUpdate {
       `status = '${status}'`,
       ...increments.map((counter) => `${counter} = ${counter} + 1`),
       ...resets.map((counter) => `${counter} = 0`),
-      this.#toColumns(status),
+      this.#toColumns(status, transition),
     ];
     const sql = `UPDATE jobwarden_jobs SET ${assignments.join(", ")} WHERE id = ?`;
     this.#statements.set(transition, { ...this.#statements.get(transition), [status]: sql });
@@ -71,5 +69,5 @@ export class StatusUpdate {
   }
 }
 
-/** Makes a job blocked, delayed or ready. It takes the job's `runAt`. */
+/** Makes a job blocked, delayed or ready. Its parameter is the job's `runAt`. */
 export const SET_WAITING = new StatusUpdate(() => "run_at = ?");

@@ -119,7 +119,8 @@ function admitJobs(tx: Transaction, key: KeyState): void {
     const reopens = readReopenTime(tx, key.name, job);
     const transition = chooseAdmission(reopens);
     const parked: CountedJob = { id: job.id, queue, task, status: "parked" };
-    ADMIT.run(tx, parked, transition, nextStatus(transition, parked.status), reopens ?? job.runAt);
+    const sql = ADMIT.prepare(tx, parked, transition, nextStatus(transition, parked.status));
+    tx.db.run(sql, reopens ?? job.runAt, job.id);
   }
   saveKey(tx, key);
 }
@@ -136,7 +137,7 @@ function joinKeyQueue(key: KeyState, job: QueuedJob & Pick<Row, "turn">): number
 /** Parks a job at its key, which may admit it at once. */
 export function park(tx: Transaction, job: Row, transition: Transition): void {
   const key = loadKey(tx, job.key as string);
-  PARK.run(tx, job, transition, "parked", job.runAt, joinKeyQueue(key, job));
+  tx.db.run(PARK.prepare(tx, job, transition, "parked"), job.runAt, joinKeyQueue(key, job), job.id);
   admitJobs(tx, key);
 }
 
@@ -165,8 +166,9 @@ function delayJobsOverRate(tx: Transaction, key: KeyState): void {
     const job = admitted === null ? undefined : readKeyedJob(tx, admitted);
     if (!job || !canDelayForRate(job)) continue;
     const reopens = readReopenTime(tx, key.name, job);
-    if (reopens !== null)
-      SET_WAITING.run(tx, job, transition, nextStatus(transition, job.status), reopens);
+    if (reopens === null) continue;
+    const sql = SET_WAITING.prepare(tx, job, transition, nextStatus(transition, job.status));
+    tx.db.run(sql, reopens, job.id);
   }
 }
 
@@ -178,8 +180,8 @@ export function undoKeyClaim(tx: Transaction, job: Row, name: string): void {
   const later = admitted === null ? undefined : readKeyedJob(tx, admitted);
   if (!later || !mustRevokeAdmission(later, job)) return;
   const transition = TRANSITIONS.revokeAdmission;
-  const status = nextStatus(transition, later.status);
-  PARK.run(tx, later, transition, status, Math.min(later.runAt, tx.now), joinKeyQueue(key, later));
+  const sql = PARK.prepare(tx, later, transition, nextStatus(transition, later.status));
+  tx.db.run(sql, Math.min(later.runAt, tx.now), joinKeyQueue(key, later), later.id);
   saveKey(tx, key);
 }
 

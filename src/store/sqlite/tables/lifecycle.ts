@@ -17,10 +17,18 @@ import { addEnding } from "./endings.js";
 import { type CountedJob, type Row, SET_WAITING, StatusUpdate } from "./jobs.js";
 import { leaveKey, park } from "./keys.js";
 
-const toEndColumns = (status: JobStatus) =>
-  `outcome = '${status}', result = ?, failure = ?, finished = ?, reported = coalesce(?, reported)`;
-const END = new StatusUpdate((status) => `${toEndColumns(status)}, lease_round = NULL`);
-const END_KEEPING_LEASE = new StatusUpdate(toEndColumns);
+/** An update that ends a job. Its parameters are the result and the time. */
+function createEndUpdate(moreColumns: string): StatusUpdate {
+  return new StatusUpdate((status, transition) => {
+    const failure = chooseFailure(transition);
+    const outcome = `outcome = '${status}', failure = ${failure ? `'${failure}'` : "NULL"}`;
+    return `${outcome}, result = ?, finished = ?${moreColumns}`;
+  });
+}
+
+const END = createEndUpdate(", lease_round = NULL");
+const END_BY_REPORT = createEndUpdate(", lease_round = NULL, reported = claims");
+const END_KEEPING_LEASE = createEndUpdate("");
 
 /** Makes a transition. `result` is the value, error or reason to store if the job ends. */
 export function applyTransition(
@@ -43,14 +51,14 @@ export function enterStatus(
   if (isEndStatus(status)) endJob(tx, job, transition, status, result);
   else if (status === "parked") park(tx, job, transition);
   else {
-    SET_WAITING.run(tx, job, transition, status, job.runAt);
+    tx.db.run(SET_WAITING.prepare(tx, job, transition, status), job.runAt, job.id);
     if (status === "blocked") leaveKey(tx, job);
   }
 }
 
 /**
- * Ends a job and its lease, except that a running job keeps its lease when it is cancelled. `reported`
- * is the claim whose report ends the job, if one does.
+ * Ends a job and its lease, except that a running job keeps its lease when it is cancelled. `isReported`
+ * is set if the job ends by the report of its current claim.
  */
 export function endJob(
   tx: Transaction,
@@ -58,14 +66,13 @@ export function endJob(
   transition: Transition,
   status: EndStatus,
   result: Encoded,
-  reported: number | null = null,
+  isReported = false,
 ): void {
-  const failure = chooseFailure(transition);
   const keepsLease = status === "cancelled" && job.status === "running";
-  const update = keepsLease ? END_KEEPING_LEASE : END;
-  update.run(tx, job, transition, status, result, failure, tx.now, reported);
+  const update = keepsLease ? END_KEEPING_LEASE : isReported ? END_BY_REPORT : END;
+  tx.db.run(update.prepare(tx, job, transition, status), result, tx.now, job.id);
   if (!keepsLease) leaveKey(tx, job);
-  if (failure) addEnding(tx, job.id);
+  if (chooseFailure(transition)) addEnding(tx, job.id);
   queueVerdict(tx, job, toVerdict(status));
   if (status !== "cancelled") return tx.countInHistory(status);
   tx.db.run(
