@@ -17,12 +17,12 @@ export interface Ref {
   kill(): void;
 }
 
-/** Whether a reason is an orderly end, after which a transient child is not restarted. */
-export function isOrderly(reason: unknown): boolean {
+/** Whether an exit reason is `"normal"` or `"shutdown"`. Any other is a crash. */
+export function isNormalExit(reason: unknown): boolean {
   return reason === "normal" || reason === "shutdown";
 }
 
-interface Ties {
+interface Connections {
   readonly links: Set<Process>;
   readonly monitors: Set<(reason: unknown) => void>;
   exited?: Promise<unknown>;
@@ -33,7 +33,7 @@ let lastSerial = 0;
 /** Identity, links and monitors: the part of an actor that needs no mailbox and no fiber. */
 export abstract class Process implements Ref {
   private serial = 0;
-  private ties: Ties | undefined = undefined;
+  private connections: Connections | undefined = undefined;
 
   abstract readonly name: string | undefined;
   abstract readonly isAlive: boolean;
@@ -41,7 +41,10 @@ export abstract class Process implements Ref {
   abstract readonly isDown: boolean;
   /** Meaningful once it `isDown`. */
   abstract readonly exitReason: unknown;
-  /** Once it `isDown`, the crash that took it down, if one did. Whoever is told of it marks it as seen. */
+  /**
+   * Once it `isDown`: the crash that caused its exit, if any. Code that passes it on to a user
+   * marks it as seen.
+   */
   abstract readonly exitFailure: Failure | undefined;
   /** What it is, in a message: `"Job"`. */
   protected abstract readonly kind: string;
@@ -49,7 +52,7 @@ export abstract class Process implements Ref {
   abstract exit(reason?: unknown): void;
   abstract kill(): void;
 
-  /** What users know it as. */
+  /** The object that users hold. It differs from `this` only in an adapter. */
   get ref(): Ref {
     return this;
   }
@@ -70,9 +73,9 @@ export abstract class Process implements Ref {
       return this.exitReason;
     };
     if (this.isDown) return NativePromise.resolve(readReason());
-    const ties = this.tied();
-    ties.exited ??= new NativePromise((resolve) => this.onDown(() => resolve(readReason())));
-    return ties.exited;
+    const connections = this.ensureConnections();
+    connections.exited ??= new NativePromise((resolve) => this.onDown(() => resolve(readReason())));
+    return connections.exited;
   }
 
   /** Calls `monitor` when it goes down, or at once with `"noproc"` if it already has. */
@@ -81,52 +84,52 @@ export abstract class Process implements Ref {
       monitor("noproc");
       return ignore;
     }
-    const { monitors } = this.tied();
+    const { monitors } = this.ensureConnections();
     monitors.add(monitor);
     return () => void monitors.delete(monitor);
   }
 
   protected get hasLinks(): boolean {
-    return (this.ties?.links.size ?? 0) > 0;
+    return (this.connections?.links.size ?? 0) > 0;
   }
 
   /** Returns false, having done nothing, if `other` is already down. */
   protected addLink(other: Process): boolean {
     if (other === this || this.isDown) return true;
     if (other.isDown) return false;
-    this.tied().links.add(other);
-    other.tied().links.add(this);
+    this.ensureConnections().links.add(other);
+    other.ensureConnections().links.add(this);
     return true;
   }
 
   protected removeLink(other: Process): void {
-    this.ties?.links.delete(other);
-    other.ties?.links.delete(this);
+    this.connections?.links.delete(other);
+    other.connections?.links.delete(this);
   }
 
-  /** A linked process has exited, over `failure` if it crashed. */
+  /** Called when a linked process has exited. `failure` is set if that one crashed. */
   linkedExit(_from: Process, reason: unknown, _failure: Failure | undefined): void {
     if (reason !== "normal") this.exit(reason);
   }
 
   /** Tells links and monitors that it `isDown`. Returns whether there was anyone to tell. */
   protected signalDown(): boolean {
-    const ties = this.ties;
-    if (!ties) return false;
-    this.ties = undefined;
+    const connections = this.connections;
+    if (!connections) return false;
+    this.connections = undefined;
     const { exitReason, exitFailure } = this;
-    const hasListeners = ties.links.size + ties.monitors.size > 0;
-    for (const other of ties.links) other.ties?.links.delete(this);
+    const hasListeners = connections.links.size + connections.monitors.size > 0;
+    for (const other of connections.links) other.connections?.links.delete(this);
     trampoline(() => {
-      for (const other of ties.links) other.linkedExit(this, exitReason, exitFailure);
-      for (const monitor of ties.monitors) monitor(exitReason);
+      for (const other of connections.links) other.linkedExit(this, exitReason, exitFailure);
+      for (const monitor of connections.monitors) monitor(exitReason);
     });
     return hasListeners;
   }
 
-  private tied(): Ties {
-    this.ties ??= { links: new Set(), monitors: new Set() };
-    return this.ties;
+  private ensureConnections(): Connections {
+    this.connections ??= { links: new Set(), monitors: new Set() };
+    return this.connections;
   }
 
   [Symbol.for("nodejs.util.inspect.custom")](): string {

@@ -3,40 +3,44 @@ import {
   type Caller,
   type FailedJob,
   Failure,
-  isOrderly,
+  needsRestart,
   Process,
   type Ref,
   type WaitOptions,
 } from "../actor/index.js";
-import { callback, cancelled, guarded, nextMicrotask, type Undo } from "../base/index.js";
-import { mayBeAwait } from "./chained-promise.js";
+import { callback, cancelled, nextMicrotask, type Undo } from "../base/index.js";
+import { mayBeAwait } from "./await/chained-promise.js";
+import { followJob, waitForJob } from "./await/job-wait.js";
+import { mergeNotes } from "./context/notes.js";
+import { type Remote, signalName } from "./context/remote.js";
 import {
-  eventOf,
   hasEnded,
   type Job,
   type JobEvent,
   type JobState,
   type Notes,
   type Outcome,
+  toEndEvent,
 } from "./job.js";
-import { followJob, waitForJob } from "./job-wait.js";
-import { mergeNotes } from "./notes.js";
 import { RegisteredWorkers } from "./registered-workers.js";
-import { type Remote, signalName } from "./remote.js";
+import { Subscribers } from "./subscribers.js";
 
 /** Someone waiting for a job. One watcher can serve many jobs. */
 export interface Watcher {
   readonly caller: Caller | undefined;
-  /** Set while its caller only follows the job, as with `job.catch(log)`, and does not await it. */
+  /**
+   * True while the caller has only attached a callback, as with `job.catch(log)`, and does not
+   * await the job.
+   */
   readonly isPassive?: boolean;
   jobEnded(job: JobActor): void;
 }
 
-/** What most jobs never use, kept apart so that they do not pay for it. */
+/** Fields that most jobs never use. They are allocated on first use. */
 interface Extras<T> {
   progress: number;
   notes: Readonly<Notes>;
-  subscribers?: Set<{ listener: (event: JobEvent<T>) => unknown }>;
+  subscribers?: Subscribers<T>;
   workers?: RegisteredWorkers;
   cancellation?: Error;
   failure?: Failure | undefined;
@@ -47,11 +51,12 @@ const AWAITED = 1;
 const SEEN = 2;
 
 /**
- * The job actor: a state, and everyone who is to be told when it changes. It is passive, with no
- * mailbox or fiber. A subclass says who runs the job.
+ * The job actor: a job's state, and the lists of those who are told when it changes (watchers,
+ * subscribers, links and monitors). It has no mailbox or fiber: its methods are its messages. A
+ * subclass decides who runs the job.
  *
- * Like every class that each job passes through, it has `private` members, not `#private` ones,
- * which are slow until V8 has optimized their callers and cost a seventh of a no-op job.
+ * Like every class on a job's path, it uses `private` members and not `#private` ones. Those are
+ * slow until V8 has optimized their callers, which cost a seventh of a no-op job.
  */
 export abstract class JobActor<T = unknown, Payload = unknown>
   extends Process
@@ -61,7 +66,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   readonly payload: Payload;
   /** The value, error or reason that it ended with. */
   result: unknown = undefined;
-  private attention = 0;
+  private flags = 0;
   private watchers: Watcher | Set<Watcher> | undefined = undefined;
   private extras: Extras<T> | undefined = undefined;
 
@@ -70,11 +75,11 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     this.payload = payload;
   }
 
-  /** It has just ended, and nobody has been told yet. */
+  /** Called when the job has ended, before anyone is told. */
   protected abstract ended(wasRunning: boolean): void;
-  /** It was sent an abnormal exit before it ended. */
+  /** Called when the job gets an abnormal exit signal before it has ended. */
   protected abstract crashed(reason: unknown): void;
-  /** Takes a failure that nobody looked at, or the error of a subscriber. */
+  /** Reports a failure that nobody awaited, or the error of a subscriber. */
   abstract report(what: string, error: unknown): void;
 
   protected get kind(): string {
@@ -140,16 +145,16 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   get wasAwaited(): boolean {
-    return (this.attention & AWAITED) !== 0;
+    return (this.flags & AWAITED) !== 0;
   }
 
   /** Whether its end has reached anyone. */
   get wasSeen(): boolean {
-    return (this.attention & SEEN) !== 0;
+    return (this.flags & SEEN) !== 0;
   }
 
-  /** Whether an event would reach anyone. Ask before building one. */
-  get isHeard(): boolean {
+  /** Whether the job has subscribers. Check this before building an event. */
+  get hasListeners(): boolean {
     return this.extras?.subscribers !== undefined;
   }
 
@@ -182,14 +187,12 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   subscribe(listener: (event: JobEvent<T>) => unknown): Undo {
-    const subscriber = { listener: callback<typeof listener>(listener, "subscribe: listener") };
-    this.extra.subscribers ??= new Set();
-    const { subscribers } = this.extra;
-    subscribers.add(subscriber);
-    if (this.isDown) {
-      nextMicrotask(() => this.tellSubscribers(eventOf(this.toOutcome())));
-    }
-    return () => void subscribers.delete(subscriber);
+    callback(listener, "subscribe: listener");
+    this.extra.subscribers ??= new Subscribers((error) =>
+      this.report(`A subscriber of ${this.label} threw`, error),
+    );
+    if (this.isDown) nextMicrotask(() => this.notifySubscribers(toEndEvent(this.toOutcome())));
+    return this.extra.subscribers.add(listener);
   }
 
   finish(reply: T): boolean {
@@ -209,7 +212,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   exit(reason: unknown = "normal"): void {
-    if (isOrderly(reason)) this.shutdown();
+    if (!needsRestart("transient", reason)) this.shutdown();
     else if (!this.isDown) this.crashed(reason);
   }
 
@@ -233,7 +236,7 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   registerWorker(worker: Ref | AbortController): void {
     this.extra.workers ??= new RegisteredWorkers((error) => this.fail(error));
     this.extra.workers.add(worker);
-    if (this.isDown) this.extra.workers.dismiss();
+    if (this.isDown) this.extra.workers.stopAll();
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -247,28 +250,28 @@ export abstract class JobActor<T = unknown, Payload = unknown>
 
   setProgress(percent: number): void {
     this.extra.progress = percent;
-    if (this.isHeard) this.announce({ type: "progress", percent });
+    if (this.hasListeners) this.emit({ type: "progress", percent });
   }
 
   addNotes(fields: Notes): void {
     this.extra.notes = mergeNotes(this.notes, fields);
-    if (this.isHeard) this.announce({ type: "note", notes: this.notes });
+    if (this.hasListeners) this.emit({ type: "note", notes: this.notes });
   }
 
-  announce(event: JobEvent<T>): void {
-    this.tellSubscribers(event);
+  emit(event: JobEvent<T>): void {
+    this.notifySubscribers(event);
   }
 
   markAwaited(): void {
-    this.attention |= AWAITED;
+    this.flags |= AWAITED;
   }
 
   markSeen(): void {
-    this.attention |= SEEN;
+    this.flags |= SEEN;
     this.exitFailure?.markSeen();
   }
 
-  /** The running handlers that it cannot end without. */
+  /** For deadlock checks: the running handlers that must return before the job can end. */
   blockers(): Blocker[] {
     return [];
   }
@@ -280,14 +283,14 @@ export abstract class JobActor<T = unknown, Payload = unknown>
   }
 
   /** Throws `DEADLOCK` if it cannot start while `waiter` waits for it. */
-  refuseEndlessWait(_waiter: Caller): void {}
+  refuseDeadlock(_waiter: Caller): void {}
 
   /** Tells `watcher` when the job ends, at once if it has. Throws if the wait could never end. */
   watch(watcher: Watcher): void {
-    if (watcher.caller && !watcher.isPassive) this.refuseEndlessWait(watcher.caller);
+    if (watcher.caller && !watcher.isPassive) this.refuseDeadlock(watcher.caller);
     this.markAwaited();
     const known = this.watchers;
-    if (this.isDown) this.tellWatcher(watcher);
+    if (this.isDown) this.notifyWatcher(watcher);
     else if (known instanceof Set) known.add(watcher);
     else this.watchers = known ? new Set([known, watcher]) : watcher;
   }
@@ -297,17 +300,17 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     else if (this.watchers instanceof Set) this.watchers.delete(watcher);
   }
 
-  /** Someone who is waiting for it and whose own life has not been cut short. */
-  get livingWatcher(): Watcher | undefined {
-    return this.livingWatchers[0];
+  /** A watcher whose caller has not failed. */
+  get liveWatcher(): Watcher | undefined {
+    return this.liveWatchers[0];
   }
 
-  /** A living watcher that is held up by it. */
+  /** A live watcher that is really awaiting the job. */
   get awaiter(): Watcher | undefined {
-    return this.livingWatchers.find(({ isPassive }) => !isPassive);
+    return this.liveWatchers.find(({ isPassive }) => !isPassive);
   }
 
-  private get livingWatchers(): Watcher[] {
+  private get liveWatchers(): Watcher[] {
     const known = this.watchers;
     const watchers = known instanceof Set ? [...known] : known ? [known] : [];
     return watchers.filter(({ caller }) => !caller?.failure);
@@ -330,38 +333,29 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     const watchers = this.watchers;
     this.watchers = undefined;
     this.ended(wasRunning);
-    if (watchers instanceof Set) for (const watcher of watchers) this.tellWatcher(watcher);
-    else if (watchers) this.tellWatcher(watchers);
-    this.extras?.workers?.dismiss();
-    if (this.isHeard) this.announce(eventOf(this.toOutcome()));
-    // A failure is seen only once it has reached someone at the far end of the links.
-    if (this.signalDown()) this.attention |= SEEN;
+    if (watchers instanceof Set) for (const watcher of watchers) this.notifyWatcher(watcher);
+    else if (watchers) this.notifyWatcher(watchers);
+    this.extras?.workers?.stopAll();
+    if (this.hasListeners) this.emit(toEndEvent(this.toOutcome()));
+    // Links and monitors count as having seen the job's end. Its `Failure` is tracked separately,
+    // and is seen only when it reaches a user.
+    if (this.signalDown()) this.flags |= SEEN;
     this.exitFailure?.reportUnlessSeen();
     return true;
   }
 
-  private tellWatcher(watcher: Watcher): void {
+  private notifyWatcher(watcher: Watcher): void {
     // An awaiter that has crashed or been aborted cannot be counted on to do anything about a failure.
     if (!watcher.caller?.failure) this.markSeen();
     else if (this.state === "failed") watcher.caller.expectError(this.result);
     watcher.jobEnded(this as JobActor);
   }
 
-  private tellSubscribers(event: JobEvent<T>): void {
+  private notifySubscribers(event: JobEvent<T>): void {
     const subscribers = this.extras?.subscribers;
-    if (!subscribers) return;
+    if (!subscribers || subscribers.isEmpty) return;
     const isEnd = event.type === this.state;
-    for (const subscriber of [...subscribers]) {
-      // An earlier subscriber may have unsubscribed this one, or ended the job.
-      if (!subscribers.has(subscriber)) continue;
-      if (isEnd) {
-        subscribers.delete(subscriber);
-        this.markSeen();
-      }
-      guarded(
-        () => subscriber.listener(event),
-        (error) => this.report(`A subscriber of ${this.label} threw`, error),
-      );
-    }
+    if (isEnd) this.markSeen();
+    subscribers.notify(event, isEnd);
   }
 }

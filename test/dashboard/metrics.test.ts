@@ -26,7 +26,7 @@ const outage = async () => {
   throw new JobwardenError("UNAVAILABLE", "The server is away");
 };
 
-test("it tells a queue's depth, its oldest job, and the waits, runs and outcomes", async () => {
+test("it reports a queue's depth, its oldest job, and the waits, runs and outcomes", async () => {
   let now = 1_000_000;
   const queue = await testQueue({ store: await memoryStore({ now: () => now }) });
   await using metrics = createMetrics({ queue });
@@ -136,6 +136,16 @@ test("a counter has its series at 0 before its first count, so that increase() s
     'restarts_total{supervisor="images",child="worker"}': 0,
     'restarts_total{supervisor="app",child="poller"}': 0,
   });
+});
+
+test("a scrape builds the tree of a service once", async () => {
+  await using metrics = createMetrics();
+  await using named = createPool({ name: "images" });
+  await using unnamed = createPool();
+  const [namedTree, unnamedTree] = [named, unnamed].map((pool) => vi.spyOn(pool, "tree"));
+  await metrics.text();
+  expect(namedTree).toHaveBeenCalledOnce();
+  expect(unnamedTree).toHaveBeenCalledOnce();
 });
 
 test("closed or switched off, it listens to nothing", async () => {

@@ -1,11 +1,8 @@
 import {
-  type Backoff,
   backoff,
-  backoffDelay,
   callback,
   detached,
   holdProcess,
-  ignore,
   invalid,
   isCancellation,
   JobwardenError,
@@ -16,22 +13,30 @@ import {
   readOptions,
   releaseProcess,
   reportTo,
+  SerialQueue,
   startTimer,
   suggest,
   text,
   type Undo,
 } from "../../base/index.js";
-import { CallerLink } from "../caller-link.js";
-import { currentCaller } from "../current-caller.js";
-import { type Blocker, checkForDeadlock } from "../deadlock.js";
+import { CallerLink } from "../caller/caller-link.js";
+import { currentCaller } from "../caller/current-caller.js";
 import type { Failure } from "../failure.js";
-import { isOrderly, type Ref } from "../process.js";
-import { type Service, ServiceProcess } from "../service.js";
-import { waitForService } from "../wait.js";
-import { Child, type ChildOwner, Starter } from "./child.js";
+import { isNormalExit, type Ref } from "../process.js";
+import { ServiceProcess } from "../service.js";
+import { type Blocker, checkForDeadlock } from "../wait/deadlock.js";
+import { waitForService } from "../wait/wait.js";
+import type { Supervisor, SupervisorOptions } from "./api.js";
+import { Child, type ChildOwner } from "./child.js";
 import type { ChildSpec } from "./child-spec.js";
-import { RestartBudget, type RestartOptions, restartChecks } from "./restart-budget.js";
-import { announceRestart } from "./restarts.js";
+import { publishRestart } from "./restart-event.js";
+import {
+  decideRestart,
+  type RestartDecision,
+  RestartIntensity,
+  restartChecks,
+} from "./restart-policy.js";
+import { StartCaller } from "./start-caller.js";
 
 /** For each strategy, the children that restart with `child`. */
 const GROUPS = {
@@ -43,32 +48,6 @@ const GROUPS = {
   },
 };
 
-/** Options of `supervise`. */
-export interface SupervisorOptions extends RestartOptions {
-  /** Registers the supervisor for `whereis`. Default: none. */
-  name?: string | undefined;
-  /** Who restarts with a child: nobody (`"one_for_one"`, the default), all, or those after it. */
-  strategy?: "one_for_one" | "one_for_all" | "rest_for_one" | undefined;
-  /** The wait before a restart. The restart window keeps running through it. Default: none. */
-  backoff?: Backoff | undefined;
-  /** Told of each crash, and of work that a stopped actor left undone, with the child's id. Default: printed to stderr. */
-  onError?: ((error: unknown, childId: string) => unknown) | undefined;
-}
-
-/** Starts children in order, restarts those that exit, and stops them in reverse. */
-export interface Supervisor extends Service {
-  /** The process that now fills a child's place, if it is running. */
-  child<Found extends Ref = Ref>(id: string): Found | undefined;
-  /** Adds a child after the others and starts it. If it fails to start, it is not added. */
-  addChild(spec: ChildSpec): Promise<void>;
-  /** Stops a child and keeps its place, unless it is temporary. */
-  stopChild(id: string): Promise<void>;
-  /** Stops a child if it runs, and starts it again. This spends no restart. */
-  restartChild(id: string): Promise<void>;
-  /** Stops a child and forgets it. */
-  removeChild(id: string): Promise<void>;
-}
-
 const supervisorChecks = {
   ...restartChecks,
   name: text,
@@ -79,32 +58,33 @@ const supervisorChecks = {
 
 class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner {
   protected readonly kind = "Supervisor";
-  /** No limit, since each child has its own. Once it is cut short, the longest of those. */
+  /** No limit, since each child has its own. After an abort, the longest of the children's. */
   override defaultShutdown = Number.POSITIVE_INFINITY;
   readonly #options: SupervisorOptions;
-  readonly #budget: RestartBudget;
+  readonly #intensity: RestartIntensity;
   readonly #backoffs = new Set<Undo>();
   /** By id, in the order of starting. */
   readonly #children = new Map<string, Child>();
-  /** Temporary children that have exited and may still hold something. */
-  readonly #leaving = new Map<string, Child>();
+  /** Children that have been removed and whose cleanup is still running. */
+  readonly #exiting = new Map<string, Child>();
   /** The child whose start or stop the change in progress is waiting for. */
   #awaited: Child | undefined;
   #lastAwaited: Child | undefined;
-  /** Its mailbox: each change to the children waits for the one before. */
-  #lastChange: Promise<unknown> = NativePromise.resolve();
+  /** Changes to the children take turns, as the messages in an OTP supervisor's mailbox do. */
+  readonly #changes = new SerialQueue();
 
   constructor(options: SupervisorOptions | undefined) {
     const read = readOptions("supervise", options, supervisorChecks);
     super(read.name);
     this.#options = read;
-    this.#budget = new RestartBudget(read);
+    this.#intensity = new RestartIntensity(read);
   }
 
   boot(specs: readonly ChildSpec[]): Promise<void> {
     const given = [...specs];
     return this.#request("supervise", async () => {
-      for (const child of given.map((spec) => this.#place(spec))) await this.#startOrClear(child);
+      for (const child of given.map((spec) => this.#register(spec)))
+        await this.#startOrCleanUp(child);
     });
   }
 
@@ -119,11 +99,11 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
 
   addChild(spec: ChildSpec): Promise<void> {
     return this.#request("addChild", async () => {
-      const child = this.#place(spec);
+      const child = this.#register(spec);
       try {
-        const previous = this.#leaving.get(child.id);
+        const previous = this.#exiting.get(child.id);
         if (previous) await this.#stop(previous);
-        await this.#startOrClear(child);
+        await this.#startOrCleanUp(child);
       } catch (error) {
         this.#forget(child);
         throw error;
@@ -139,7 +119,7 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     return this.#request("restartChild", async () => {
       const child = this.#find(id);
       await this.#stop(child);
-      await this.#startOrClear(child);
+      await this.#startOrCleanUp(child);
     });
   }
 
@@ -152,25 +132,26 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   }
 
   override blockers(): Blocker[] {
-    return this.#lastFirst().flatMap((child) => child.blockers());
+    return this.#inStopOrder().flatMap((child) => child.blockers());
   }
 
   childExited(child: Child, reason: unknown, failure: Failure | undefined): void {
     // A crash that takes down linked children with it is one failure, and is reported once.
-    if (!isOrderly(reason) && (failure?.takeReport() ?? true))
+    if (!isNormalExit(reason) && (failure?.takeReport() ?? true))
       this.report(child, "crashed", reason);
     if (this.isStopping) return;
     if (child.isTemporary) this.#forget(child);
-    if (!child.restartsAfter(reason)) return;
+    if (!child.needsRestart(reason)) return;
     child.state = "exited";
-    const takeDown = () => void this.#inTurn(() => this.#takeDownGroup(child, reason));
-    // A group is taken down at once, so that children which crash because of this one are part of it.
-    if (this.#strategy !== GROUPS.one_for_one) return takeDown();
+    const restart = () => void this.#enqueue(() => this.#stopGroup(child, reason));
+    // A group is stopped at once, so that children which crash because of this one join the same
+    // restart.
+    if (this.#strategy !== GROUPS.one_for_one) return restart();
     // Other changes need not wait while a lone child cleans up.
     holdProcess();
     void detached(async () => {
-      await child.lastLifeOver;
-      takeDown();
+      await child.shutdownDone;
+      restart();
       releaseProcess();
     });
   }
@@ -180,23 +161,28 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     reportTo(this.#options.onError, `${subject} ${what}`, error, child.id);
   }
 
-  protected windDown(): void {
+  protected drain(): void {
     for (const undo of this.#backoffs) undo();
     for (const child of this.#children.values()) child.abandonStart();
-    void this.#inTurn(async () => {
-      for (const child of this.#lastFirst()) await this.#stop(child);
-      this.woundDown();
+    void this.#enqueue(async () => {
+      for (const child of this.#inStopOrder()) await this.#stop(child);
+      this.markStopped();
     });
   }
 
-  protected cutShort(): void {
-    const killed = this.#lastFirst().flatMap((child) => child.kill() ?? []);
-    for (const { process } of killed) this.leftovers.include(process.leftovers);
+  protected abort(): void {
+    const killed = this.#inStopOrder().flatMap((child) => child.kill() ?? []);
+    for (const { process } of killed) this.cleanup.include(process.cleanup);
     if (killed.length === 0) return;
-    this.defaultShutdown = killed.reduce((longest, { allowed }) => Math.max(longest, allowed), 0);
+    this.defaultShutdown = killed.reduce(
+      (longest, { timeout: allowed }) => Math.max(longest, allowed),
+      0,
+    );
   }
 
-  /** Whatever the reason, children get their shutdown time; only `kill` and a deadline deny it. */
+  /**
+   * Whatever the reason, children get their shutdown time. Only `kill` and a deadline cut it short.
+   */
   override exit(reason: unknown = "normal"): void {
     if (reason === "killed") super.exit(reason);
     else this.beginStop(reason);
@@ -210,11 +196,11 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     return GROUPS[this.#options.strategy ?? "one_for_one"];
   }
 
-  #lastFirst(): Child[] {
-    return [...this.#children.values(), ...this.#leaving.values()].reverse();
+  #inStopOrder(): Child[] {
+    return [...this.#children.values(), ...this.#exiting.values()].reverse();
   }
 
-  #place(spec: ChildSpec): Child {
+  #register(spec: ChildSpec): Child {
     const child = new Child(spec, this);
     if (this.#children.has(child.id)) {
       throw new JobwardenError("CONFLICT", `${this.label} already has a child "${child.id}"`);
@@ -231,11 +217,11 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   }
 
   #forget(child: Child): void {
-    const { id, lastLifeOver } = child;
+    const { id, shutdownDone: lastLifeOver } = child;
     if (this.#children.get(id) === child) this.#children.delete(id);
     if (!lastLifeOver) return;
-    this.#leaving.set(id, child);
-    void lastLifeOver.then(() => this.#leaving.get(id) === child && this.#leaving.delete(id));
+    this.#exiting.set(id, child);
+    void lastLifeOver.then(() => this.#exiting.get(id) === child && this.#exiting.delete(id));
   }
 
   async #await(child: Child, work: Promise<void>): Promise<void> {
@@ -252,7 +238,7 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     return this.#await(child, child.stop());
   }
 
-  async #startOrClear(child: Child): Promise<void> {
+  async #startOrCleanUp(child: Child): Promise<void> {
     this.#refuseIfStopping();
     try {
       await this.#await(child, child.start());
@@ -267,13 +253,13 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     if (child.isTemporary) this.#forget(child);
   }
 
-  async #takeDownGroup(child: Child, reason: unknown): Promise<void> {
+  async #stopGroup(child: Child, reason: unknown): Promise<void> {
     // Children that exit together, as linked ones do, are one group restart and count once.
     if (this.isStopping || child.state !== "exited") return;
-    const spent = this.#budget.spend(`Child "${child.id}" of ${this.label}`, reason);
-    if (spent) {
-      this.setExitFailure(spent);
-      return this.beginStop(spent);
+    const decision = this.#decideRestart(child, reason);
+    if ("error" in decision) {
+      this.setExitFailure(decision.error);
+      return this.beginStop(decision.error);
     }
     const group = this.#strategy(child, this.#children.values()).filter(
       ({ state }) => state !== "stopped",
@@ -283,17 +269,16 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
       member.group = group;
       if (!member.isTemporary) member.state = "restarting";
     }
-    if (!this.isStopping)
-      this.#after(this.#delayFor(child, reason), () => this.#bringUp(group, reason));
+    if (!this.isStopping) this.#enqueueAfter(decision.delay, () => this.#startGroup(group, reason));
   }
 
-  async #bringUp(group: Child[], reason: unknown): Promise<void> {
+  async #startGroup(group: Child[], reason: unknown): Promise<void> {
     for (const child of group) {
       if (this.isStopping || child.state !== "restarting" || child.group !== group) continue;
       try {
         child.restarts++;
-        announceRestart(this, child.id, reason);
-        await this.#startOrClear(child);
+        publishRestart(this, child.id, reason);
+        await this.#startOrCleanUp(child);
       } catch (error) {
         const wasGivenUp = this.isStopping && isCancellation(error) && !child.startFailure;
         if (!wasGivenUp) this.childExited(child, error, child.startFailure);
@@ -302,24 +287,27 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     }
   }
 
-  #delayFor(child: Child, reason: unknown): number {
-    const stayedUp = now() - child.startedAt >= this.#budget.within;
-    child.streak = stayedUp ? 1 : child.streak + 1;
-    try {
-      return backoffDelay(this.#options.backoff ?? 0, child.streak, reason);
-    } catch (error) {
-      this.report(child, "has a backoff that threw", error);
-      return 0;
-    }
+  #decideRestart(child: Child, reason: unknown): RestartDecision {
+    const stayedUp = now() - child.startedAt >= this.#intensity.within;
+    child.consecutiveRestarts = stayedUp ? 1 : child.consecutiveRestarts + 1;
+    return decideRestart(
+      { intensity: this.#intensity, backoff: this.#options.backoff },
+      {
+        label: `Child "${child.id}" of ${this.label}`,
+        reason,
+        attempt: child.consecutiveRestarts,
+        onBackoffError: (error) => this.report(child, "has a backoff that threw", error),
+      },
+    );
   }
 
   /** Even without a backoff the event loop gets a turn, so a crash loop cannot starve it. */
-  #after(ms: number, change: () => Promise<void>): void {
-    if (ms === 0) void this.#inTurn(() => new NativePromise<void>(nextTurn).then(change));
+  #enqueueAfter(ms: number, change: () => Promise<void>): void {
+    if (ms === 0) void this.#enqueue(() => new NativePromise<void>(nextTurn).then(change));
     else {
       const undo = startTimer(ms, () => {
         this.#backoffs.delete(undo);
-        void this.#inTurn(change);
+        void this.#enqueue(change);
       });
       this.#backoffs.add(undo);
     }
@@ -329,12 +317,15 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     if (this.isStopping) throw new JobwardenError("STOPPED", `${this.label} has stopped`);
   }
 
-  /** A change that a user has asked for. If the wait for it is a deadlock before its turn, it is not made. */
+  /**
+   * Queues a change that a user has asked for. If the wait for it rejects with `DEADLOCK` before
+   * its turn, the change is skipped.
+   */
   #request(where: string, change: () => Promise<void>): Promise<void> {
     return waitForService(
       where,
       (wait) =>
-        this.#inTurn(async () => {
+        this.#enqueue(async () => {
           if (!wait.isPending) return;
           this.#refuseIfStopping();
           await change().catch((error) => {
@@ -348,18 +339,25 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
     );
   }
 
-  #inTurn(change: () => Promise<void>): Promise<void> {
+  #enqueue(change: () => Promise<void>): Promise<void> {
     holdProcess();
-    const done = detached(() => this.#lastChange.then(change).finally(releaseProcess));
-    this.#lastChange = done.catch(ignore);
-    return done;
+    return detached(() => this.#changes.add(change).finally(releaseProcess));
   }
 }
 
 /**
  * Starts a supervisor and resolves once its children have started. If one fails to start, those
- * before it are stopped in reverse and the promise rejects with its error. So it is, with
+ * before it are stopped in reverse and the promise rejects with its error. The same happens, with
  * `STOPPED`, if the actor, job or supervisor that called this crashes or gives up during the boot.
+ *
+ * @example
+ * ```ts
+ * import { createPool, supervise } from "jobwarden";
+ *
+ * const app = await supervise([{ id: "mail", start: () => createPool({ size: 4 }) }]);
+ * console.log(app.tree());
+ * await app.stop();
+ * ```
  */
 export async function supervise(
   children: readonly ChildSpec[],
@@ -371,7 +369,7 @@ export async function supervise(
   const link = new CallerLink({ cancel: () => supervisor.exit("shutdown") });
   const booted = supervisor.boot(children);
   const caller = currentCaller();
-  const starter = caller instanceof Starter ? caller : undefined;
+  const starter = caller instanceof StartCaller ? caller : undefined;
   if (starter) starter.booting = supervisor;
   link.connect(caller, undefined);
   try {
