@@ -10,7 +10,7 @@ import type { JobState } from "../job/index.js";
 export type JobStatus = "blocked" | "delayed" | "parked" | "ready" | Exclude<JobState, "waiting">;
 
 /** The state that users see for a status. */
-export function stateOf(status: JobStatus): JobState {
+export function toState(status: JobStatus): JobState {
   const waits = status === "ready" || status === "delayed" || status === "blocked";
   return waits || status === "parked" ? "waiting" : status;
 }

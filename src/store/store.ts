@@ -30,7 +30,7 @@ export const STEP = 1000;
 export const STORE_VERSION = 2;
 
 /** How many bytes of inputs, results, notes, steps and errors the queue asks for in one answer. */
-export const MOST_BYTES = 8 * 1024 * 1024;
+export const MAX_ANSWER_BYTES = 8 * 1024 * 1024;
 
 /** How long a store keeps an enqueue's token, in milliseconds. */
 export const TOKEN_LIFE = 3_600_000;
@@ -42,7 +42,10 @@ export const HOUR = 3_600_000;
  * A notification that there may be ready jobs, ended jobs or commands to fetch. It may be lost,
  * late or repeated.
  */
-export type Hint = "ready" | "ended" | "inbox";
+export type Hint = (typeof HINTS)[number];
+
+/** Every kind of `Hint`. */
+export const HINTS = ["ready", "ended", "inbox"] as const;
 
 /** One holder of a named lock. */
 export interface LockRecord {
@@ -235,6 +238,6 @@ export interface StoreOptions {
 }
 
 /** A count of zero for every state. */
-export function noJobs(): Record<JobState, number> {
+export function zeroCounts(): Record<JobState, number> {
   return { waiting: 0, running: 0, finished: 0, failed: 0, cancelled: 0 };
 }

@@ -120,3 +120,15 @@ test.each([false, true])(
     expect(printed.split("\n")).toEqual(["waiting", "finished", "stopping", "stopped"]);
   },
 );
+
+test("a supervisor's changes take turns although queueMicrotask is faked", async () => {
+  const program = `
+    const app = await supervise([]);
+    const log = [];
+    const start = (id) => async () => { log.push("start " + id); await turn(); log.push("started " + id); return createPool() };
+    await Promise.all(["a", "b"].map((id) => app.addChild({ id, start: start(id) })));
+    await app.stop();
+    console.log(log.join());
+    restore();`;
+  expect(await output(FAKES.sinon, program)).toBe("start a,started a,start b,started b");
+});

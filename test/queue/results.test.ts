@@ -1,6 +1,6 @@
 import { isolate } from "jobwarden";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { MOST_BYTES } from "../../src/store/index.js";
+import { MAX_ANSWER_BYTES } from "../../src/store/index.js";
 import { memoryStore } from "../../src/store/memory/index.js";
 import { gate, range } from "../support/index.js";
 import { openQueue, untilInfo } from "../support/queue.js";
@@ -198,7 +198,7 @@ test("the queue asks for no answer that is much larger than the limit", async ()
   expect(await batch.onEnd.await()).toBe(20);
   expect((await queue.jobs({ tasks: ["echo"] })).jobs).toHaveLength(20);
   await expect.poll(() => heard).toEqual(Array(20).fill("finished"));
-  expect(largest).toBeLessThan(MOST_BYTES + 3 * size);
+  expect(largest).toBeLessThan(MAX_ANSWER_BYTES + 3 * size);
 });
 
 test("a page of large jobs ends early, and the next goes on from there", async () => {

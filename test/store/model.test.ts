@@ -1,7 +1,14 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { memoryStore } from "../../src/store/memory/index.js";
-import { beat, keyed, newJob, Probe, request, task } from "../../src/testing/conformance/probe.js";
+import {
+  keyed,
+  newHeartbeat,
+  newJob,
+  Probe,
+  request,
+  task,
+} from "../../src/testing/conformance/probe.js";
 import { sharedStores } from "../support/stores.js";
 
 const pick = (...values) => fc.constantFrom(...values);
@@ -157,7 +164,8 @@ class StoreDriver {
   retry = async ({ job }) => (await this.store.retry([{ id: this.id(job) }])).map(this.refusal);
   pass = ({ ms }) => this.probe.pass(ms);
   pause = ({ flag }) => this.store.setPaused("r", flag);
-  reconcile = ({ worker }) => this.store.heartbeat(beat(worker, { round: 1, missingAfter: 1e6 }));
+  reconcile = ({ worker }) =>
+    this.store.heartbeat(newHeartbeat(worker, { round: 1, missingAfter: 1e6 }));
 
   async report({ which, detail }) {
     const [claim] = this.claims.splice(which % (this.claims.length || 1), 1);
@@ -171,11 +179,11 @@ class StoreDriver {
   }
 
   async lose({ worker }) {
-    await this.store.heartbeat(beat(worker, { missingAfter: 1 }));
+    await this.store.heartbeat(newHeartbeat(worker, { missingAfter: 1 }));
     this.probe.pass(2);
     await this.probe.settle();
     const rescued = await this.store.rescue(1);
-    await this.store.heartbeat(beat(worker, { missingAfter: 1e6 }));
+    await this.store.heartbeat(newHeartbeat(worker, { missingAfter: 1e6 }));
     return rescued;
   }
 
@@ -230,7 +238,8 @@ describe.each(sharedStores)("the $name store", ({ open }) => {
       const [model, real] = drivers;
       try {
         for (const { store } of drivers) {
-          for (const id of ["a", "b"]) await store.heartbeat(beat(id, { missingAfter: 1e6 }));
+          for (const id of ["a", "b"])
+            await store.heartbeat(newHeartbeat(id, { missingAfter: 1e6 }));
         }
         for (const [index, step] of sequence.entries()) {
           expect(await real.run(step), `step ${index}`).toEqual(await model.run(step));

@@ -2,7 +2,7 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { memoryStore } from "../../src/store/memory/index.js";
 import { choosePlacement, TRANSITIONS } from "../../src/store/rules/index.js";
 import { sqliteStore } from "../../src/store/sqlite/index.js";
-import { beat, keyed, Probe } from "../../src/testing/conformance/probe.js";
+import { keyed, newHeartbeat, Probe } from "../../src/testing/conformance/probe.js";
 
 const WAITING = ["blocked", "delayed", "parked", "ready"];
 const ENDED = ["finished", "failed", "cancelled"];
@@ -93,7 +93,7 @@ describe.each([
     const clock = { now: 1_900_000_000_000 };
     const store = await open({ now: () => clock.now });
     onTestFinished(store.close);
-    await store.heartbeat(beat("w"));
+    await store.heartbeat(newHeartbeat("w"));
     return new Probe(store, clock);
   }
 

@@ -34,7 +34,8 @@ const HIDDEN_FIELDS = ["cause", "errors"];
 
 /** Converts an error to plain data, so that it can be sent to a thread or stored. */
 export function errorToData(error: Error): ErrorData {
-  const own = [...Object.keys(error), ...[...HIDDEN_FIELDS, "code"].filter((key) => key in error)];
+  const nonEnumerable = [...HIDDEN_FIELDS, "code"].filter((key) => key in error);
+  const own = [...Object.keys(error), ...nonEnumerable];
   const keys = own.filter((key) => key !== "name" && key !== "message" && key !== "stack");
   const stack = readField(error, "stack");
   return {

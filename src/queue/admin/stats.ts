@@ -1,6 +1,6 @@
 import { endsWithin } from "../../base/index.js";
 import type { JobState } from "../../job/index.js";
-import { HOUR, noJobs, type StoreStats, stateOf } from "../../store/index.js";
+import { HOUR, type StoreStats, toState, zeroCounts } from "../../store/index.js";
 import type { StoreClient } from "../client/store-client.js";
 
 /** Jobs by state. Of the `waiting`, those that cannot be claimed yet are also counted by their reason. */
@@ -37,9 +37,9 @@ export interface HourStats {
 const ADVANCE_WAIT = 2000;
 
 function sumCounts(groups: StoreStats["counts"]): JobCounts {
-  const counts = { ...noJobs(), delayed: 0, blocked: 0, parked: 0 };
+  const counts = { ...zeroCounts(), delayed: 0, blocked: 0, parked: 0 };
   for (const { status, count } of groups) {
-    counts[stateOf(status)] += count;
+    counts[toState(status)] += count;
     if (status === "delayed" || status === "blocked" || status === "parked")
       counts[status] += count;
   }

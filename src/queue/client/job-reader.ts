@@ -1,5 +1,10 @@
 import { inChunks } from "../../base/index.js";
-import { type JobOutcome, type JobRecord, MOST_BYTES, type Store } from "../../store/index.js";
+import {
+  type JobOutcome,
+  type JobRecord,
+  MAX_ANSWER_BYTES,
+  type Store,
+} from "../../store/index.js";
 
 /** Makes one call to the store: `StoreClient.once` or `StoreClient.retrying`. */
 export type CallStore = <T>(work: (store: Store) => Promise<T>) => Promise<T>;
@@ -13,7 +18,7 @@ export async function readOutcomes(
   for (const chunk of inChunks(all)) {
     for (let unread = chunk; unread.length > 0; ) {
       const ids = unread;
-      const jobs = await call((store) => store.outcomes(ids, MOST_BYTES));
+      const jobs = await call((store) => store.outcomes(ids, MAX_ANSWER_BYTES));
       for (const job of jobs) if (!job.isCut) found.set(job.id, job);
       unread = jobs.filter((job) => job.isCut).map((job) => job.id);
     }
@@ -28,7 +33,7 @@ export async function* readJobs(
 ): AsyncGenerator<{ now: number; jobs: JobRecord[] }> {
   for (let from = 0; from < all.length; ) {
     const ids = all.slice(from, from + 100);
-    const { now, jobs, unread = 0 } = await call((store) => store.read(ids, MOST_BYTES));
+    const { now, jobs, unread = 0 } = await call((store) => store.read(ids, MAX_ANSWER_BYTES));
     from += ids.length - unread;
     yield { now, jobs };
   }

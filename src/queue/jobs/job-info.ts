@@ -1,6 +1,6 @@
 import { decode } from "../../base/index.js";
 import type { JobState, Notes } from "../../job/index.js";
-import { type JobRecord, stateOf } from "../../store/index.js";
+import { type JobRecord, toState } from "../../store/index.js";
 import { unescapeKey } from "../format/names.js";
 import { type Policy, resolvePolicy } from "../format/policy.js";
 import { decodeFields, decodeResult } from "../format/values.js";
@@ -58,7 +58,7 @@ const toDate = (time: number | null) => (time === null ? undefined : new Date(ti
 
 /** A store's record as users see it. */
 export function toJobInfo(job: JobRecord, now: number, task: Policy | undefined): JobInfo {
-  const state = stateOf(job.status);
+  const state = toState(job.status);
   const detail = decodeResult(job);
   const key = job.key?.name === job.unique ? null : job.key;
   return {

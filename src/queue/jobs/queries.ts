@@ -79,7 +79,7 @@ export function readChangeFilter(where: string, filter: unknown): Selection {
 /** A page ends early once its jobs have this many characters of stored values. */
 const MAX_PAGE_SIZE = 128 * 1024 * 1024;
 
-function sizeOf({ input, result, notes, steps, errors }: JobRecord): number {
+function storedLength({ input, result, notes, steps, errors }: JobRecord): number {
   const pairs = [...notes, ...steps].map(([, json]) => json);
   const texts = [input, result, ...pairs, ...errors.map(({ error }) => error)];
   return texts.reduce((sum, text) => sum + (text?.length ?? 0), 0);
@@ -152,7 +152,7 @@ export class JobQueries {
     for await (const answer of readJobs(this.#client.retrying, ids.slice(0, limit))) {
       for (const job of answer.jobs) {
         if (size > MAX_PAGE_SIZE) return { jobs, total, next: jobs.at(-1)?.id };
-        size += sizeOf(job);
+        size += storedLength(job);
         jobs.push(toJobInfo(job, answer.now, this.#tasks.find(job.task)));
       }
     }

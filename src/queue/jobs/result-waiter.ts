@@ -1,7 +1,7 @@
 import { type WaitOptions, waitFor } from "../../actor/index.js";
 import { ignore, type Undo } from "../../base/index.js";
 import { hasEnded, type Outcome, unwrap } from "../../job/index.js";
-import { type JobOutcome, stateOf } from "../../store/index.js";
+import { type JobOutcome, toState } from "../../store/index.js";
 import { readOutcomes } from "../client/job-reader.js";
 import { jobNotFound } from "../client/refusals.js";
 import type { StoreClient } from "../client/store-client.js";
@@ -41,7 +41,7 @@ export class ResultWaiter {
         unwatch = this.poller.watch(id, {
           onPoll(job) {
             if (!job) return wait.reject(jobNotFound(id));
-            if (!hasEnded(stateOf(job.status))) return;
+            if (!hasEnded(toState(job.status))) return;
             unwatch();
             progress?.jobEnded(id);
             ended[index] = job;

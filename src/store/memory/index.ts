@@ -3,13 +3,13 @@
 import { callback, JobwardenError, readOptions } from "../../base/index.js";
 import {
   HOUR,
-  noJobs,
   STEP,
   STORE_VERSION,
   type Store,
   type StoreOptions,
-  stateOf,
   TOKEN_LIFE,
+  toState,
+  zeroCounts,
 } from "../index.js";
 import {
   chooseRescueTransition,
@@ -109,8 +109,8 @@ export function memoryStore(options?: StoreOptions): Store {
         .slice(0, limit);
     }),
     count: operation((filter) => {
-      const counts = noJobs();
-      for (const { status } of findJobs(db, filter)) counts[stateOf(status)]++;
+      const counts = zeroCounts();
+      for (const { status } of findJobs(db, filter)) counts[toState(status)]++;
       return counts;
     }),
     stats: operation(() => {

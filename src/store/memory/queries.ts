@@ -6,7 +6,7 @@ import {
   type Pairs,
   type Store,
   type StoreStats,
-  stateOf,
+  toState,
 } from "../index.js";
 import { chooseCutResults, isOverdue, type RecordSource, readWithinLimit } from "../rules/index.js";
 import { getOrCreate, type Row, type Tables } from "./tables.js";
@@ -87,7 +87,7 @@ export function findJobs(db: Tables, filter: JobFilter): Row[] {
   return [...db.jobs.values()].filter(
     (job) =>
       (ids?.has(job.id) ?? true) &&
-      (states?.includes(stateOf(job.status)) ?? true) &&
+      (states?.includes(toState(job.status)) ?? true) &&
       (queues?.includes(job.queue) ?? true) &&
       (tasks?.includes(job.task) ?? true) &&
       (notes?.some((name) => job.notes.has(name)) ?? true) &&

@@ -7,9 +7,9 @@ import {
   type Hint,
   type Inserted,
   type JobRecord,
-  noJobs,
   STORE_VERSION,
   type Store,
+  zeroCounts,
 } from "../index.js";
 import { Connections } from "./connection/connections.js";
 import { HintListener } from "./connection/hint-listener.js";
@@ -180,7 +180,7 @@ function createStore(connections: Connections, settings: Settings, server: Serve
     },
     keyHolders: (key) => call("keyHolders", { key }),
     list: (filter, before, limit) => call("list", { filter, before, limit }),
-    count: async (filter) => ({ ...noJobs(), ...(await call<object>("count", filter)) }),
+    count: async (filter) => ({ ...zeroCounts(), ...(await call<object>("count", filter)) }),
     stats: () => call("stats"),
     history: () => call("history"),
 

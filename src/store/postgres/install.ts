@@ -2,8 +2,8 @@
 import { createHash } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import { JobwardenError, sleep } from "../../base/index.js";
-import { refuseNewerSchema } from "../failures.js";
-import { HOUR, KEPT_ERRORS, MOST_BYTES, STEP, TOKEN_LIFE } from "../index.js";
+import { HOUR, KEPT_ERRORS, MAX_ANSWER_BYTES, STEP, TOKEN_LIFE } from "../index.js";
+import { refuseNewerSchema } from "../open-errors.js";
 import type { Connections } from "./connection/connections.js";
 import { MAX_MESSAGE_BYTES, type PostgresClient, queryJson } from "./driver.js";
 import type { Settings } from "./options.js";
@@ -66,7 +66,7 @@ function loadRoutines(schema: string): { sql: string; digest: string } {
     KEPT_ERRORS,
     MAX_MESSAGE_BYTES,
     MAX_ID: Number.MAX_SAFE_INTEGER,
-    MOST_BYTES,
+    MAX_ANSWER_BYTES,
     STEP,
     TOKEN_LIFE,
     VERSION,

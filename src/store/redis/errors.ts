@@ -1,6 +1,6 @@
 // Converts the errors of the driver and the server, and decides which are worth a retry.
 import { errorMessage, JobwardenError } from "../../base/index.js";
-import { refuseNewerSchema } from "../failures.js";
+import { refuseNewerSchema } from "../open-errors.js";
 import { SCHEMA_VERSION } from "./scripts.js";
 
 /** Error replies that a retry may get past, on this server or on one that replaces it. */

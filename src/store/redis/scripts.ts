@@ -2,7 +2,7 @@
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { JobwardenError } from "../../base/index.js";
-import { HOUR, KEPT_ERRORS, MOST_BYTES, STEP, SUSPECT_LOSSES, TOKEN_LIFE } from "../index.js";
+import { HOUR, KEPT_ERRORS, MAX_ANSWER_BYTES, STEP, SUSPECT_LOSSES, TOKEN_LIFE } from "../index.js";
 
 /** The version of the layout of the keys that the scripts read and write. */
 export const SCHEMA_VERSION = 2;
@@ -78,7 +78,7 @@ const CONSTANTS = {
   TOKEN_LIFE,
   HOUR,
   KEPT_ERRORS,
-  MOST_BYTES,
+  MAX_ANSWER_BYTES,
   SUSPECT_LOSSES,
 };
 const scripts = new Map<string, Script>();

@@ -5,7 +5,7 @@ import {
   type NewJob,
   type RetryChange,
   type StoreFailure,
-  stateOf,
+  toState,
 } from "../index.js";
 import { isEndStatus, type PlacementFacts } from "./transitions.js";
 
@@ -29,7 +29,7 @@ export function hasEnded(job: JobFacts): boolean {
 
 /** Whether a job waits and has never started. Only then do its parents and expiry matter. */
 export function isUnstarted(job: JobFacts): boolean {
-  return stateOf(job.status) === "waiting" && job.started === null;
+  return toState(job.status) === "waiting" && job.started === null;
 }
 
 /** Whether a job has missed its expiry. It can no longer be claimed, and `advance` will fail it. */

@@ -12,8 +12,8 @@ import {
   readOptions,
   text,
 } from "../../base/index.js";
-import { refuseNewerSchema } from "../failures.js";
 import type { StoreOptions } from "../index.js";
+import { refuseNewerSchema } from "../open-errors.js";
 import {
   Database,
   isConnection,

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { assertHas, beat, type Checks, idsOf, request, task } from "./probe.js";
+import { assertHas, type Checks, newHeartbeat, request, task, toIds } from "./probe.js";
 
 /** Which jobs a worker gets, and what happens when the worker is lost. */
 export const claims: Checks = {
@@ -35,7 +35,7 @@ export const claims: Checks = {
     const { jobs, nextDue } = await p.store.exchange([], request());
     assert(jobs.length === 0 && nextDue !== null && nextDue <= p.now + 1);
     p.pass(1);
-    assert.deepEqual(idsOf((await p.store.exchange([], request())).jobs), [id]);
+    assert.deepEqual(toIds((await p.store.exchange([], request())).jobs), [id]);
     assertHas(await p.store.exchange([], request()), { nextDue: null, more: false });
   },
 
@@ -77,7 +77,7 @@ export const claims: Checks = {
     const ids = await p.addMany(200);
     const workers = ["a", "b", "c", "d"];
     const drain = async (worker: string) => {
-      await p.store.heartbeat(beat(worker));
+      await p.store.heartbeat(newHeartbeat(worker));
       const mine: number[] = [];
       for (let got = -1; got !== 0; ) {
         const claimed = await p.claimIds({ worker, count: 7 });
@@ -106,7 +106,7 @@ export const claims: Checks = {
     const holding = [await p.take(held, { round: 1 })];
     await p.take(lost, { round: 2 });
     await p.take(later, { round: 3 });
-    await p.store.heartbeat(beat("w", { round: 2, holding }));
+    await p.store.heartbeat(newHeartbeat("w", { round: 2, holding }));
     await p.expect([held, lost, later], ["running", "ready", "running"]);
     assertHas(await p.job(lost), { losses: 0, spent: 0 });
   },
@@ -117,7 +117,7 @@ export const claims: Checks = {
     p.pass(1000);
     assert.deepEqual(await p.store.rescue(1e9), { workers: 0, jobs: 0 });
     p.pass(1);
-    await p.store.heartbeat(beat("b"));
+    await p.store.heartbeat(newHeartbeat("b"));
     assert.deepEqual(await p.store.rescue(999), { workers: 0, jobs: 0 });
     assert.deepEqual(await p.store.rescue(1000), { workers: 1, jobs: 1 });
     assertHas(await p.job(id), { status: "ready", losses: 1, spent: 0 });
@@ -135,7 +135,7 @@ export const claims: Checks = {
     const loseWorker = async () => {
       p.pass(2000);
       await p.store.rescue(1e9);
-      await p.store.heartbeat(beat("w"));
+      await p.store.heartbeat(newHeartbeat("w"));
     };
     for (let loss = 0; loss < 2; loss++) {
       assert.deepEqual(await p.claimIds({ tasks }), [a, b]);
@@ -166,8 +166,8 @@ export const claims: Checks = {
     const started = p.now;
     const { id } = await p.take(await p.add());
     p.pass(5);
-    await p.store.heartbeat(beat("b"));
-    await p.store.heartbeat(beat("w", { status: '{"a":1}' }));
+    await p.store.heartbeat(newHeartbeat("b"));
+    await p.store.heartbeat(newHeartbeat("w", { status: '{"a":1}' }));
     const [newer, older] = await p.store.workers();
     assertHas(newer, { id: "b", host: "h", pid: 1, missingAfter: 1000, jobs: [] });
     assertHas(older, { id: "w", status: '{"a":1}', started, lastHeartbeat: p.now, jobs: [id] });
@@ -175,7 +175,7 @@ export const claims: Checks = {
   },
 
   async "a command stays in an inbox until it is done, beside the claims still running"(p) {
-    await p.store.heartbeat(beat("b"));
+    await p.store.heartbeat(newHeartbeat("b"));
     const [first, second] = [
       { id: "z", body: "1" },
       { id: "a", body: "2" },

@@ -1,6 +1,15 @@
 import assert from "node:assert/strict";
 import { HOUR } from "../../store/index.js";
-import { assertHas, beat, type Checks, keyed, newJob, type Probe, request, task } from "./probe.js";
+import {
+  assertHas,
+  type Checks,
+  keyed,
+  newHeartbeat,
+  newJob,
+  type Probe,
+  request,
+  task,
+} from "./probe.js";
 
 const RELEASE = { type: "release", delay: 0 } as const;
 
@@ -11,11 +20,12 @@ const CHANGES = {
 
 const LEASE_ENDS = {
   reports: (p: Probe, id: number) => p.report({ id, claim: 1 }, RELEASE),
-  "says that it has no such claim": (p: Probe) => p.store.heartbeat(beat("first", { round: 1 })),
+  "says that it has no such claim": (p: Probe) =>
+    p.store.heartbeat(newHeartbeat("first", { round: 1 })),
   leaves: (p: Probe) => p.store.unregister("first"),
   async "is lost"(p: Probe) {
     p.pass(2000);
-    await p.store.heartbeat(beat("w"));
+    await p.store.heartbeat(newHeartbeat("w"));
     assert.deepEqual(await p.store.rescue(1e9), { workers: 1, jobs: 0 });
   },
 };
@@ -26,7 +36,7 @@ const leaseChecks = Object.entries(CHANGES).flatMap(([changed, change]) =>
     async (p: Probe) => {
       const [first = 0, second] = await p.addMany(2, keyed("k"));
       const unkeyed = await p.add();
-      await p.store.heartbeat(beat("first"));
+      await p.store.heartbeat(newHeartbeat("first"));
       await p.take(first, { worker: "first" });
       await p.store.cancel([first], null);
       assert.deepEqual(await change(p, first), [null]);

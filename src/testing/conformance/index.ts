@@ -7,7 +7,7 @@ import { jobs } from "./jobs.js";
 import { limits } from "./limits.js";
 import { operations } from "./operations.js";
 import { order } from "./order.js";
-import { beat, Probe } from "./probe.js";
+import { newHeartbeat, Probe } from "./probe.js";
 
 /** One check of a store. `run` rejects if the store fails it. */
 export interface ConformanceCheck {
@@ -44,7 +44,7 @@ export function storeConformance(
       const store = await open({ now: () => clock.now });
       try {
         if (name in version2Checks && store.version === undefined) return;
-        await store.heartbeat(beat("w"));
+        await store.heartbeat(newHeartbeat("w"));
         await check(new Probe(store, clock));
       } finally {
         await store.close();

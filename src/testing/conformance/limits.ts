@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { assertHas, beat, type Checks, keyed, newJob, request, task } from "./probe.js";
+import { assertHas, type Checks, keyed, newHeartbeat, newJob, request, task } from "./probe.js";
 
 /** Keys, limits across workers, and unique jobs. */
 export const limits: Checks = {
@@ -119,7 +119,7 @@ export const limits: Checks = {
       task({ name: "keyed" }),
     ];
     const workers = ["a", "b", "c", "d", "e", "f"];
-    await Promise.all(workers.map((worker) => p.store.heartbeat(beat(worker))));
+    await Promise.all(workers.map((worker) => p.store.heartbeat(newHeartbeat(worker))));
     await Promise.all(workers.map((worker) => p.claim({ worker, tasks })));
     await p.claim({ tasks });
     const running = async (name: string) => (await p.store.count({ tasks: [name] })).running;

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { HOUR, type JobFilter, noJobs } from "../../store/index.js";
+import { HOUR, type JobFilter, zeroCounts } from "../../store/index.js";
 import { assertHas, type Checks, keyed, newJob } from "./probe.js";
 
 /** Lists, statistics, pruning, locks and schedules. */
@@ -49,7 +49,11 @@ export const operations: Checks = {
       );
       assert.deepEqual(await p.store.list(filter, ids[0] ?? null, 1), ids.slice(1, 2));
     }
-    assert.deepEqual(await p.store.count({ batch: "b" }), { ...noJobs(), waiting: 1, finished: 1 });
+    assert.deepEqual(await p.store.count({ batch: "b" }), {
+      ...zeroCounts(),
+      waiting: 1,
+      finished: 1,
+    });
   },
 
   async "stats count every status by queue and task, and all jobs ever added"(p) {

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { assertHas, beat, type Checks, idsOf, keyed, newJob, task } from "./probe.js";
+import { assertHas, type Checks, keyed, newHeartbeat, newJob, task, toIds } from "./probe.js";
 
 const RELEASE = { type: "release", delay: 0 } as const;
 const UNSTARTED = { ...RELEASE, cause: "unstarted" } as const;
@@ -39,12 +39,12 @@ export const order: Checks = {
 
   async "a job that is interrupted, left behind or lost keeps its place"(p) {
     const [stopped = 0, left = 0, lost = 0, last] = await p.addMany(4);
-    for (const worker of ["leaving", "dying"]) await p.store.heartbeat(beat(worker));
+    for (const worker of ["leaving", "dying"]) await p.store.heartbeat(newHeartbeat(worker));
     const claim = await p.take(stopped);
     await p.take(left, { worker: "leaving" });
     await p.take(lost, { worker: "dying" });
     p.pass(2000);
-    await p.store.heartbeat(beat("w"));
+    await p.store.heartbeat(newHeartbeat("w"));
     await p.report(claim, { ...RELEASE, cause: "interrupted" });
     await p.store.unregister("leaving");
     await p.store.rescue(1e9);
@@ -91,7 +91,7 @@ export const order: Checks = {
     const id = await p.add({ expires: { after: 10 } });
     await p.take(id);
     p.pass(10);
-    await p.store.heartbeat(beat("w", { round: 1 }));
+    await p.store.heartbeat(newHeartbeat("w", { round: 1 }));
     await p.expect([id], ["EXPIRED"]);
   },
 
@@ -100,7 +100,7 @@ export const order: Checks = {
     const expiring = await p.add({ expires: { after: 10 } });
     const rated = await p.add(keyed("k", { rate: { limit: 9, per: 1 } }));
     const urgent = async () => (await p.claim()).filter((job) => job.mustStartNow);
-    assert.deepEqual(idsOf(await urgent()), [expiring, rated]);
+    assert.deepEqual(toIds(await urgent()), [expiring, rated]);
     await p.report({ id: expiring, claim: 1 }, RELEASE);
     assert.deepEqual(await urgent(), []);
   },

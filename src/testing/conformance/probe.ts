@@ -69,7 +69,7 @@ export function request(fields: Partial<ClaimRequest> = {}): ClaimRequest {
 }
 
 /** A heartbeat that ends no lease, except where `fields` says otherwise. */
-export function beat(id: string, fields: Partial<Heartbeat> = {}): Heartbeat {
+export function newHeartbeat(id: string, fields: Partial<Heartbeat> = {}): Heartbeat {
   return {
     id,
     host: "h",
@@ -83,7 +83,7 @@ export function beat(id: string, fields: Partial<Heartbeat> = {}): Heartbeat {
 }
 
 /** The ids of jobs or claims. */
-export function idsOf(jobs: ReadonlyArray<{ id: number }>): number[] {
+export function toIds(jobs: ReadonlyArray<{ id: number }>): number[] {
   return jobs.map(({ id }) => id);
 }
 
@@ -139,7 +139,7 @@ export class Probe {
   }
 
   async claimIds(fields?: Partial<ClaimRequest>): Promise<number[]> {
-    return idsOf(await this.claim(fields));
+    return toIds(await this.claim(fields));
   }
 
   /** Claims one job by its id, which must succeed. */

@@ -1,5 +1,11 @@
 import { describe, expect, test } from "vitest";
-import { beat, keyed, newJob, request, task } from "../../../src/testing/conformance/probe.js";
+import {
+  keyed,
+  newHeartbeat,
+  newJob,
+  request,
+  task,
+} from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
 import { connect, finishes, isSkipped, newUrl, openProbe, schemaOf, waitersOn } from "./support.js";
 
@@ -15,7 +21,7 @@ async function openCompetitors(count) {
 function workAll(probes, fields, isDone, handle = finishes) {
   const work = async ({ store }, index) => {
     const worker = `worker ${index}`;
-    await store.heartbeat(beat(worker, { missingAfter: 1e6 }));
+    await store.heartbeat(newHeartbeat(worker, { missingAfter: 1e6 }));
     for (let reports = []; reports.length > 0 || !(await isDone()); ) {
       const { jobs } = await store.exchange(reports, request({ ...fields, worker }));
       reports = await handle(jobs);
@@ -96,7 +102,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
     );
     const waiting = Promise.all(range(8).map(() => p.store.cancel([], null)));
     await expect.poll(() => waitersOn(holder)).toBe(3);
-    const withoutClaims = beat("w", { round: 1, status: '"alive"' });
+    const withoutClaims = newHeartbeat("w", { round: 1, status: '"alive"' });
     await p.store.heartbeat(withoutClaims);
     await holder.query("COMMIT");
     await waiting;
@@ -163,7 +169,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
     const [p, other] = await openCompetitors(2);
     for (const _ of range(25)) {
       await p.addMany(10);
-      await p.store.heartbeat(beat("w", { missingAfter: -1 }));
+      await p.store.heartbeat(newHeartbeat("w", { missingAfter: -1 }));
       const jobs = await p.claim({ count: 10 });
       const [{ accepted }, rescued] = await Promise.all([
         p.store.exchange(finishes(jobs), null),
@@ -183,7 +189,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
     const [p, other] = await openCompetitors(2);
     await p.addMany(50);
     for (const round of range(40)) {
-      await p.store.heartbeat(beat("w", { missingAfter: -1 }));
+      await p.store.heartbeat(newHeartbeat("w", { missingAfter: -1 }));
       const wanted = request({ tasks: [task({ maxLosses: 99 })] });
       await Promise.all([
         p.store.exchange([], wanted),

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { gunzipSync } from "node:zlib";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { beat, Probe, task } from "../../../src/testing/conformance/probe.js";
+import { newHeartbeat, Probe, task } from "../../../src/testing/conformance/probe.js";
 import { SAMPLE_NAME, SAMPLE_TIME } from "../../releases/sample.js";
 import { range } from "../../support/index.js";
 import { connect, isSkipped, newUrl, openStore, schemaOf, waitersOn } from "./support.js";
@@ -36,7 +36,7 @@ async function versionOne() {
       return (await call("enqueue", { parcels: [parcel], token, needsBaton: true }))[0].ids;
     },
     async claim(id, limits) {
-      await call("heartbeat", beat("old"));
+      await call("heartbeat", newHeartbeat("old"));
       const tasks = [{ name: "t", most: 1, ...limits }];
       const request = { worker: "old", round: 1, queues: [], tasks, maxLosses: [3], only: { id } };
       await call("exchange", { ids: "{}", claims: "{}", results: [], request });
@@ -48,7 +48,7 @@ async function versionOne() {
   async function upgrade(options) {
     const clock = { now: NOW };
     const store = await openStore({ url, now: () => clock.now, ...options });
-    await store.heartbeat(beat("w", { missingAfter: 1e9 }));
+    await store.heartbeat(newHeartbeat("w", { missingAfter: 1e9 }));
     return new Probe(store, clock);
   }
   /** Upgrades while `call` waits for the migration's lock. `late` gives its answer or its error's message. */
@@ -117,7 +117,7 @@ describe.skipIf(isSkipped)("the migration of a PostgreSQL store from version 1",
     const others = [{ id, claim: 1, type: "failed", error: "0" }];
     await expect(old.call("exchange", { ids: "{}", others })).rejects.toThrow(UPGRADE);
     await expect(old.call("exchange", { ids: "{}", request: {} })).rejects.toThrow(UPGRADE);
-    await expect(old.call("heartbeat", beat("old"))).rejects.toThrow(UPGRADE);
+    await expect(old.call("heartbeat", newHeartbeat("old"))).rejects.toThrow(UPGRADE);
     await expect(old.enqueue([{}], { token: "new" })).rejects.toThrow(UPGRADE);
     const inTransaction = `SELECT ${schema}.dispatch('enqueueIn', '{}', NULL, false)`;
     await expect(admin.query(inTransaction)).rejects.toThrow(UPGRADE);

@@ -1,6 +1,12 @@
 import { describe, expect, test } from "vitest";
 import { VERSION } from "../../../src/store/postgres/install.js";
-import { beat, keyed, newJob, request, task } from "../../../src/testing/conformance/probe.js";
+import {
+  keyed,
+  newHeartbeat,
+  newJob,
+  request,
+  task,
+} from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
 import { connect, finishes, isSkipped, newUrl, openProbe, openStore, schemaOf } from "./support.js";
 
@@ -90,7 +96,7 @@ async function exercise(p) {
   await store.workers();
   await store.inbox("w", []);
   await store.cancel([maker], null);
-  await store.heartbeat(beat("w", { round: 9, missingAfter: 1e6 }));
+  await store.heartbeat(newHeartbeat("w", { round: 9, missingAfter: 1e6 }));
   await p.settle();
   await store.prune("cancelled", 0, '["", "", 0]');
   await store.remove([maker, parent, plain, child, ...made]);

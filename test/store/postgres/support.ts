@@ -1,7 +1,7 @@
 import { postgresStore } from "jobwarden/postgres";
 import pg from "pg";
 import { onTestFinished } from "vitest";
-import { beat, Probe } from "../../../src/testing/conformance/probe.js";
+import { newHeartbeat, Probe } from "../../../src/testing/conformance/probe.js";
 import { isPostgresInstalled, startPostgres } from "../../support/servers/postgres.js";
 import shared from "../../support/stores/postgres.js";
 
@@ -36,7 +36,7 @@ export async function openStore(options) {
 /** A probe of a store on the server's own clock, with the worker `w` registered. */
 export async function openProbe(options) {
   const store = await openStore(options);
-  await store.heartbeat(beat("w", { missingAfter: 1e6 }));
+  await store.heartbeat(newHeartbeat("w", { missingAfter: 1e6 }));
   return new Probe(store, {});
 }
 

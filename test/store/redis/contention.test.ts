@@ -1,5 +1,11 @@
 import { describe, expect, test } from "vitest";
-import { beat, keyed, newJob, request, task } from "../../../src/testing/conformance/probe.js";
+import {
+  keyed,
+  newHeartbeat,
+  newJob,
+  request,
+  task,
+} from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
 import { isSkipped, ownServer, probeAt } from "./support.js";
 
@@ -18,7 +24,7 @@ describe.skipIf(isSkipped)("stores that compete for one Redis server", () => {
     const running = new Set();
     const tasks = [task({ concurrency: 4 })];
     const work = async ({ store }, worker) => {
-      await store.heartbeat(beat(worker));
+      await store.heartbeat(newHeartbeat(worker));
       let reports = [];
       while (started.length < ids.length || reports.length > 0) {
         for (const { key } of reports) running.delete(key);
@@ -61,7 +67,7 @@ describe.skipIf(isSkipped)("stores that compete for one Redis server", () => {
   test("let either a rescue or a late report stand, never both", async () => {
     const [slow, rescuer] = await competitors(2);
     for (const round of range(10)) {
-      await slow.store.heartbeat(beat("late", { missingAfter: 0 }));
+      await slow.store.heartbeat(newHeartbeat("late", { missingAfter: 0 }));
       const claim = await slow.take(await slow.add(), { worker: "late" });
       const racers = [() => slow.finish(claim), () => rescuer.store.rescue(0)];
       const answers = await Promise.all(

@@ -1,8 +1,9 @@
 import { describe, expect, test } from "vitest";
-import { beat, idsOf, keyed, newJob } from "../../../src/testing/conformance/probe.js";
+import { keyed, newHeartbeat, newJob, toIds } from "../../../src/testing/conformance/probe.js";
 import { isSkipped, ownServer, probeAt } from "./support.js";
 
-const isBack = (probe) => expect.poll(() => probe.store.heartbeat(beat("w"))).toBeUndefined();
+const isBack = (probe) =>
+  expect.poll(() => probe.store.heartbeat(newHeartbeat("w"))).toBeUndefined();
 
 describe.skipIf(isSkipped)("a Redis server that has lost data", () => {
   test("gives no id again when it comes back empty, though a new process gets there first", async () => {
@@ -46,7 +47,7 @@ describe.skipIf(isSkipped)("a Redis server that has lost data", () => {
       await isBack(old);
       expect(await old.store.update([{ ...lost.claim, step: ["s", "1"] }])).toEqual([false]);
       expect(await old.finish(lost.claim)).toBe(false);
-      await fresh.store.heartbeat(beat("w", { round: 1, holding: [next.claim] }));
+      await fresh.store.heartbeat(newHeartbeat("w", { round: 1, holding: [next.claim] }));
       expect(await fresh.finish(next.claim)).toBe(true);
       lost = next;
     }
@@ -116,10 +117,10 @@ describe.skipIf(isSkipped)("a Redis store's ids", () => {
     expect(await store.keyHolders("k")).toEqual([last - 2]);
     expect(await probe.job(last - 2)).toMatchObject({ maker, children: [last] });
     expect(await probe.claimIds()).toEqual([last - 2, last - 1]);
-    expect(idsOf((await store.inbox("w", [])).running)).toEqual([maker, last - 2, last - 1]);
+    expect(toIds((await store.inbox("w", [])).running)).toEqual([maker, last - 2, last - 1]);
     await store.cancel([maker], null);
     await probe.settle();
-    expect(idsOf(await store.takeEndings())).toEqual([last - 2, last]);
+    expect(toIds(await store.takeEndings())).toEqual([last - 2, last]);
     expect(server.cli("HGET", "{jobwarden}:meta", "lastId")).toBe(String(last));
   });
 });

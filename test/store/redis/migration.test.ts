@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { idsOf, task } from "../../../src/testing/conformance/probe.js";
+import { task, toIds } from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
 import { isSkipped, keysOn, ownServer, probeAt, proxyTo } from "./support.js";
 import { writeVersion1 } from "./version1.js";
@@ -120,7 +120,7 @@ describe.skipIf(isSkipped)("a Redis store of schema version 1", () => {
     await writeVersion1(server.url, 3, () => ({ input: JSON.stringify("x".repeat(5000)) }));
     const probe = await probeAt(server.url);
     server.cli("CONFIG", "SET", "slowlog-log-slower-than", 0);
-    expect(idsOf(await probe.claim({ maxBytes: 1 }))).toEqual([1]);
+    expect(toIds(await probe.claim({ maxBytes: 1 }))).toEqual([1]);
     expect(server.cli("SLOWLOG", "GET", -1)).toMatch(/HMGET\n\S+inputs\n0+1\n(?!0+2\n)/);
   });
 });

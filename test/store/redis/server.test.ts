@@ -1,5 +1,11 @@
 import { describe, expect, test, vi } from "vitest";
-import { beat, keyed, newJob, request, task } from "../../../src/testing/conformance/probe.js";
+import {
+  keyed,
+  newHeartbeat,
+  newJob,
+  request,
+  task,
+} from "../../../src/testing/conformance/probe.js";
 import { isSkipped, keysOn, numbered, ownServer, probeAt } from "./support.js";
 
 const full = { code: "STORE", message: expect.stringContaining("maxmemory") };
@@ -81,7 +87,7 @@ describe.skipIf(isSkipped)("a Redis server", () => {
     const probe = await probeAt(server.url);
     const lost = await probe.add();
     server.cli("FLUSHALL");
-    await expect.poll(() => probe.store.heartbeat(beat("w"))).toBeUndefined();
+    await expect.poll(() => probe.store.heartbeat(newHeartbeat("w"))).toBeUndefined();
     const id = await probe.add();
     expect(id).toBeGreaterThan(lost);
     expect(await probe.claimIds()).toEqual([id]);

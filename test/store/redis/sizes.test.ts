@@ -1,15 +1,15 @@
 import { describe, expect, test } from "vitest";
-import { MOST_BYTES } from "../../../src/store/index.js";
-import { idsOf, request, task } from "../../../src/testing/conformance/probe.js";
+import { MAX_ANSWER_BYTES } from "../../../src/store/index.js";
+import { request, task, toIds } from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
 import { isSkipped, ownServer, probeAt } from "./support.js";
 
 const LARGE = JSON.stringify("x".repeat(1_100_000));
 
-/** A server that closes a connection whose reply is much over `MOST_BYTES`. */
+/** A server that closes a connection whose reply is much over `MAX_ANSWER_BYTES`. */
 async function strictProbe() {
   const server = await ownServer();
-  server.cli("CONFIG", "SET", "client-output-buffer-limit", `normal ${1.5 * MOST_BYTES} 0 0`);
+  server.cli("CONFIG", "SET", "client-output-buffer-limit", `normal ${1.5 * MAX_ANSWER_BYTES} 0 0`);
   return probeAt(server.url);
 }
 
@@ -23,11 +23,11 @@ describe.skipIf(isSkipped)("a Redis store with large values", () => {
       result: LARGE,
     }));
     await probe.store.exchange(reports, null);
-    const whole = (jobs) => idsOf(jobs.filter(({ result }) => result === LARGE));
+    const whole = (jobs) => toIds(jobs.filter(({ result }) => result === LARGE));
     expect(whole(await probe.store.outcomes(ids))).toEqual(ids);
-    expect(whole(await probe.store.outcomes(ids, MOST_BYTES))).toEqual(ids.slice(0, 7));
+    expect(whole(await probe.store.outcomes(ids, MAX_ANSWER_BYTES))).toEqual(ids.slice(0, 7));
     expect(whole((await probe.store.read(ids)).jobs)).toEqual(ids);
-    const { jobs, unread } = await probe.store.read(ids, 2 * MOST_BYTES);
+    const { jobs, unread } = await probe.store.read(ids, 2 * MAX_ANSWER_BYTES);
     expect([whole(jobs), unread]).toEqual([ids.slice(0, 15), 5]);
   });
 
@@ -48,7 +48,7 @@ describe.skipIf(isSkipped)("a Redis store with large values", () => {
     expect(await probe.store.advance()).toBe(true);
     await probe.settle();
     const taken = [await probe.store.takeEndings(), await probe.store.takeEndings()];
-    expect(idsOf(taken.flat())).toEqual(made);
+    expect(toIds(taken.flat())).toEqual(made);
   });
 
   test("keeps a claim of small inputs within maxBytes too", async () => {

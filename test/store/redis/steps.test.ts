@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { beat, idsOf, newJob, request } from "../../../src/testing/conformance/probe.js";
+import { newHeartbeat, newJob, request, toIds } from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
 import { isSkipped, ownServer, probeAt } from "./support.js";
 
@@ -89,7 +89,7 @@ describe.skipIf(isSkipped)("work that takes a Redis store several scripts", () =
     const { store } = probe;
     await probe.addMany(4200);
     for (const worker of ["a", "b", "c"]) {
-      await store.heartbeat(beat(worker));
+      await store.heartbeat(newHeartbeat(worker));
       for (const _ of range(2)) await store.exchange([], request({ worker, count: 700 }));
     }
     const listed = (await store.workers()).map(({ id, jobs }) => `${id} ${jobs.length}`);
@@ -98,7 +98,7 @@ describe.skipIf(isSkipped)("work that takes a Redis store several scripts", () =
     now += 2000;
     expect(await store.rescue(1000)).toEqual({ workers: 2, jobs: 2800 });
     expect(await store.count({})).toMatchObject({ waiting: 4200, running: 0 });
-    expect(idsOf(await store.workers())).toEqual(["w"]);
+    expect(toIds(await store.workers())).toEqual(["w"]);
   });
 
   test("thousands of locks and schedules are listed and reset", async () => {

@@ -1,6 +1,6 @@
 import { redisStore } from "jobwarden/redis";
 import { onTestFinished } from "vitest";
-import { beat, newJob, Probe } from "../../../src/testing/conformance/probe.js";
+import { newHeartbeat, newJob, Probe } from "../../../src/testing/conformance/probe.js";
 import { faultyProxy } from "../../support/faulty-proxy.js";
 import { range } from "../../support/index.js";
 import { isRedisInstalled, startRedis } from "../../support/servers/redis.js";
@@ -33,7 +33,7 @@ export async function openStore(options) {
 /** A probe of a store on the real clock, with worker `w` registered. */
 export async function probeAt(url, options) {
   const store = await openStore({ url, ...options });
-  await store.heartbeat(beat("w", { missingAfter: 1e9 }));
+  await store.heartbeat(newHeartbeat("w", { missingAfter: 1e9 }));
   return new Probe(store, { now: 0 });
 }
 

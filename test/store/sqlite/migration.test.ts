@@ -4,7 +4,7 @@ import { gunzipSync } from "node:zlib";
 import { sqliteStore } from "jobwarden/sqlite";
 import { expect, onTestFinished, test } from "vitest";
 import { VERSION_1 } from "../../../src/store/sqlite/migrations/1.js";
-import { beat, request, task } from "../../../src/testing/conformance/probe.js";
+import { newHeartbeat, request, task } from "../../../src/testing/conformance/probe.js";
 import { range, tempFolder } from "../../support/index.js";
 import { startRole } from "../../support/queue-process.js";
 import { connect, execAndClose } from "./drivers.js";
@@ -34,7 +34,7 @@ async function migrated(jobs, sql = "") {
   const clock = { now: NOW };
   const store = await sqliteStore({ path, now: () => clock.now });
   onTestFinished(store.close);
-  await store.heartbeat(beat("new", { missingAfter: 1e6 }));
+  await store.heartbeat(newHeartbeat("new", { missingAfter: 1e6 }));
   const claim = async (limits = {}, reports = []) => {
     const wanted = request({
       worker: "new",

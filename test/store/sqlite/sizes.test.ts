@@ -1,8 +1,8 @@
 import { sqliteStore } from "jobwarden/sqlite";
 import { expect, test } from "vitest";
-import { HOUR, MOST_BYTES, STEP } from "../../../src/store/index.js";
+import { HOUR, MAX_ANSWER_BYTES, STEP } from "../../../src/store/index.js";
 import { memoryStore } from "../../../src/store/memory/index.js";
-import { beat, newJob, request, task } from "../../../src/testing/conformance/probe.js";
+import { newHeartbeat, newJob, request, task } from "../../../src/testing/conformance/probe.js";
 import { coded } from "../../support/in-process.js";
 import { range } from "../../support/index.js";
 import { connect, drivers } from "./drivers.js";
@@ -39,7 +39,7 @@ test("a long reason is copied to the jobs of a cancelled maker, and given back, 
   const { store, add } = await setUp();
   const [maker] = await add([{}]);
   await add(range(5).map(() => ({ maker })));
-  await store.cancel([maker], "1".repeat(MOST_BYTES / 2));
+  await store.cancel([maker], "1".repeat(MAX_ANSWER_BYTES / 2));
   expect(await store.advance()).toBe(true);
   expect(await store.count({})).toMatchObject({ cancelled: 3, waiting: 3 });
   while (await store.advance());
@@ -93,7 +93,7 @@ test.each([false, true])(
       minPriority: 1,
     });
     const listClaims = async (each) => {
-      await each.heartbeat(beat("w"));
+      await each.heartbeat(newHeartbeat("w"));
       await each.enqueue([{ jobs }]);
       const claims = [];
       for (const _ of range(20))
@@ -123,7 +123,7 @@ test("a claim runs no more statements when hundreds of tasks are merely defined"
   };
   const { store, add } = await setUp(db);
   await add(range(3).map(() => ({ task: "t0", queue: "q0" })));
-  await store.heartbeat(beat("w"));
+  await store.heartbeat(newHeartbeat("w"));
   const cost = async (tasks, queues) => {
     statements = 0;
     const { jobs } = await store.exchange(

@@ -3,7 +3,7 @@ import {
   type Claim,
   type ClaimRequest,
   type Exchanged,
-  MOST_BYTES,
+  MAX_ANSWER_BYTES,
   type Report,
 } from "../../../store/index.js";
 import { toJobLabel } from "../../client/events.js";
@@ -96,7 +96,7 @@ export class ClaimTracker {
     this.#roundsInFlight.add(round);
     this.#trouble ??= { waitingSince: now() };
     try {
-      const request = claim && { ...claim, worker: worker.id, round, maxBytes: MOST_BYTES };
+      const request = claim && { ...claim, worker: worker.id, round, maxBytes: MAX_ANSWER_BYTES };
       const reports = batch.map(({ report }) => report);
       const answer = await worker.client.once((store) => store.exchange(reports, request));
       const claimed = answer.jobs.map(

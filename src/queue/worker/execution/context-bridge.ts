@@ -22,7 +22,7 @@ import {
   type JobOutcome,
   type JobRecord,
   type JobUpdate,
-  stateOf,
+  toState,
 } from "../../../store/index.js";
 import { readOutcomes } from "../../client/job-reader.js";
 import { claimLostError, jobNotFound } from "../../client/refusals.js";
@@ -134,7 +134,7 @@ export class ContextBridge implements ContextJob, TaskBridge {
       .flatMap((id) => found.get(id) ?? [])
       .map((job) => ({
         id: String(job.id),
-        state: stateOf(job.status),
+        state: toState(job.status),
         detail: encodedDetail(job),
       }));
   }

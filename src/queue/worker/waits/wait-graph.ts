@@ -1,6 +1,6 @@
 import { inChunks } from "../../../base/index.js";
 import { hasEnded } from "../../../job/index.js";
-import { type JobRecord, stateOf } from "../../../store/index.js";
+import { type JobRecord, toState } from "../../../store/index.js";
 import { pickFromJobs } from "../../client/job-reader.js";
 import type { StoreClient } from "../../client/store-client.js";
 import type { Waiter } from "../../format/worker-status.js";
@@ -124,7 +124,7 @@ export class WaitGraph {
     // Any of them may end its wait, as by failing, so it counts as stuck only if all of them are.
     if (awaited) return [{ jobs: awaited, count: isBlocked ? awaited.length : NEVER }];
     const job = this.#nodes.get(id);
-    if (!job || stateOf(job.status) !== "waiting") return [];
+    if (!job || toState(job.status) !== "waiting") return [];
     const obstacles = [this.#taskLimitObstacle(job)];
     if (job.status === "blocked") obstacles.push(await this.#parentObstacle(job));
     if (job.status === "parked") obstacles.push(await this.#keyObstacle(job));
@@ -145,7 +145,7 @@ export class WaitGraph {
     const jobs: number[] = [];
     for (const ids of inChunks(parents.slice(0, MAX_JOBS))) {
       const outcomes = await this.#client.once((store) => store.outcomes(ids, 1));
-      jobs.push(...outcomes.filter((job) => !hasEnded(stateOf(job.status))).map((job) => job.id));
+      jobs.push(...outcomes.filter((job) => !hasEnded(toState(job.status))).map((job) => job.id));
     }
     return { jobs, count: parents.length > MAX_JOBS ? NEVER : jobs.length };
   }

@@ -1,10 +1,8 @@
 import { endsWithin, exponential, ignore, startTimer, type Undo } from "../../../base/index.js";
-import type { Hint } from "../../index.js";
+import { HINTS, type Hint } from "../../index.js";
 import type { PooledClient, PostgresPool } from "../driver.js";
 import type { Connections } from "./connections.js";
 import { discard } from "./pools.js";
-
-const HINTS: Hint[] = ["ready", "ended", "inbox"];
 
 const reconnectDelay = exponential(50, 2000);
 

@@ -1,6 +1,6 @@
 import { Socket } from "node:net";
 import { detached, endsWithin, hasMethods, ignore } from "../../../base/index.js";
-import { loadDriver } from "../../failures.js";
+import { loadDriver } from "../../open-errors.js";
 import type { PooledClient, PostgresPool } from "../driver.js";
 import type { Settings } from "../options.js";
 

@@ -1,6 +1,6 @@
 import type { Cluster, ClusterOptions, Redis, RedisOptions } from "ioredis";
 import { ignore, MAX_TIMEOUT } from "../../../base/index.js";
-import { loadDriver } from "../../failures.js";
+import { loadDriver } from "../../open-errors.js";
 import type { Settings } from "../options.js";
 import type { Address } from "../url.js";
 

@@ -1,10 +1,8 @@
 import { ignore, nextMicrotask, startTimer, type Undo } from "../../../base/index.js";
-import type { Hint } from "../../index.js";
+import { HINTS, type Hint } from "../../index.js";
 import type { Settings } from "../options.js";
 import type { Client, ClientFactory } from "./client-factory.js";
 import { ReconnectingClient } from "./reconnecting-client.js";
-
-const HINTS: readonly Hint[] = ["ready", "ended", "inbox"];
 
 /**
  * The delay before subscribing again after a failure. It doubles from the minimum to the maximum.

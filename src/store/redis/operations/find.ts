@@ -1,5 +1,5 @@
 import type { JobState } from "../../../job/index.js";
-import { type JobFilter, noJobs } from "../../index.js";
+import { type JobFilter, zeroCounts } from "../../index.js";
 import { splitIntoChunks } from "../chunks.js";
 import type { ScriptRunner } from "../connection/script-runner.js";
 import { padId } from "../encoding.js";
@@ -43,7 +43,7 @@ export async function count(
   wanted: JobFilter,
 ): Promise<Record<JobState, number>> {
   type Step = { counts: Record<JobState, number>; last: string | false };
-  const totals = noJobs();
+  const totals = zeroCounts();
   for (const filter of splitFilter(wanted, null)) {
     let before: string | false = false;
     do {

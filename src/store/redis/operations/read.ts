@@ -4,7 +4,7 @@ import {
   type JobOutcome,
   type JobRecord,
   type JobStatus,
-  MOST_BYTES,
+  MAX_ANSWER_BYTES,
   type Pairs,
   STEP,
   type Store,
@@ -127,7 +127,7 @@ async function fetchRest(runner: ScriptRunner, found: FoundJob, [, , notes, step
 }
 
 /**
- * `Store.read`. Whatever `maxBytes` is, one script returns at most `MOST_BYTES`, or a single job.
+ * `Store.read`. Whatever `maxBytes` is, one script returns at most `MAX_ANSWER_BYTES`, or a single job.
  */
 export async function read(
   runner: ScriptRunner,
@@ -138,13 +138,13 @@ export async function read(
   const jobs: JobRecord[] = [];
   for (let from = 0, bytesLeft = maxBytes; ; ) {
     const chunk = ids.slice(from, from + MAX_JOBS_PER_READ);
-    const isLastReply = bytesLeft <= MOST_BYTES;
+    const isLastReply = bytesLeft <= MAX_ANSWER_BYTES;
     const [{ now, found, used, done }, texts] = await runner.runWithTexts<Step, JobTexts[]>(
       "read",
       {
         ids: chunk.map(padId),
         relatives: MAX_RELATIVES_PER_READ,
-        maxBytes: Math.min(bytesLeft, MOST_BYTES),
+        maxBytes: Math.min(bytesLeft, MAX_ANSWER_BYTES),
         mustReturnOne: jobs.length === 0 || !isLastReply,
       },
     );
@@ -200,7 +200,7 @@ export async function outcomes(
   const whole: JobOutcome[] = [];
   let wanted = ids;
   do {
-    const found = await outcomesWithin(runner, wanted, MOST_BYTES);
+    const found = await outcomesWithin(runner, wanted, MAX_ANSWER_BYTES);
     for (const outcome of found) if (!outcome.isCut) whole.push(outcome);
     wanted = found.filter(({ isCut }) => isCut).map(({ id }) => id);
   } while (wanted.length > 0);

@@ -4,7 +4,7 @@ import { createRequire } from "node:module";
 import { basename } from "node:path";
 import type BetterSqlite from "better-sqlite3";
 import { JobwardenError } from "../../../base/index.js";
-import { loadDriver } from "../../failures.js";
+import { loadDriver } from "../../open-errors.js";
 import type { SqliteConnection } from "./database.js";
 
 /** The drivers that a store can open a file with. */

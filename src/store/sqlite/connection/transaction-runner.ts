@@ -1,6 +1,5 @@
-import PQueue from "p-queue";
-import { hasCode, JobwardenError, now, sleep } from "../../../base/index.js";
-import { refuseNewerSchema } from "../../failures.js";
+import { hasCode, JobwardenError, now, SerialQueue, sleep } from "../../../base/index.js";
+import { refuseNewerSchema } from "../../open-errors.js";
 import { MIGRATIONS } from "../migrations/index.js";
 import { type Database, toStoreError } from "./database.js";
 import type { GuardedFile } from "./guarded-file.js";
@@ -28,11 +27,8 @@ export class TransactionRunner {
   /** Undefined if the connection is the user's. */
   readonly guardedFile: GuardedFile | undefined;
   readonly #clock: (() => number) | undefined;
-  /**
-   * The writes that are waiting for the lock, which take turns in the order of their calls. It is never
-   * cleared, since that would leave their promises pending. After a close each one gets its turn, and rejects.
-   */
-  readonly #waitingWrites = new PQueue({ concurrency: 1 });
+  /** The writes that are waiting for the lock, in the order of their calls. After a close, each rejects in its turn. */
+  readonly #waitingWrites = new SerialQueue();
   isMigrated = false;
   isClosed = false;
 
@@ -59,8 +55,7 @@ export class TransactionRunner {
    * an idle worker's poll holds nobody up.
    */
   async write<T>(work: (tx: Transaction) => T, mayOnlyRead = false): Promise<T> {
-    // With a concurrency of 1, a write is running whenever any is queued.
-    if (this.#waitingWrites.pending === 0 || mayOnlyRead) {
+    if (!this.#waitingWrites.isBusy || mayOnlyRead) {
       try {
         return this.#runChecked(() =>
           this.#transact(mayOnlyRead ? "BEGIN" : "BEGIN IMMEDIATE", work),

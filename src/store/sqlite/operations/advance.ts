@@ -1,6 +1,6 @@
 // The work that follows from time and from earlier operations: expiries, delays and cascades. A cascade
 // is stored work: to apply a parent's verdict to its children, or to cancel the jobs of a cancelled maker.
-import { MOST_BYTES, STEP } from "../../index.js";
+import { MAX_ANSWER_BYTES, STEP } from "../../index.js";
 import { TRANSITIONS, type Verdict } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
 import { addEnding } from "../tables/endings.js";
@@ -54,7 +54,7 @@ function runCascade(tx: Transaction, rowid: number, budget: number): number {
     rowid,
   ) as Cascade;
   // Each job that is cancelled gets a copy of the reason, so a long one makes the step shorter.
-  const limit = Math.min(budget, Math.ceil(MOST_BYTES / (detail?.length || 1)));
+  const limit = Math.min(budget, Math.ceil(MAX_ANSWER_BYTES / (detail?.length || 1)));
   let done: number;
   if (kind === "made") {
     const ids = db.values<number>(
@@ -85,7 +85,7 @@ function runCascade(tx: Transaction, rowid: number, budget: number): number {
   }
   if (done === limit) return budget;
   db.run("DELETE FROM jobwarden_cascades WHERE rowid = ?", rowid);
-  return Math.max(done, Math.ceil((done * (detail?.length ?? 0) * STEP) / MOST_BYTES), 1);
+  return Math.max(done, Math.ceil((done * (detail?.length ?? 0) * STEP) / MAX_ANSWER_BYTES), 1);
 }
 
 /** One step of `Store.advance`. */

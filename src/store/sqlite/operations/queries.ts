@@ -1,6 +1,12 @@
 // Lists and counts jobs.
 import type { JobState } from "../../../job/index.js";
-import { type JobFilter, type JobStatus, noJobs, type StoreStats, stateOf } from "../../index.js";
+import {
+  type JobFilter,
+  type JobStatus,
+  type StoreStats,
+  toState,
+  zeroCounts,
+} from "../../index.js";
 import type { Transaction } from "../connection/transaction.js";
 
 type Group = StoreStats["counts"][number];
@@ -16,7 +22,7 @@ export function readCounts({ db }: Transaction, { states, queues, tasks }: JobFi
     .records<Group>(sql)
     .filter(
       ({ queue, task, status }) =>
-        (states?.includes(stateOf(status)) ?? true) &&
+        (states?.includes(toState(status)) ?? true) &&
         (queues?.includes(queue) ?? true) &&
         (tasks?.includes(task) ?? true),
     );
@@ -62,7 +68,7 @@ export function list(
   if (!filter.states && !filter.queues && !filter.tasks) return readNewest("", "1");
   const groups = new Map<string, [JobState, string, string]>();
   for (const { status, queue, task } of readCounts(tx, filter)) {
-    groups.set(`${stateOf(status)}\0${queue}\0${task}`, [stateOf(status), queue, task]);
+    groups.set(`${toState(status)}\0${queue}\0${task}`, [toState(status), queue, task]);
   }
   const ids = [...groups.values()].flatMap(([state, queue, task]) => {
     const index = `INDEXED BY jobwarden_${state === "running" ? "leased" : "listed"}`;
@@ -83,8 +89,8 @@ export function count(tx: Transaction, filter: JobFilter): Record<JobState, numb
         ...indexed.values,
       )
     : readCounts(tx, filter);
-  const counts = noJobs();
-  for (const group of groups) counts[stateOf(group.status)] += group.count;
+  const counts = zeroCounts();
+  for (const group of groups) counts[toState(group.status)] += group.count;
   return counts;
 }
 

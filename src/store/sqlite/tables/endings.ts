@@ -1,5 +1,5 @@
 // The jobs that the store has ended by itself, kept until a queue takes them to emit their events.
-import { MOST_BYTES, STEP, type StoreEnding } from "../../index.js";
+import { MAX_ANSWER_BYTES, STEP, type StoreEnding } from "../../index.js";
 import type { Transaction } from "../connection/transaction.js";
 
 /** Records, for `takeEndings`, that the store has just ended this job by itself. */
@@ -22,7 +22,7 @@ export function takeEndings({ db }: Transaction): StoreEnding[] {
   let used = 0;
   for (const { serial, bytes } of oldest) {
     used += bytes ?? 0;
-    if (used > MOST_BYTES && last !== undefined) break;
+    if (used > MAX_ANSWER_BYTES && last !== undefined) break;
     last = serial;
   }
   if (last === undefined) return [];

@@ -19,7 +19,7 @@ BEGIN
   ), measured AS (
     SELECT row_id, sum(bytes) OVER (ORDER BY lapses, serial) - bytes AS bytes_before FROM oldest
   ), taken AS (
-    DELETE FROM job_endings WHERE ctid = ANY (ARRAY(SELECT row_id FROM measured WHERE bytes_before < :MOST_BYTES))
+    DELETE FROM job_endings WHERE ctid = ANY (ARRAY(SELECT row_id FROM measured WHERE bytes_before < :MAX_ANSWER_BYTES))
     RETURNING *
   )
   SELECT json_agg(

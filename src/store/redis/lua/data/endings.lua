@@ -10,7 +10,7 @@ end
 -- Removes and returns up to `STEP` records made at or before the time `limit`, and whether there may be more.
 local function popEndings(limit)
   local taken, bytes = {}, 0
-  while #taken < STEP and bytes < MOST_BYTES do
+  while #taken < STEP and bytes < MAX_ANSWER_BYTES do
     local packed = call('LINDEX', ENDINGS, 0)
     local ending = packed and cmsgpack.unpack(packed)
     if not ending or ending.at > limit then return taken, false end

@@ -53,8 +53,8 @@ function operations.read(args)
       texts[#found] = {
         call('HGET', INPUTS, id),
         call('HGET', RESULTS, id),
-        { notes, notesSize <= MOST_BYTES and getFields(notesKey(id), notes) or {} },
-        { steps, stepsSize <= MOST_BYTES and getFields(stepsKey(id), steps) or {} },
+        { notes, notesSize <= MAX_ANSWER_BYTES and getFields(notesKey(id), notes) or {} },
+        { steps, stepsSize <= MAX_ANSWER_BYTES and getFields(stepsKey(id), steps) or {} },
         errors,
       }
     end
@@ -68,7 +68,7 @@ function operations.texts(args)
   for index, name in ipairs(args.names) do
     texts[index] = call('HGET', key, name)
     used = used + #(texts[index] or '')
-    if used >= MOST_BYTES then break end
+    if used >= MAX_ANSWER_BYTES then break end
   end
   return true, texts
 end

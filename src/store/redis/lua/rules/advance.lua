@@ -30,7 +30,7 @@ local function cancelMadeStep(budget)
   if not maker then return nil end
   local reason = call('HGET', REASONS, maker)
   -- Each job gets a copy of the reason, so a long reason allows fewer jobs.
-  local maxJobs = math.min(budget, math.ceil(MOST_BYTES / (#reason + 1)))
+  local maxJobs = math.min(budget, math.ceil(MAX_ANSWER_BYTES / (#reason + 1)))
   local ids = idsAfter(madeKey(maker), nil, maxJobs)
   if #ids < maxJobs then
     call('LPOP', CANCELLED_MAKERS)
