@@ -1,7 +1,14 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { memoryStore } from "../../src/store/memory/index.js";
-import { beat, keyed, newJob, Probe, request, task } from "../../src/testing/conformance/probe.js";
+import {
+  keyed,
+  newHeartbeat,
+  newJob,
+  Probe,
+  request,
+  task,
+} from "../../src/testing/conformance/probe.js";
 import { sharedStores } from "../support/stores.js";
 
 const pick = (...values) => fc.constantFrom(...values);
@@ -16,8 +23,8 @@ const common = {
   runAt: moment,
 };
 
-// The order in which one cascade reaches several jobs is a store's own, so a job with parents has no
-// key or unique name, for which that order would matter.
+// Stores may differ in the order in which one cascade reaches several jobs. That order would matter for
+// a key or a unique name, so a job with parents has neither.
 const newJobs = fc.oneof(
   fc.record({
     ...common,
@@ -109,8 +116,8 @@ const operation = fc.oneof(
   },
 );
 
-/** Plays operations on one store. Jobs are known by their order of arrival, since ids may have gaps. */
-class Player {
+/** Runs operations on one store. Jobs are identified by their order of arrival, since ids may have gaps. */
+class StoreDriver {
   ids = [];
   claims = [];
   plain = new Set();
@@ -157,7 +164,8 @@ class Player {
   retry = async ({ job }) => (await this.store.retry([{ id: this.id(job) }])).map(this.refusal);
   pass = ({ ms }) => this.probe.pass(ms);
   pause = ({ flag }) => this.store.setPaused("r", flag);
-  reconcile = ({ worker }) => this.store.heartbeat(beat(worker, { round: 1, missingAfter: 1e6 }));
+  reconcile = ({ worker }) =>
+    this.store.heartbeat(newHeartbeat(worker, { round: 1, missingAfter: 1e6 }));
 
   async report({ which, detail }) {
     const [claim] = this.claims.splice(which % (this.claims.length || 1), 1);
@@ -171,20 +179,20 @@ class Player {
   }
 
   async lose({ worker }) {
-    await this.store.heartbeat(beat(worker, { missingAfter: 1 }));
+    await this.store.heartbeat(newHeartbeat(worker, { missingAfter: 1 }));
     this.probe.pass(2);
     await this.probe.settle();
     const rescued = await this.store.rescue(1);
-    await this.store.heartbeat(beat(worker, { missingAfter: 1e6 }));
+    await this.store.heartbeat(newHeartbeat(worker, { missingAfter: 1e6 }));
     return rescued;
   }
 
-  /** Pruning a child can free its parent, and which of them one pass meets first is a store's own. */
+  /** Prunes until nothing is left: removing a child can free its parent, and stores differ in which they see first. */
   async prune({ flag }) {
     while (await this.probe.prune(flag ? "finished" : "cancelled", 100));
   }
 
-  async play(step) {
+  async run(step) {
     const answer = await this[step.type](step);
     await this.probe.settle();
     return answer;
@@ -222,18 +230,19 @@ describe.each(sharedStores)("the $name store", ({ open }) => {
   test("gives the memory store's answers to any sequence of operations", async () => {
     const steps = fc.array(operation, { minLength: 60, maxLength: 120 });
     const property = fc.asyncProperty(steps, async (sequence) => {
-      const players = [];
+      const drivers = [];
       for (const make of [memoryStore, open]) {
         const clock = { now: 1_900_000_000_000 };
-        players.push(new Player(await make({ now: () => clock.now }), clock));
+        drivers.push(new StoreDriver(await make({ now: () => clock.now }), clock));
       }
-      const [model, real] = players;
+      const [model, real] = drivers;
       try {
-        for (const { store } of players) {
-          for (const id of ["a", "b"]) await store.heartbeat(beat(id, { missingAfter: 1e6 }));
+        for (const { store } of drivers) {
+          for (const id of ["a", "b"])
+            await store.heartbeat(newHeartbeat(id, { missingAfter: 1e6 }));
         }
         for (const [index, step] of sequence.entries()) {
-          expect(await real.play(step), `step ${index}`).toEqual(await model.play(step));
+          expect(await real.run(step), `step ${index}`).toEqual(await model.run(step));
           if (index % 10 === 0)
             expect(await real.snapshot(), `step ${index}`).toEqual(await model.snapshot());
         }

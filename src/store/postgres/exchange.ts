@@ -1,6 +1,6 @@
 // Encodes reports and a claim request for routines/operations/exchange.sql, and decodes its answer.
-import { compareClaimOrder } from "../claim-picker.js";
 import type { ClaimableTask, ClaimedJob, ClaimRequest, Exchanged, Report } from "../index.js";
+import { compareClaimOrder } from "../rules/claim-picker.js";
 
 type Finish = Report & { type: "finished" };
 

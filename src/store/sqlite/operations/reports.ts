@@ -1,0 +1,77 @@
+// Records what workers report about their claims.
+import { KEPT_ERRORS, type Report } from "../../index.js";
+import { nextStatus, planReport, TRANSITIONS } from "../../rules/index.js";
+import type { Transaction } from "../connection/transaction.js";
+import { endLease } from "../tables/leases.js";
+import { endJob } from "../tables/lifecycle.js";
+
+type RunningJob = [
+  id: number,
+  claim: number,
+  task: string,
+  queue: string,
+  hasChildren: number,
+  key: string | null,
+];
+
+/** Call it after the transition, which has counted the attempt in `spent`. */
+function recordError({ db, now }: Transaction, id: number, error: string): void {
+  db.run(
+    "INSERT INTO jobwarden_errors SELECT id, claims, spent, ?, worker, ? FROM jobwarden_jobs WHERE id = ?",
+    now,
+    error,
+    id,
+  );
+  db.run(
+    `DELETE FROM jobwarden_errors WHERE rowid IN
+       (SELECT rowid FROM jobwarden_errors WHERE job = ? ORDER BY claim DESC LIMIT -1 OFFSET ?)`,
+    id,
+    KEPT_ERRORS,
+  );
+}
+
+function recordReport(
+  tx: Transaction,
+  report: Report,
+  [id, claim, task, queue, hasChildren, key]: RunningJob,
+): void {
+  const plan = planReport(report, tx.now);
+  const { transition, result = null, error, retried = null } = plan;
+  if (transition.to === "placement") {
+    const sql =
+      "UPDATE jobwarden_jobs SET reported = ?, retried = coalesce(?, retried) WHERE id = ?";
+    tx.db.run(sql, claim, retried, id);
+    endLease(tx, report, plan);
+  } else {
+    // Most reports end their job. That needs no more of its row, and ends the lease in the same statement.
+    const job = { id, task, queue, status: "running" as const, hasChildren, key };
+    endJob(tx, job, transition, nextStatus(transition, job.status), result, true);
+  }
+  if (error !== undefined) recordError(tx, id, error);
+}
+
+/** Applies each report. Returns for each whether it is the one recorded for its claim, now or earlier. */
+export function recordReports(tx: Transaction, reports: Report[]): boolean[] {
+  if (reports.length === 0) return [];
+  // Applying one report never changes another running job, so all the jobs can be read in one query.
+  const rows = tx.db.tuples<RunningJob>(
+    `SELECT json_group_array(json_array(job.id, claims, task, queue, has_children, job.key)) AS value
+     FROM json_each(?) AS ids CROSS JOIN jobwarden_jobs AS job ON job.id = ids.value
+     WHERE status = 'running'`,
+    JSON.stringify(reports.map(({ id }) => id)),
+  );
+  const running = new Map<number, RunningJob>();
+  for (const job of rows) running.set(job[0], job);
+  return reports.map((report) => {
+    const { id, claim } = report;
+    const job = running.get(id);
+    if (job?.[1] === claim) {
+      running.delete(id);
+      recordReport(tx, report, job);
+      return true;
+    }
+    // The job was cancelled, or the report is stale or a repeat.
+    endLease(tx, report, { transition: TRANSITIONS.interrupt });
+    return !!tx.db.get("SELECT 1 FROM jobwarden_jobs WHERE id = ? AND reported = ?", id, claim);
+  });
+}
