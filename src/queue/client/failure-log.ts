@@ -9,7 +9,7 @@ import {
 import type { JobLabel } from "./events.js";
 
 /** At most this many failures are printed in each period. The rest are counted. */
-const MOST_PRINTED = 10;
+const MAX_PRINTED = 10;
 const PERIOD = 10_000;
 
 /** The most bytes that are printed of one error. */
@@ -22,14 +22,14 @@ export class FailureLog {
 
   add({ id, task }: JobLabel, error: unknown): void {
     this.#stopTimer ??= startTimer(PERIOD, () => this.flush(), false);
-    if (++this.#count > MOST_PRINTED) return;
+    if (++this.#count > MAX_PRINTED) return;
     const shortened = decode(encodeThrown(error, PRINTED_SIZE));
     printError(`Job ${id} of task "${task}" failed`, shortened);
   }
 
   /** Ends the period, and says how many failures it has not printed. */
   flush(): void {
-    const more = this.#count - MOST_PRINTED;
+    const more = this.#count - MAX_PRINTED;
     if (more > 0) {
       printError(`${plural(more, "more job")} failed`, 'see queue.jobs({ states: ["failed"] })');
     }
