@@ -5,13 +5,13 @@ import type { PoolStats, PoolWorker } from "./api.js";
 import type { BatchOptions, poolChecks } from "./options.js";
 import type { PoolJob } from "./pool-job.js";
 import { Scheduler } from "./scheduler.js";
-import { type BatchObserver, type ResolvedOptions, Submission } from "./submission.js";
+import { type ResolvedOptions, Submission, type SubmissionObserver } from "./submission.js";
 
 /** A submission that reuses options which were checked once, in a new async context. */
 class Resubmission extends Submission {
   override readonly options: ResolvedOptions;
 
-  constructor({ method, handler, options }: Submission, observer: BatchObserver) {
+  constructor({ method, handler, options }: Submission, observer: SubmissionObserver) {
     super(method, handler, undefined);
     this.options = options;
     this.observer = observer;
@@ -43,7 +43,7 @@ export class EmbeddedPool {
   }
 
   /** A submission for jobs that are created in the current async context. */
-  submission(observer: BatchObserver): Submission {
+  submission(observer: SubmissionObserver): Submission {
     return new Resubmission(this.#template, observer);
   }
 

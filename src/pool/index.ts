@@ -8,4 +8,4 @@ export { RoomQueue } from "./limits/room-queue.js";
 export * from "./options.js";
 export * from "./pool.js";
 export { PoolJob } from "./pool-job.js";
-export type { BatchObserver, Submission } from "./submission.js";
+export type { Submission, SubmissionObserver } from "./submission.js";

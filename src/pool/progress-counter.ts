@@ -1,10 +1,10 @@
 import { guarded } from "../base/index.js";
 import type { JobActor, Outcome } from "../job/index.js";
 import type { BatchProgress } from "./options.js";
-import type { BatchObserver } from "./submission.js";
+import type { SubmissionObserver } from "./submission.js";
 
 /** Counts the jobs of a batch as they end, for its `onProgress`. */
-export class ProgressCounter implements BatchObserver {
+export class ProgressCounter implements SubmissionObserver {
   readonly counts: BatchProgress;
   readonly #onProgress: (progress: BatchProgress) => unknown;
 

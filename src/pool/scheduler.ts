@@ -16,7 +16,7 @@ import { RoomQueue } from "./limits/room-queue.js";
 import type { poolChecks } from "./options.js";
 import type { JobOwner, PoolJob } from "./pool-job.js";
 import { type PoolIdentity, PoolReporter } from "./reporter.js";
-import type { BatchObserver } from "./submission.js";
+import type { SubmissionObserver } from "./submission.js";
 import { PoolSupervisor, type SupervisorOwner } from "./supervisor.js";
 import type { Worker } from "./worker.js";
 
@@ -141,7 +141,7 @@ export class Scheduler implements JobOwner, SupervisorOwner {
   }
 
   /** The running handlers: all, or those of one fan-out. */
-  blockers(batch?: BatchObserver): Blocker[] {
+  blockers(batch?: SubmissionObserver): Blocker[] {
     const workers = this.supervisor.allWorkers.filter(
       ({ observer }) => !batch || observer === batch,
     );

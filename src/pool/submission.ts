@@ -43,7 +43,7 @@ function resolveOptions(method: SubmitMethod, options: unknown): ResolvedOptions
 }
 
 /** Is told about every job of one call. */
-export interface BatchObserver {
+export interface SubmissionObserver {
   attemptStarted?(job: JobActor): void;
   attemptReleased?(): void;
   jobEnded(job: JobActor): void;
@@ -55,7 +55,7 @@ export class Submission extends AsyncResource {
   readonly handler: Handler<unknown>;
   readonly options: ResolvedOptions;
   readonly caller: Caller | undefined = currentCaller();
-  observer: BatchObserver | undefined = undefined;
+  observer: SubmissionObserver | undefined = undefined;
 
   constructor(method: SubmitMethod, handler: unknown, options: unknown) {
     super("jobwarden.job");

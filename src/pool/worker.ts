@@ -13,7 +13,7 @@ import type { PoolSlotHolder, PoolSlots } from "./limits/pool-slots.js";
 import type { RateWindow } from "./limits/rate-window.js";
 import type { PoolJob } from "./pool-job.js";
 import type { PoolReporter } from "./reporter.js";
-import type { BatchObserver } from "./submission.js";
+import type { SubmissionObserver } from "./submission.js";
 
 /** What a worker needs of its pool. The scheduler provides it. */
 export interface WorkerOwner {
@@ -43,7 +43,7 @@ export class Worker
   lender: PoolSlotHolder | undefined = undefined;
   borrower: PoolSlotHolder | undefined = undefined;
   /** The observer of its job's batch. It is kept here because the job drops it when it ends. */
-  observer: BatchObserver | undefined = undefined;
+  observer: SubmissionObserver | undefined = undefined;
   private hasBegun = false;
 
   constructor(owner: WorkerOwner) {

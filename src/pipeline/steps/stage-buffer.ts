@@ -1,6 +1,6 @@
 import type { Blocker } from "../../actor/index.js";
 import { copyScope, List } from "../../base/index.js";
-import type { BatchObserver } from "../../pool/index.js";
+import type { SubmissionObserver } from "../../pool/index.js";
 import type { Element } from "../element.js";
 import { StageError } from "../stage-error.js";
 import type { Stage } from "./stage.js";
@@ -21,7 +21,7 @@ export interface BufferSettings {
  * result, and `sendReady` passes it on. An element takes up space here for all that time, but a slot of
  * the pool only while its handler runs.
  */
-export class StageBuffer implements StepBuffer, BatchObserver {
+export class StageBuffer implements StepBuffer, SubmissionObserver {
   protected readonly stage: Stage;
   protected readonly owner: BufferOwner;
   protected readonly downstream: Downstream;

@@ -11,7 +11,7 @@ import { refuseKeyDeadlock } from "../limits/key-deadlock.js";
 import { PoolJob } from "../pool-job.js";
 import { ProgressCounter } from "../progress-counter.js";
 import type { Scheduler } from "../scheduler.js";
-import type { BatchObserver, Submission } from "../submission.js";
+import type { Submission, SubmissionObserver } from "../submission.js";
 
 class FanOutJob extends PoolJob {
   index = 0;
@@ -24,7 +24,7 @@ class FanOutJob extends PoolJob {
  * abort of its signal or a crash of its caller cancels all its jobs. A subclass decides where the
  * results go.
  */
-export abstract class FanOut implements BatchObserver, SourceConsumer, OwnedWork {
+export abstract class FanOut implements SubmissionObserver, SourceConsumer, OwnedWork {
   /** The error that the caller gets in place of the remaining results. */
   failure: { error: unknown } | undefined = undefined;
   /** True once no job is left, no handler runs and the source is closed. */
