@@ -1,6 +1,8 @@
 // jobwarden's side of the durable benchmarks. Each case takes the URL of an empty store.
 import assert from "node:assert/strict";
 import { createQueue } from "../../dist/queue/index.js";
+// The first worker would load this, and Effect with it. Like each peer, it is loaded before the timing begins.
+import "../../dist/queue/worker/index.js";
 import { median, perSecond, range } from "./measure.js";
 
 export const JOBS = 50_000;

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect";
 import * as Latch from "effect/Latch";
-import { afterThisTick } from "../../../base/index.js";
+import { afterThisTick, startTimer } from "../../../base/index.js";
 
 const endOfTick = Effect.callback<void>((resume) => afterThisTick(() => resume(Effect.void)));
 
@@ -18,7 +18,9 @@ export class WakeSignal {
   wait(ms = Number.POSITIVE_INFINITY): Effect.Effect<unknown> {
     return Effect.suspend(() => {
       if (ms <= 0 || this.#latch.isOpen()) return this.#wakeUp;
-      return Effect.andThen(Effect.timeoutOption(this.#latch.await, Math.ceil(ms)), this.#wakeUp);
+      // `Effect.timeout` would fork and interrupt two fibers for each sleep, which delays the start of a job.
+      const stopTimer = Effect.sync(startTimer(ms, this.notify));
+      return Effect.andThen(Effect.ensuring(this.#latch.await, stopTimer), this.#wakeUp);
     });
   }
 
