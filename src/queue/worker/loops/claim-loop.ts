@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect";
+import { afterThisTick } from "../../../base/index.js";
 import type { ClaimPlanner } from "../claims/claim-planner.js";
-import type { PlannedClaim } from "../claims/claim-tracker.js";
 import { fromPromise } from "../runtime/effects.js";
 import type { Loop } from "../runtime/loop-supervisor.js";
 import type { WorkerCore } from "../worker.js";
@@ -9,37 +9,52 @@ import type { WorkerCore } from "../worker.js";
 const MIN_PAUSE = 2;
 
 /**
- * Exchanges with the store, over and over: sends the results of the jobs that have ended, and claims as
- * many jobs as the planner asks for. It sleeps when there is nothing to send and nothing was claimed.
+ * Exchanges with the store: sends the results of the jobs that have ended, and claims as many jobs as the
+ * planner asks for. It sleeps when there is nothing to send and nothing was claimed.
  */
 export function claimLoop(worker: WorkerCore, planner: ClaimPlanner | undefined): Loop {
   const { claims, claimSignal } = worker;
   const { pollInterval } = worker.client.settings;
+  let isLoopRunning = false;
 
-  // One async function, so that an interruption cannot come between a claim and its hand-over.
-  async function exchange(claim: PlannedClaim | null) {
-    const result = await worker.exchange(claim);
-    planner?.onClaimed(result, claim);
-    return result;
+  /**
+   * Resolves to how long the loop may sleep. It is a plain async function for two reasons: a busy worker may
+   * exchange once for each job, and an interruption must not come between a claim and its hand-over.
+   */
+  async function exchangeWhileBusy(): Promise<number> {
+    let storeHasMoreWork = false;
+    while (isLoopRunning) {
+      claimSignal.reset();
+      const claim = planner?.nextClaim() ?? null;
+      if (!claim && !storeHasMoreWork && !claims.hasReports) {
+        claims.clearProblem();
+        break;
+      }
+      const result = await worker.exchange(claim);
+      planner?.onClaimed(result, claim);
+      const { more, nextDue, now } = result.answer;
+      storeHasMoreWork = more;
+      if (!more && result.claimed.length === 0 && !claims.hasReports) {
+        if (nextDue === null) break;
+        return Math.min(pollInterval, Math.max(nextDue - now, MIN_PAUSE));
+      }
+      // The jobs that end within this tick are reported together.
+      await new Promise<void>(afterThisTick);
+    }
+    return pollInterval;
   }
 
   return Effect.gen(function* () {
+    isLoopRunning = true;
+    yield* Effect.addFinalizer(() =>
+      Effect.sync(() => {
+        isLoopRunning = false;
+      }),
+    );
     let pause = 0;
-    let storeHasMoreWork = false;
     while (true) {
       yield* claimSignal.wait(pause);
-      const claim = planner?.nextClaim() ?? null;
-      pause = pollInterval;
-      if (!claim && !storeHasMoreWork && !claims.hasReports) {
-        claims.clearProblem();
-        continue;
-      }
-      const { answer, claimed } = yield* fromPromise(() => exchange(claim));
-      storeHasMoreWork = answer.more;
-      if (answer.more || claimed.length > 0 || claims.hasReports) pause = 0;
-      else if (answer.nextDue !== null) {
-        pause = Math.min(pause, Math.max(answer.nextDue - answer.now, MIN_PAUSE));
-      }
+      pause = yield* fromPromise(exchangeWhileBusy);
     }
   });
 }

@@ -14,6 +14,11 @@ export class WakeSignal {
     this.#latch.openUnsafe();
   };
 
+  /** Forgets any `notify` so far. A loop calls it just before it does what they asked for. */
+  reset(): void {
+    this.#latch.closeUnsafe();
+  }
+
   /** Sleeps until `notify` is called, but for at most `ms`. */
   wait(ms = Number.POSITIVE_INFINITY): Effect.Effect<unknown> {
     return Effect.suspend(() => {
