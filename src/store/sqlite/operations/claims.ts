@@ -43,7 +43,30 @@ const DETAILS = `SELECT json_group_array(json_array(job.id, octet_length(input),
 
 const CLAIM = new StatusUpdate(
   () => "started_before = started, started = ?, worker = ?, lease_round = ?, max_losses = ?",
+  "id IN (SELECT value FROM json_each(?))",
 );
+
+/** Makes picked jobs running. Those with the same `maxLosses` share one statement, which is quicker than one each. */
+function markRunning(
+  tx: Transaction,
+  { worker, round }: ClaimRequest,
+  picker: ClaimPicker<Candidate>,
+  jobs: Candidate[],
+): void {
+  const idsByMaxLosses = new Map<number, number[]>();
+  let sql = "";
+  for (const job of jobs) {
+    const ready: CountedJob = { id: job.id, queue: job.queue, task: job.task, status: "ready" };
+    sql = CLAIM.prepare(tx, ready, TRANSITIONS.claim, nextStatus(TRANSITIONS.claim, ready.status));
+    const { maxLosses } = picker.getTask(job);
+    const ids = idsByMaxLosses.get(maxLosses);
+    if (ids) ids.push(job.id);
+    else idsByMaxLosses.set(maxLosses, [job.id]);
+  }
+  for (const [maxLosses, ids] of idsByMaxLosses) {
+    tx.db.run(sql, tx.now, worker, round, maxLosses, JSON.stringify(ids));
+  }
+}
 
 /** The leases of all tasks are counted in one query, and only if some task has a concurrency. */
 function createTaskUsage(tx: Transaction): TaskUsage {
@@ -82,7 +105,7 @@ export function claimJobs(
   dueTimes: number[],
 ): ClaimedJob[] {
   const { db, now } = tx;
-  const { worker, round, only } = request;
+  const { only } = request;
   const picker = new ClaimPicker<Candidate>(
     request,
     createAllowance(createTaskUsage(tx), now, dueTimes),
@@ -100,15 +123,18 @@ export function claimJobs(
   });
   checkAnswerSize(picks.reduce((sum, { job }) => sum + (details.get(job.id)?.[1] ?? 0), 0));
 
+  markRunning(
+    tx,
+    request,
+    picker,
+    picks.map(({ job }) => job),
+  );
+
   return picks.map(({ job, lender }) => {
     const { id, queue, task, priority, runAt, losses } = job;
     const row = details.get(id) as Details;
     const [, bytes, key, per, claims, spent, canExpire, policy, meta, shortInput] = row;
-    const { rate, maxLosses } = picker.getTask(job);
-    const ready: CountedJob = { id, queue, task, status: "ready" };
-    const status = nextStatus(TRANSITIONS.claim, ready.status);
-    const sql = CLAIM.prepare(tx, ready, TRANSITIONS.claim, status);
-    db.run(sql, now, worker, round, maxLosses, id);
+    const { rate } = picker.getTask(job);
     if (rate) countClaim(tx, taskRateName(task), rate.per);
     if (key !== null) recordKeyClaim(tx, job, key, per);
     const claimed: ClaimedJob = {

@@ -32,22 +32,24 @@ export function readRow({ db }: Transaction, id: number): Row | undefined {
 }
 
 /**
- * An UPDATE that gives one job the status and the counters of a transition, and sets some more columns.
+ * An UPDATE that gives jobs the status and the counters of a transition, and sets some more columns.
  * No other code changes the status of a stored job. The SQL is built once for each transition and status,
  * since binding the status as a parameter makes a drain measurably slower.
  */
 export class StatusUpdate {
   readonly #toColumns: (status: JobStatus, transition: Transition) => string;
+  readonly #where: string;
   readonly #statements = new Map<Transition, Partial<Record<JobStatus, string>>>();
 
-  /** `toColumns` gives the rest of the SET clause. */
-  constructor(toColumns: (status: JobStatus, transition: Transition) => string) {
+  /** `toColumns` gives the rest of the SET clause. `where` has one parameter, and by default selects one job. */
+  constructor(toColumns: (status: JobStatus, transition: Transition) => string, where = "id = ?") {
+    this.#where = where;
     this.#toColumns = toColumns;
   }
 
   /**
    * Changes `job.status` and the counts, and returns the SQL that the caller must run. Its parameters are
-   * those of the SET clause, and then the job's id. `status` comes from `nextStatus`.
+   * those of the SET clause, and then that of `where`. `status` comes from `nextStatus`.
    */
   prepare(tx: Transaction, job: CountedJob, transition: Transition, status: JobStatus): string {
     tx.recount(job, status);
@@ -63,7 +65,7 @@ export class StatusUpdate {
       ...resets.map((counter) => `${counter} = 0`),
       this.#toColumns(status, transition),
     ];
-    const sql = `UPDATE jobwarden_jobs SET ${assignments.join(", ")} WHERE id = ?`;
+    const sql = `UPDATE jobwarden_jobs SET ${assignments.join(", ")} WHERE ${this.#where}`;
     this.#statements.set(transition, { ...this.#statements.get(transition), [status]: sql });
     return sql;
   }
