@@ -66,17 +66,17 @@ export class Attempt extends Caller {
   /** Set after an abort: the trackers that count its handler as still running. */
   private cleanupEntries: Array<{ cleanup: CleanupTracker; undo: Undo }> | undefined = undefined;
 
-  constructor(host: AttemptHost, number: number, parent?: Attempt, cleanup?: CleanupTracker) {
+  constructor(host: AttemptHost, number: number, maker?: Attempt, cleanup?: CleanupTracker) {
     super();
     this.cleanup = cleanup;
     this.host = host;
     this.number = number;
-    this.ancestor = parent;
+    this.ancestor = maker;
   }
 
   /** The nearest running attempt that this one descends from. */
-  get parent(): Attempt | undefined {
-    this.skipEndedParents();
+  get maker(): Attempt | undefined {
+    this.skipEndedAncestors();
     return this.ancestor;
   }
 
@@ -172,7 +172,7 @@ export class Attempt extends Caller {
     else this.host.attemptResumes(resume, urgent);
   }
 
-  private skipEndedParents(): void {
+  private skipEndedAncestors(): void {
     while (this.ancestor?.hasEnded) this.ancestor = this.ancestor.ancestor;
   }
 
@@ -222,7 +222,7 @@ export class Attempt extends Caller {
   private settle(failed: boolean, result: unknown): void {
     const controller = this.controller;
     // This keeps a job that resubmits itself from retaining the whole chain of its ancestors.
-    this.skipEndedParents();
+    this.skipEndedAncestors();
     this.end(failed ? { reason: result } : undefined);
     this.host.attemptEnded(failed, result);
     if (failed && controller) detached(() => controller.abort(result));

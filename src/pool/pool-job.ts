@@ -35,7 +35,7 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   /** Dropped when the job ends, so that its handle retains neither the handler nor its async context. */
   submission: Submission | undefined;
   /** How many attempts it has spent or begun. */
-  attempts = 0;
+  attemptsMade = 0;
   /** Its index in the run queue, or -1 unless it is ready to start. */
   queueIndex = -1;
   position: QueuePosition | undefined = undefined;
@@ -110,7 +110,7 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
     const error = exited(this.label, reason);
     if (this.proxy.abortAttempt(error)) return;
     // A crash costs an attempt even while the job is waiting.
-    this.attempts++;
+    this.attemptsMade++;
     this.attemptFailed(error);
   }
 

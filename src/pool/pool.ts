@@ -126,7 +126,7 @@ class PoolProcess extends ServiceProcess {
     scheduler.reporter.stopReport = report;
     scheduler.cleanup.isExiting = true;
     scheduler.isDraining = !isPaused;
-    const notDue = backlog.delayed.filter((job) => job.attempts === 0);
+    const notDue = backlog.delayed.filter((job) => job.attemptsMade === 0);
     scheduler.cancelForStop(isPaused ? backlog.toArray() : notDue);
     this.#stopProducers();
     // Waiting for the last handler must keep the process open, or `stop` might never resolve.

@@ -91,6 +91,6 @@ export class Submission extends AsyncResource {
   get maker(): Attempt | undefined {
     const { caller } = this;
     if (!(caller instanceof Attempt)) return undefined;
-    return caller.hasEnded ? caller.parent : caller;
+    return caller.hasEnded ? caller.maker : caller;
   }
 }

@@ -65,7 +65,7 @@ export class PoolSupervisor {
   restartOrFail(job: PoolJob, error: unknown): void {
     const policy = job.submission?.options;
     if (!policy) return;
-    const { label, attempts: attempt } = job;
+    const { label, attemptsMade: attempt } = job;
     const onBackoffError = (thrown: unknown) => job.report(`The backoff of ${label} threw`, thrown);
     const crash = { label, reason: error, attempt, onBackoffError };
     const decision = detached(() => decideRestart(policy, crash));

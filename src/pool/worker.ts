@@ -64,7 +64,7 @@ export class Worker
   assign(job: PoolJob): Attempt {
     this.job = job;
     const { submission } = job;
-    this.attempt = new Attempt(this, ++job.attempts, submission?.maker, submission?.cleanup);
+    this.attempt = new Attempt(this, ++job.attemptsMade, submission?.maker, submission?.cleanup);
     this.hasBegun = false;
     job.proxy.attach(this);
     return this.attempt;

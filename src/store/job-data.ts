@@ -62,9 +62,9 @@ export interface JobFields {
   queue: string;
   input: Encoded;
   priority: number;
-  /** JSON that only the queue reads: attempts, timeout and backoff. */
+  /** JSON that the store does not interpret: the options that workers read, such as `attempts`. */
   policy: string | null;
-  /** JSON that only the queue reads, such as trace context. */
+  /** JSON that the store does not interpret, such as trace context. */
   meta: string | null;
   /** Whether the job runs even if a parent has failed. */
   lax: boolean;

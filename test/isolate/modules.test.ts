@@ -28,6 +28,7 @@ function application(files, type = "module") {
   for (const name of ["dist", "package.json"]) {
     cpSync(join(root, name), join(installed, name), { recursive: true });
   }
+  symlinkSync(join(root, "node_modules", "p-queue"), join(folder, "node_modules", "p-queue"));
   const all = { "package.json": JSON.stringify({ type }), ...files };
   for (const [name, text] of Object.entries(all)) writeFileSync(join(folder, name), text);
   return folder;

@@ -8,6 +8,7 @@ const sourceFiles = readdirSync(join(root, "src"), { recursive: true }).map((pat
   join("src", path),
 );
 const read = (path) => readFileSync(join(root, path), "utf8");
+const withoutDocComments = (source) => source.replaceAll(/\/\*\*.*?\*\//gs, "");
 
 test("no more than two source files import each other, directly or not", () => {
   const modules = sourceFiles.filter((path) => /\.tsx?$/.test(path));
@@ -15,8 +16,8 @@ test("no more than two source files import each other, directly or not", () => {
   const imports = new Map(
     modules.map((path) => [
       path,
-      [...read(path).matchAll(/(?:from |import\()"(\.[^"]*)\.js"/g)].map(([, target]) =>
-        byStem.get(join(dirname(path), target)),
+      [...withoutDocComments(read(path)).matchAll(/(?:from |import\()"(\.[^"]*)\.js"/g)].map(
+        ([, target]) => byStem.get(join(dirname(path), target)),
       ),
     ]),
   );

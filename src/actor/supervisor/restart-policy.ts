@@ -1,5 +1,6 @@
-// The one place that decides whether, and when, something that failed runs again. It serves a
-// supervisor's children, `createJob`, a pool's jobs and stored jobs.
+// Applies `attempts`, `backoff` and restart limits, to decide whether and when something that failed runs
+// again. It serves a supervisor's children, `createJob`, a pool's jobs and stored jobs. For a stored job,
+// see also `JobExecutor.forbidRetry` and, if its worker is lost, `chooseRescueTransition`.
 import {
   type Backoff,
   backoffDelay,

@@ -18,7 +18,7 @@ export interface Loan {
 /** The workers, of any pool, that are running a caller and its ancestors, nearest first. */
 export function* findHolders(caller: Caller | undefined): Generator<PoolSlotHolder> {
   let attempt = caller instanceof Attempt ? caller : undefined;
-  for (; attempt; attempt = attempt.parent) {
+  for (; attempt; attempt = attempt.maker) {
     const host = attempt.host as Partial<PoolSlotHolder>;
     if (host.slots instanceof PoolSlots && !attempt.hasEnded) yield host as PoolSlotHolder;
   }

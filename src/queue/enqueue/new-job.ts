@@ -54,8 +54,8 @@ export function newJobFactory(
     // A task's name has no tab in it, and neither has an escaped key, so these can collide with nothing.
     const uniqueName =
       uniqueKey === undefined ? null : `${task.name}\t${escapeKey(uniqueKey, "The unique key")}`;
-    // In those modes a duplicate of a started job is added, and must wait for it. A shared key does
-    // just that.
+    // In the modes debounce and rerun, a duplicate of a started job is added, and must wait for that job.
+    // Giving both the same key makes it wait.
     const implicitKey = mode === "keep" ? null : uniqueName;
     const keyName = key === undefined ? implicitKey : escapeKey(key, "The key");
     const concurrency = key === undefined ? 1 : keyConcurrency;

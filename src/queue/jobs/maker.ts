@@ -26,7 +26,7 @@ export interface WaitProgress {
 export function currentMaker(client: StoreClient): Maker | undefined {
   const caller = currentCaller();
   let attempt = caller instanceof Attempt ? caller : undefined;
-  for (; attempt; attempt = attempt.parent) {
+  for (; attempt; attempt = attempt.maker) {
     const host = attempt.host as Partial<Maker>;
     if (host.client === client) return host as Maker;
   }

@@ -92,10 +92,8 @@ export class JobMutations {
   }
 
   async retry(ids: number[], options: CheckedJobOptions): Promise<Array<Refusal | null>> {
-    const needsJob = [options.attempts, options.timeout, options.backoff, options.parents].some(
-      (option) => option !== undefined,
-    );
-    const jobs = needsJob ? await this.#read(ids) : undefined;
+    const mustReadJobs = options.parents !== undefined || writePolicy(options) !== null;
+    const jobs = mustReadJobs ? await this.#read(ids) : undefined;
     const changes = ids.map((id) => toRetryChange(id, options, jobs?.get(id)));
     const refusals = await this.#client.change((store) => store.retry(changes));
     await this.#client.advanceAfterChange();

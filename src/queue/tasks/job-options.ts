@@ -40,7 +40,7 @@ const storedBackoff: Check<number> = (value, what) => {
 };
 
 /** The checks for `TaskDefaults`. */
-export const defaultChecks = {
+export const taskDefaultChecks = {
   ...attemptChecks,
   priority: startChecks.priority,
   delay: duration,
@@ -54,7 +54,7 @@ export const defaultChecks = {
 
 /** The checks for `StoredJobOptions`. */
 export const jobChecks = {
-  ...defaultChecks,
+  ...taskDefaultChecks,
   ...startChecks,
   backoff: storedBackoff,
   parents: listOf(jobId),

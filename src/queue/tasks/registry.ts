@@ -14,7 +14,7 @@ import {
 } from "../../base/index.js";
 import { type HandlerHost, handlerHosts } from "../../job/index.js";
 import { name as checkName } from "../format/names.js";
-import { defaultChecks, rate } from "./job-options.js";
+import { rate, taskDefaultChecks } from "./job-options.js";
 
 type TaskHandler = (input: unknown, ctx: unknown) => unknown;
 
@@ -22,7 +22,7 @@ type TaskHandler = (input: unknown, ctx: unknown) => unknown;
 export type HandlerWrapper = (handler: TaskHandler) => TaskHandler;
 
 const taskChecks = {
-  ...defaultChecks,
+  ...taskDefaultChecks,
   run: callback<TaskHandler>,
   schema: checkThat<StandardSchemaV1>(
     "a Standard Schema, such as Zod's, Valibot's or ArkType's",

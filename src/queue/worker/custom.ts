@@ -84,7 +84,7 @@ function dequeue(worker: WorkerCore, options: CheckedDequeue): Fallible<Dequeued
       const { claimed, answer } = yield* retryDuringOutage(client, claim);
       const [executor] = claimed;
       if (executor && !isEnded()) return toDequeuedJob(worker, executor);
-      executor?.release(endReason());
+      executor?.releaseToStore(endReason());
       if (!answer.registered && !worker.isStopping) {
         yield* retryDuringOutage(client, worker.heartbeat.send);
       }

@@ -87,7 +87,7 @@ export class ClaimPlanner {
     if (!this.#loans.isEmpty) this.worker.claimSignal.notify();
   }
 
-  /** The tasks whose handlers are loaded, each with what the worker's `limits` still allow beside `counted`. */
+  /** The tasks whose handlers are loaded. Each may claim its limit in the worker's `limits`, minus its jobs in `counted`. */
   #listTasks(counted: JobExecutor[]): ClaimableTask[] {
     const { tasks, limits } = this.worker.settings;
     return tasks.flatMap((task) => {

@@ -97,7 +97,7 @@ export class Dispatcher {
     }
     if (this.#canWait(executor) && this.#mayBuffer && !this.#releasesRest) return false;
     this.#releasesRest ||= this.#mustStartNow(executor);
-    executor.release(new JobwardenError("STOPPED", `${worker.label} has no slot for it`));
+    executor.releaseToStore(new JobwardenError("STOPPED", `${worker.label} has no slot for it`));
     return true;
   }
 

@@ -54,7 +54,7 @@ interface BridgedJob extends Maker {
   ensureWaits(): JobWaits;
   forbidRetry(): void;
   snooze(ms: number, reason: unknown): void;
-  release(reason: unknown): void;
+  releaseToStore(reason: unknown): void;
 }
 
 function encodedDetail(job: JobOutcome): Encoded {
@@ -257,7 +257,7 @@ export class ContextBridge implements ContextJob, TaskBridge {
   /** Aborts the attempt, whose claim the store has refused. Returns the error that says so. */
   #releaseLostClaim(): Error {
     const error = claimLostError(this.id);
-    this.#executor.release(error);
+    this.#executor.releaseToStore(error);
     return error;
   }
 }

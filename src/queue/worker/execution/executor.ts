@@ -167,7 +167,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   }
 
   /** Gives the job back to the store without spending an attempt. It keeps its place in the claim order. */
-  release(reason: unknown): void {
+  releaseToStore(reason: unknown): void {
     const { id, claim } = this.job;
     const cause = this.#isUnstarted ? "unstarted" : "interrupted";
     this.#decide({ status: "cancelled", reason }, { id, claim, type: "release", delay: 0, cause });
@@ -182,7 +182,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
 
   /** Ends the attempt because its worker is stopping. A job that must not run twice cannot be released, and fails. */
   interrupt(cause: unknown): void {
-    if (this.#isUnstarted || this.task.maxLosses !== 0) return this.release(cause);
+    if (this.#isUnstarted || this.task.maxLosses !== 0) return this.releaseToStore(cause);
     const message = `Job ${this.id} was cut short, and may not run again`;
     this.forbidRetry();
     this.fail(new JobwardenError("WORKER_LOST", message, { cause }));
@@ -284,7 +284,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   #onHandlerError(error: unknown): void {
     const { host, maxLosses } = this.task;
     // The module is at fault, not the job. The worker claims no more of its jobs until it loads.
-    if (host?.isReady === false && maxLosses !== 0) return this.release(error);
+    if (host?.isReady === false && maxLosses !== 0) return this.releaseToStore(error);
     if (this.#wasSignalled || !isFromStopSignal(error)) return this.fail(error);
     // A service manager signals every process at once. If this worker is stopped too, the job has not failed.
     if (this.#worker.isStopping) return this.interrupt(error);
@@ -316,8 +316,8 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
     if (this.phase === "decided") return;
     this.phase = "decided";
     this.outcome = outcome;
-    // A report frees the job's key and its share of the task's concurrency, which an aborted handler is still
-    // using. It also ends the claim, under which a step that is still running has to be stored.
+    // The report may have to wait until the handler returns. Sent now, it would free the job's key and its
+    // share of the task's concurrency too early, and the store would refuse the result of a running step.
     const isInUse = this.job.key !== null || this.task.concurrency || this.#bridge.hasOpenSteps;
     if (this.#isHandlerRunning && isInUse) this.#heldReport = report;
     else this.#send(report);

@@ -72,6 +72,8 @@ async function abortLostJobs({ client }: WorkerCore, executors: JobExecutor[]): 
   for (const executor of executors) {
     const outcome = outcomes.get(executor.job.id);
     const wasCancelled = outcome?.status === "cancelled";
-    executor.release(wasCancelled ? cancelled(decodeResult(outcome)) : claimLostError(executor.id));
+    executor.releaseToStore(
+      wasCancelled ? cancelled(decodeResult(outcome)) : claimLostError(executor.id),
+    );
   }
 }
