@@ -8,7 +8,10 @@ export function median(values) {
   return sorted[sorted.length >> 1];
 }
 
-/** Runs each contender in a fresh process, taking turns so that drift hits all alike. */
+/**
+ * Runs each contender in a fresh process, taking turns so that drift hits all alike. A contender returns one
+ * figure, or an object with a figure for each column. This returns each one's objects, a round at a time.
+ */
 export function measure(suiteUrl, table, rounds, setting) {
   const names = Object.keys(table.contenders);
   const samples = new Map(names.map((name) => [name, []]));
@@ -26,10 +29,11 @@ export function measure(suiteUrl, table, rounds, setting) {
         encoding: "utf8",
         stdio: ["ignore", "pipe", "inherit"],
       });
-      samples.get(name).push(Number(output.trim().split("\n").at(-1)));
+      const figures = JSON.parse(output.trim().split("\n").at(-1));
+      samples.get(name).push(typeof figures === "number" ? { "": figures } : figures);
     }
   }
-  return Object.fromEntries([...samples].map(([name, values]) => [name, median(values)]));
+  return Object.fromEntries(samples);
 }
 
 /** Runs `work` and returns how many of `count` it does in a second, after `check` has passed its result. */
@@ -40,6 +44,16 @@ export async function perSecond(count, work, check) {
   await check(result);
   return count / seconds;
 }
+
+/** Measures twice: the first run in a process includes the time that V8 takes to optimize the code. */
+export async function coldAndWarm(run) {
+  const cold = await run();
+  gc();
+  return { cold, warm: await run() };
+}
+
+/** For a table's `ratios`: jobwarden's figure divided by that of a peer. */
+export const times = (peer) => ({ [`times ${peer}`]: (m) => m.jobwarden / m[peer] });
 
 export function range(count) {
   return Array.from({ length: count }, (_, index) => index);

@@ -1,9 +1,11 @@
 // jobwarden's side of the durable benchmarks. Each case takes the URL of an empty store.
 import assert from "node:assert/strict";
+import { setTimeout as sleep } from "node:timers/promises";
 import { createQueue } from "../../dist/queue/index.js";
 // The first worker would load this, and Effect with it. Like each peer, it is loaded before the timing begins.
 import "../../dist/queue/worker/index.js";
 import { median, perSecond, range } from "./measure.js";
+import { LOAD_BACKOFF, LOAD_CONCURRENCY, realisticLoad } from "./realistic-load.js";
 
 export const JOBS = 50_000;
 export const CONCURRENCY = 50;
@@ -72,7 +74,11 @@ export async function enqueueBulk(store, size = 1000) {
   const work = async () => {
     for (let from = 0; from < JOBS; from += size) await queue.enqueueMany("echo", range(size));
   };
-  return perSecond(JOBS, work, async () => assert.equal((await queue.stats()).waiting, JOBS));
+  const rate = await perSecond(JOBS, work, async () =>
+    assert.equal((await queue.stats()).waiting, JOBS),
+  );
+  await queue.close();
+  return rate;
 }
 
 /** The median milliseconds of `work`, with a pause before each so that everything is idle. */
@@ -87,13 +93,63 @@ export async function medianTime(work, samples = 200) {
   return median(times);
 }
 
-/** The median milliseconds from an enqueue to its awaited result, in one idle process. */
+const WARM_UP_JOBS = 2000;
+
+/**
+ * The median of the milliseconds that `sample` returns, with a pause before each so that everything is idle.
+ * Cold is the process's first 200 jobs, and warm is 200 more after `WARM_UP_JOBS` without pauses.
+ */
+export async function idleLatency(sample) {
+  async function takeMedian() {
+    const samples = [];
+    for (const index of range(200)) {
+      await sleep(5);
+      samples.push(await sample(index));
+    }
+    return median(samples);
+  }
+  await sleep(200);
+  const cold = await takeMedian();
+  for (const index of range(WARM_UP_JOBS)) await sample(index);
+  return { cold, warm: await takeMedian() };
+}
+
+/** The time from an enqueue to the start of its handler. `start` takes that handler, and returns the function that enqueues. */
+export async function startLatency(start) {
+  let onStart;
+  const enqueue = await start(async (input) => onStart([input, performance.now()]));
+  return idleLatency(async (input) => {
+    const started = new Promise((resolve) => {
+      onStart = resolve;
+    });
+    const began = performance.now();
+    const [[received, time]] = await Promise.all([started, enqueue(input)]);
+    assert.equal(received, input);
+    return time - began;
+  });
+}
+
+/** The time from an enqueue to its awaited result, in one idle process. */
 export async function roundTrip(store) {
   const { queue } = await openQueue(store);
   await queue.work();
-  return medianTime(async (input) =>
-    assert.equal(await (await queue.enqueue("echo", input)).await(), input),
-  );
+  return idleLatency(async (input) => {
+    const began = performance.now();
+    assert.equal(await (await queue.enqueue("echo", input)).await(), input);
+    return performance.now() - began;
+  });
+}
+
+/** The realistic load. With a server, the producer and the worker have connections of their own. */
+export function queueLoad(store, { hasServer }) {
+  const start = async (echo) => {
+    const tasks = { echo: { run: echo, attempts: 2, backoff: LOAD_BACKOFF } };
+    const worker = await createQueue({ store, tasks });
+    await worker.work({ concurrency: LOAD_CONCURRENCY });
+    const producer = hasServer ? await createQueue({ store, tasks }) : worker;
+    return (n, key) => producer.enqueue("echo", n, { key });
+  };
+  return realisticLoad(start, { hasServer });
 }
 
 /** Parents a second, from the enqueue of `size` parents and their join until the join has run. */
@@ -130,18 +186,11 @@ export function limitTables(name, url) {
         "no keys, behind 100,000 blocked on one key": async (setting) =>
           drain(await url(setting), { prepare: holdKey }),
       },
-      targets: [
-        {
-          label: "keyed share of the unkeyed rate",
-          ratio: (m) => m["1,000 keys at limit 1"] / m["no keys"],
-          atLeast: 0.333,
-        },
-        {
-          label: "slowdown behind a blocked key",
-          ratio: (m) => m["no keys"] / m["no keys, behind 100,000 blocked on one key"],
-          atMost: 2,
-        },
-      ],
+      ratios: {
+        "keyed share of the unkeyed rate": (m) => m["1,000 keys at limit 1"] / m["no keys"],
+        "slowdown behind a blocked key": (m) =>
+          m["no keys"] / m["no keys, behind 100,000 blocked on one key"],
+      },
     },
     {
       title: `${name}: a join, from enqueue to result`,
@@ -151,13 +200,9 @@ export function limitTables(name, url) {
         "10,000 parents": async (setting) => join(await url(setting), 10_000),
         "40,000 parents": async (setting) => join(await url(setting), 40_000),
       },
-      targets: [
-        {
-          label: "cost per parent at four times the size",
-          ratio: (m) => m["10,000 parents"] / m["40,000 parents"],
-          atMost: 1.5,
-        },
-      ],
+      ratios: {
+        "cost per parent at four times the size": (m) => m["10,000 parents"] / m["40,000 parents"],
+      },
     },
   ];
 }

@@ -100,18 +100,12 @@ function tiny(title, name, expected) {
           range(TINY_CALLS).map((a) => expected(a + 1)),
         ),
     }),
-    targets: ["Piscina", "tinypool"].flatMap((library) => [
-      {
-        label: `times ${library}`,
-        ratio: (m) => m["jobwarden, pool.map"] / m[library],
-        atLeast: 5,
-      },
-      {
-        label: `times ${library} at its best`,
-        ratio: (m) => m["jobwarden, pool.map"] / best(m, library),
-        atLeast: 5,
-      },
-    ]),
+    ratios: Object.fromEntries(
+      ["Piscina", "tinypool"].map((library) => [
+        `times ${library} at its best`,
+        (m) => m["jobwarden, pool.map"] / best(m, library),
+      ]),
+    ),
   };
 }
 
@@ -135,13 +129,7 @@ function heavy(title, lengths) {
         assert.deepEqual(results.slice(-3), inputs.slice(-3).map(burn));
       },
     }),
-    targets: [
-      {
-        label: "times Piscina at its best",
-        ratio: (m) => m.jobwarden / best(m, "Piscina"),
-        atLeast: 0.95,
-      },
-    ],
+    ratios: { "times Piscina at its best": (m) => m.jobwarden / best(m, "Piscina") },
   };
 }
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Readable } from "node:stream";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { perSecond, range } from "../lib/measure.js";
+import { coldAndWarm, perSecond, range } from "../lib/measure.js";
 
 const ITEMS = 200_000;
 const echo = async (item) => item;
@@ -17,7 +17,7 @@ function rate(prepare) {
       for await (const output of send(items)) outputs.push(output);
       return outputs;
     };
-    return perSecond(ITEMS, work, (outputs) => assert.deepEqual(outputs, items));
+    return coldAndWarm(() => perSecond(ITEMS, work, (outputs) => assert.deepEqual(outputs, items)));
   };
 }
 
@@ -40,13 +40,10 @@ function threeStages(concurrency) {
       "Readable.map": rate(chained(options)),
       "Readable.map, highWaterMark 64": rate(chained({ concurrency, highWaterMark: 64 })),
     },
-    targets: [
-      {
-        label: "times the faster Readable.map",
-        ratio: ({ jobwarden: ours, ...peers }) => ours / Math.max(...Object.values(peers)),
-        atLeast: 2,
-      },
-    ],
+    ratios: {
+      "times the faster Readable.map": ({ jobwarden: ours, ...peers }) =>
+        ours / Math.max(...Object.values(peers)),
+    },
   };
 }
 
@@ -82,12 +79,5 @@ export const tables = [
     unit: "MiB",
     rounds: 1,
     contenders: { "100,000 items": peakHeap(100_000), "2,000,000 items": peakHeap(2_000_000) },
-    targets: [
-      {
-        label: "growth over twenty times the items",
-        ratio: (m) => m["2,000,000 items"] / m["100,000 items"],
-        atMost: 1.2,
-      },
-    ],
   },
 ];

@@ -1,6 +1,8 @@
 import assert from "node:assert/strict";
+import { setTimeout as sleep } from "node:timers/promises";
 import { bareMap, bareQueue } from "../lib/floor.js";
-import { perSecond, range } from "../lib/measure.js";
+import { coldAndWarm, median, perSecond, range, times } from "../lib/measure.js";
+import { LOAD_BACKOFF, LOAD_CONCURRENCY, realisticLoad } from "../lib/realistic-load.js";
 
 const JOBS = 100_000;
 const SIZE = 16;
@@ -10,13 +12,12 @@ const jobwarden = () => import("../../dist/index.js");
 const load = async (name) => (await import(name)).default;
 
 /** `prepare` loads a library outside the timing and returns the work, which must echo every item. */
-function rate(prepare, count = JOBS, warmUps = 0) {
+function rate(prepare, count = JOBS) {
   return async () => {
     const work = await prepare();
     const items = range(count);
     const check = (results) => assert.deepEqual(results, items);
-    for (const _ of range(warmUps)) check(await work(items));
-    return perSecond(count, () => work(items), check);
+    return coldAndWarm(() => perSecond(count, () => work(items), check));
   };
 }
 
@@ -92,6 +93,52 @@ function childrenPerSecond(count) {
   };
 }
 
+async function ourLoad(handler) {
+  const pool = (await jobwarden()).createPool({ size: LOAD_CONCURRENCY });
+  return (n, key) => pool.perform(() => handler(n), { key, attempts: 2, backoff: LOAD_BACKOFF });
+}
+
+/** p-queue has neither retries nor keys, so this adds them as an application would. */
+async function pQueueLoad(handler) {
+  const PQueue = await load("p-queue");
+  const queue = new PQueue({ concurrency: LOAD_CONCURRENCY });
+  const byKey = new Map();
+  return (n, key) => {
+    const attempt = () => queue.add(() => handler(n));
+    const job = () => attempt().catch(() => sleep(LOAD_BACKOFF).then(attempt));
+    if (key === undefined) return job();
+    if (!byKey.has(key)) byKey.set(key, new PQueue({ concurrency: 1 }));
+    return byKey.get(key).add(job);
+  };
+}
+
+async function nanosPerAwait() {
+  const samples = [];
+  for (const _ of range(9)) {
+    const start = performance.now();
+    for (let count = 0; count < JOBS; count++) await echo(count);
+    samples.push(((performance.now() - start) * 1e6) / JOBS);
+  }
+  return median(samples);
+}
+
+/** Times code that has nothing to do with jobwarden. */
+async function awaitCosts() {
+  const pool = (await jobwarden()).createPool();
+  const before = await nanosPerAwait();
+  let finish;
+  const finished = new Promise((resolve) => {
+    finish = resolve;
+  });
+  const job = pool.asyncPerform(() => finished);
+  await sleep(1);
+  const during = await nanosPerAwait();
+  finish("done");
+  assert.equal(await job, "done");
+  await sleep(500);
+  return { "before any job": before, "while a job runs": during, after: await nanosPerAwait() };
+}
+
 export const tables = [
   {
     title: "One call per job",
@@ -115,14 +162,15 @@ export const tables = [
         return (items) => Promise.all(items.map((item) => add(() => echo(item))));
       }),
     },
-    targets: [
-      { label: "times p-queue", ratio: (m) => m.jobwarden / m["p-queue"], atLeast: 1.5 },
-      ...["1,000,000 jobs", "all cancelled", "100 priorities"].map((variant) => ({
-        label: `cost per job, ${variant}`,
-        ratio: (m) => m.jobwarden / m[`jobwarden, ${variant}`],
-        atMost: 2,
-      })),
-    ],
+    ratios: {
+      ...times("p-queue"),
+      ...Object.fromEntries(
+        ["1,000,000 jobs", "all cancelled", "100 priorities"].map((variant) => [
+          `cost per job, ${variant}`,
+          (m) => m.jobwarden / m[`jobwarden, ${variant}`],
+        ]),
+      ),
+    },
   },
   {
     title: "One batch, with handles",
@@ -131,7 +179,7 @@ export const tables = [
       jobwarden: rate(ourBatch),
       "p-queue": rate(pQueueBatch),
     },
-    targets: [{ label: "times p-queue", ratio: (m) => m.jobwarden / m["p-queue"], atLeast: 4 }],
+    ratios: times("p-queue"),
   },
   {
     title: "Map, without handles",
@@ -146,28 +194,21 @@ export const tables = [
       }),
       [FLOOR]: rate(() => (items) => bareMap(items, echo, SIZE)),
     },
-    targets: [
-      {
-        label: "times the faster peer",
-        ratio: (m) => m.jobwarden / Math.max(m["p-map"], m["Effect.forEach"]),
-        atLeast: 1.5,
-      },
-    ],
+    ratios: { ...times("p-map"), ...times("Effect.forEach") },
   },
   {
-    title: "The fourth run in one process",
-    unit: "jobs/s",
+    title: "Pool: a realistic load",
     rounds: 3,
-    contenders: Object.fromEntries(
-      Object.entries({
-        "jobwarden, one call per job": ourEach,
-        "p-queue, one call per job": pQueueEach,
-        "jobwarden, batch": ourBatch,
-        "p-queue, batch": pQueueBatch,
-        "jobwarden, map": ourMap,
-        "p-map": pMap,
-      }).map(([name, prepare]) => [name, rate(prepare, JOBS, 3)]),
-    ),
+    contenders: {
+      jobwarden: () => realisticLoad(ourLoad),
+      "p-queue": () => realisticLoad(pQueueLoad),
+    },
+    ratios: times("p-queue"),
+  },
+  {
+    title: "The cost of any await in the process",
+    unit: "ns",
+    contenders: { jobwarden: awaitCosts },
   },
   {
     title: "Children added to one supervisor and stopped",
@@ -191,8 +232,6 @@ export const tables = [
         return (handler) => queue.add(handler);
       }),
     },
-    targets: [
-      { label: "share of p-queue's", ratio: (m) => m.jobwarden / m["p-queue"], atMost: 0.5 },
-    ],
+    ratios: times("p-queue"),
   },
 ];

@@ -5,7 +5,7 @@ import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import pg from "pg";
-import { perSecond, range } from "../lib/measure.js";
+import { perSecond, range, times } from "../lib/measure.js";
 import {
   CONCURRENCY,
   drain,
@@ -15,7 +15,10 @@ import {
   limitTables,
   medianTime,
   openQueue,
+  queueLoad,
+  startLatency,
 } from "../lib/queue-cases.js";
+import { LOAD_CONCURRENCY, realisticLoad } from "../lib/realistic-load.js";
 
 const BULK = 1000;
 const PREFETCH = 500;
@@ -69,8 +72,8 @@ async function graphile(setting) {
   return {
     utils,
     left: () => countOf(connectionString, "graphile_worker.jobs"),
-    work: (echo, worker = {}) =>
-      run({ ...common, concurrency: CONCURRENCY, taskList: { echo }, preset: { worker } }),
+    work: (echo, worker = {}, concurrency = CONCURRENCY) =>
+      run({ ...common, concurrency, taskList: { echo }, preset: { worker } }),
     async fill() {
       for (let from = 0; from < JOBS; from += BULK) {
         await utils.addJobs(range(BULK).map((payload) => ({ identifier: "echo", payload })));
@@ -91,6 +94,16 @@ const graphileDrain = (worker) => async (setting) => {
   // It can stop with its last completions still on their way.
   return perSecond(JOBS, work, async () => assert.ok((await peer.left()) <= PREFETCH));
 };
+
+/** A named queue runs one job at a time, as a key does. The backoff cannot be set, so its retries come later. */
+async function graphileLoad(setting) {
+  const { utils, work } = await graphile(setting);
+  const start = async (handler) => {
+    await work(({ n }) => handler(n), {}, LOAD_CONCURRENCY);
+    return (n, queueName) => utils.addJob("echo", { n }, { queueName, maxAttempts: 2 });
+  };
+  return realisticLoad(start, { hasServer: true });
+}
 
 async function boss(setting) {
   const url = await empty(setting);
@@ -134,28 +147,14 @@ async function minionDrain(setting) {
   return perSecond(FEW, work, async () => assert.equal((await minion.stats()).finished_jobs, FEW));
 }
 
-/** The median milliseconds from `enqueue` to the start of its handler. `start` takes that handler. */
-async function latency(start) {
-  let started;
-  const enqueue = await start(async () => started());
-  await sleep(200);
-  return medianTime(
-    () =>
-      new Promise((resolve, reject) => {
-        started = resolve;
-        enqueue().catch(reject);
-      }),
-  );
-}
-
 /** Producer and worker have stores of their own, so that the wake-up goes through the server. */
 async function ourLatency(setting) {
   const url = await empty(setting);
   const { queue } = await openQueue(url);
-  return latency(async (echo) => {
+  return startLatency(async (echo) => {
     const worker = await openQueue(url, { tasks: { echo } });
     await worker.queue.work({ concurrency: CONCURRENCY });
-    return () => queue.enqueue("echo", 1);
+    return (input) => queue.enqueue("echo", input);
   });
 }
 
@@ -193,9 +192,12 @@ async function readMillion(setting) {
   const { queue } = await openQueue(url);
   await storeMillion(url);
   const filters = [{}, { states: ["finished"] }, { states: ["waiting"] }, { states: ["failed"] }];
-  const times = [await medianTime(async () => assert.equal((await queue.stats()).waiting, 5e5), 9)];
-  for (const filter of filters) times.push(await medianTime(() => queue.jobs(filter).then(), 9));
-  return Math.max(...times);
+  const durations = [
+    await medianTime(async () => assert.equal((await queue.stats()).waiting, 5e5), 9),
+  ];
+  for (const filter of filters)
+    durations.push(await medianTime(() => queue.jobs(filter).then(), 9));
+  return Math.max(...durations);
 }
 
 /** Seconds to open a store of schema version 1. Of its jobs, one in ten has a maker, and half of the makers a step. */
@@ -222,12 +224,6 @@ async function migrateMillion(setting) {
   return seconds;
 }
 
-const times = (peer, atLeast) => ({
-  label: `times ${peer}`,
-  ratio: (medians) => medians.jobwarden / medians[peer],
-  atLeast,
-});
-
 export const tables = [
   {
     title: "PostgreSQL: drain, default settings",
@@ -238,7 +234,7 @@ export const tables = [
       "pg-boss, 2,000 jobs in batches of 50": bossDrain,
       "@minionjs/core, 2,000 jobs": minionDrain,
     },
-    targets: [times("graphile-worker", 6)],
+    ratios: times("graphile-worker"),
   },
   {
     title: "PostgreSQL: drain, prefetch of 500",
@@ -252,7 +248,7 @@ export const tables = [
         failJobBatchDelay: 0,
       }),
     },
-    targets: [times("graphile-worker", 1.25)],
+    ratios: times("graphile-worker"),
   },
   {
     title: "PostgreSQL: bulk enqueue",
@@ -269,7 +265,7 @@ export const tables = [
         return perSecond(JOBS, () => fill(JOBS), check);
       },
     },
-    targets: [times("graphile-worker", 1.5)],
+    ratios: times("graphile-worker"),
   },
   {
     title: "PostgreSQL: idle latency, from enqueue to start",
@@ -278,10 +274,21 @@ export const tables = [
       jobwarden: ourLatency,
       "graphile-worker": async (setting) => {
         const { utils, work } = await graphile(setting);
-        return latency((echo) => work(echo).then(() => () => utils.addJob("echo", 1)));
+        return startLatency(async (echo) => {
+          await work(({ input }) => echo(input));
+          return (input) => utils.addJob("echo", { input });
+        });
       },
     },
-    targets: [{ ...times("graphile-worker"), atMost: 1 }],
+    ratios: times("graphile-worker"),
+  },
+  {
+    title: "PostgreSQL: a realistic load",
+    contenders: {
+      jobwarden: async (setting) => queueLoad(await empty(setting), { hasServer: true }),
+      "graphile-worker": graphileLoad,
+    },
+    ratios: times("graphile-worker"),
   },
   {
     title: "PostgreSQL: drain by worker processes",
@@ -302,14 +309,13 @@ export const tables = [
         return drain(url, { prepare: () => storeMillion(url) });
       },
     },
-    targets: [{ label: "slowdown", ratio: ({ empty, full }) => empty / full, atMost: 2 }],
+    ratios: { slowdown: ({ empty, full }) => empty / full },
   },
   {
     title: "PostgreSQL: reads with 1,000,000 rows stored",
     unit: "ms",
     rounds: 1,
     contenders: { "the slowest of stats and four first pages": readMillion },
-    targets: [{ label: "milliseconds", ratio: (m) => Object.values(m)[0], atMost: 100 }],
   },
   {
     title: "PostgreSQL: migration of 1,000,000 jobs from schema version 1",

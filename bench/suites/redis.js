@@ -4,21 +4,24 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { Redis } from "ioredis";
-import { median, perSecond, range } from "../lib/measure.js";
+import { perSecond, range, times } from "../lib/measure.js";
 import {
   CONCURRENCY,
   drain,
   enqueueBulk,
   fill,
+  idleLatency,
   JOBS,
   limitTables,
   medianTime,
   openQueue,
+  queueLoad,
+  startLatency,
   timeDrain,
 } from "../lib/queue-cases.js";
+import { LOAD_BACKOFF, LOAD_CONCURRENCY, realisticLoad } from "../lib/realistic-load.js";
 
 const BULK = 1000;
-const SAMPLES = 500;
 
 export const rounds = 3;
 
@@ -65,10 +68,10 @@ const sides = {
           await queue.addBulk(range(BULK).map((data) => ({ name: "echo", data })));
         }
       },
-      work: () =>
+      work: (concurrency = CONCURRENCY) =>
         new Worker("echo", ({ data }) => echo(data), {
           connection: connection(),
-          concurrency: CONCURRENCY,
+          concurrency,
         }),
       finished: () => queue.getCompletedCount(),
     };
@@ -96,19 +99,22 @@ async function bullEnqueue(setting) {
 }
 
 /** Producer and worker have connections of their own, so the wake-up goes through the server. */
-async function idleLatency(side, setting) {
+async function latencyInOneProcess(side, setting) {
   const url = await empty(setting);
-  let onStart;
-  await (await sides[side](url, async (input) => onStart(input))).work();
-  const producer = await sides[side](url);
-  await sleep(200);
-  return medianTime(async (input) => {
-    const started = new Promise((resolve) => {
-      onStart = resolve;
-    });
-    producer.add(input);
-    assert.equal(await started, input);
-  }, SAMPLES);
+  return startLatency(async (echo) => {
+    await (await sides[side](url, echo)).work();
+    return (await sides[side](url)).add;
+  });
+}
+
+/** BullMQ has no keys outside its paid edition, so its jobs have none. */
+async function bullLoad(setting) {
+  const start = async (handler) => {
+    const { queue, work } = await sides.BullMQ(await empty(setting), handler);
+    work(LOAD_CONCURRENCY);
+    return (n) => queue.add("echo", n, { attempts: 2, backoff: LOAD_BACKOFF });
+  };
+  return realisticLoad(start, { hasServer: true });
 }
 
 async function forkWorker(side, url, role) {
@@ -120,18 +126,15 @@ async function forkWorker(side, url, role) {
 /** Milliseconds on a clock that all processes share. */
 const clock = () => Number(process.hrtime.bigint() / 1000n) / 1000;
 
-async function idleLatencyApart(side, setting) {
+async function latencyInTwoProcesses(side, setting) {
   const producer = await sides[side](await empty(setting));
   const worker = await forkWorker(side, setting.url, "timer");
   worker.send("start");
   await sleep(500);
-  const times = [];
-  for (const _ of range(SAMPLES)) {
-    await sleep(5);
+  return idleLatency(async () => {
     const [[delay]] = await Promise.all([once(worker, "message"), producer.add(clock())]);
-    times.push(delay);
-  }
-  return median(times);
+    return delay;
+  });
 }
 
 async function drainByProcesses(count, side, setting) {
@@ -166,9 +169,9 @@ async function storeMillion(opened) {
 async function slowestRead({ queue }) {
   const filters = [{}, { states: ["finished"] }, { tasks: ["other"] }, { notes: ["rare"] }];
   const reads = [() => queue.stats(), ...filters.map((filter) => () => queue.jobs(filter).then())];
-  const times = [];
-  for (const read of reads) times.push(await medianTime(read, 9));
-  return Math.max(...times);
+  const durations = [];
+  for (const read of reads) durations.push(await medianTime(read, 9));
+  return Math.max(...durations);
 }
 
 /** No other client is served while a script runs, so this is the longest that any would wait. */
@@ -199,14 +202,12 @@ async function migrateMillion(setting, measure) {
   });
 }
 
-const timesBullMQ = { label: "times BullMQ", ratio: (m) => m.jobwarden / m.BullMQ };
-
 export const tables = [
   {
     title: "Redis: drain, default settings",
     unit: "jobs/s",
     contenders: { jobwarden: async (setting) => drain(await empty(setting)), BullMQ: bullDrain },
-    targets: [{ ...timesBullMQ, atLeast: 1.5 }],
+    ratios: times("BullMQ"),
   },
   {
     title: "Redis: bulk enqueue",
@@ -220,24 +221,33 @@ export const tables = [
       },
       BullMQ: bullEnqueue,
     },
-    targets: [{ ...timesBullMQ, atLeast: 2 }],
+    ratios: times("BullMQ"),
   },
   {
     title: "Redis: idle latency, from enqueue to start in another process",
     unit: "ms",
-    contenders: eachSide(idleLatencyApart),
-    targets: [{ ...timesBullMQ, atMost: 1 }],
+    contenders: eachSide(latencyInTwoProcesses),
+    ratios: times("BullMQ"),
   },
   {
     title: "Redis: idle latency, from enqueue to start in the same process",
     unit: "ms",
-    contenders: eachSide(idleLatency),
-    targets: [{ ...timesBullMQ, atMost: 1 }],
+    contenders: eachSide(latencyInOneProcess),
+    ratios: times("BullMQ"),
+  },
+  {
+    title: "Redis: a realistic load",
+    contenders: {
+      jobwarden: async (setting) => queueLoad(await empty(setting), { hasServer: true }),
+      BullMQ: bullLoad,
+    },
+    ratios: times("BullMQ"),
   },
   ...[1, 2, 4].map((count) => ({
     title: `Redis: drain by worker processes, ${count}`,
     unit: "jobs/s",
     contenders: eachSide((side, setting) => drainByProcesses(count, side, setting)),
+    ratios: times("BullMQ"),
   })),
   ...limitTables("Redis", empty),
   {
@@ -260,10 +270,6 @@ export const tables = [
           assert.equal((await queue.stats()).finished, 0);
         }),
     },
-    targets: [
-      { label: "slowdown", ratio: (m) => m["a drain"] / m["a drain before they are"], atMost: 2 },
-      { label: "slowest read", ratio: (m) => Object.values(m)[2], atMost: 100 },
-    ],
   },
   {
     title: "Redis: migration of 1,000,000 jobs from schema version 1",

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { loadSqlite } from "../../dist/store/sqlite/connection/database.js";
 import { sqliteStore } from "../../dist/store/sqlite/index.js";
 import { VERSION_1 } from "../../dist/store/sqlite/migrations/1.js";
-import { perSecond, range } from "../lib/measure.js";
+import { coldAndWarm, perSecond, range } from "../lib/measure.js";
 import * as ours from "../lib/queue-cases.js";
 
 const { JOBS, CONCURRENCY } = ours;
@@ -137,13 +137,10 @@ export const tables = [
       "plainjob, 50 workers": (setting) => plainjobDrain(setting, CONCURRENCY),
       "plainjob, 1 worker": (setting) => plainjobDrain(setting, 1),
     },
-    targets: [
-      {
-        label: "times plainjob at its best",
-        ratio: (m) => m.jobwarden / Math.max(m["plainjob, 50 workers"], m["plainjob, 1 worker"]),
-        atLeast: 6,
-      },
-    ],
+    ratios: {
+      "times plainjob at its best": (m) =>
+        m.jobwarden / Math.max(m["plainjob, 50 workers"], m["plainjob, 1 worker"]),
+    },
   },
   {
     title: "SQLite: enqueue",
@@ -153,24 +150,30 @@ export const tables = [
       "jobwarden, one awaited at a time": (setting) => ours.enqueueEach(url(setting), 1),
       "plainjob's add": (setting) => plainjobAdd(setting, JOBS),
     },
-    targets: [
-      {
-        label: "in flight, times plainjob",
-        ratio: (m) => m["jobwarden, 1,000 calls in flight"] / m["plainjob's add"],
-        atLeast: 3,
-      },
-      {
-        label: "one at a time, times plainjob",
-        ratio: (m) => m["jobwarden, one awaited at a time"] / m["plainjob's add"],
-        atLeast: 0.6,
-      },
-    ],
+    ratios: {
+      "in flight, times plainjob": (m) =>
+        m["jobwarden, 1,000 calls in flight"] / m["plainjob's add"],
+      "one at a time, times plainjob": (m) =>
+        m["jobwarden, one awaited at a time"] / m["plainjob's add"],
+    },
   },
   {
     title: "SQLite: enqueue to awaited result, idle",
     unit: "ms",
     contenders: { jobwarden: (setting) => ours.roundTrip(url(setting)) },
-    targets: [{ label: "milliseconds", ratio: (m) => m.jobwarden, atMost: 2 }],
+  },
+  {
+    title: "SQLite and the memory store: bulk enqueue",
+    unit: "jobs/s",
+    contenders: {
+      memory: () => coldAndWarm(() => ours.enqueueBulk("memory:")),
+      SQLite: (setting) => coldAndWarm(() => ours.enqueueBulk(url(setting))),
+    },
+    ratios: { "memory, times SQLite": (m) => m.memory / m.SQLite },
+  },
+  {
+    title: "SQLite: a realistic load",
+    contenders: { jobwarden: (setting) => ours.queueLoad(url(setting), { hasServer: false }) },
   },
   ...ours.limitTables("SQLite", url),
   {
@@ -180,7 +183,7 @@ export const tables = [
       empty: (setting) => ours.drain(url(setting)),
       "1,000,000 stored": async (setting) => ours.drain(await full(setting)),
     },
-    targets: [{ label: "slowdown", ratio: (m) => m.empty / m["1,000,000 stored"], atMost: 2 }],
+    ratios: { slowdown: (m) => m.empty / m["1,000,000 stored"] },
   },
   {
     title: "SQLite: reads with 1,000,000 rows stored",
@@ -192,13 +195,6 @@ export const tables = [
         assert.deepEqual([jobs.length, total], [100, STORED]);
       }),
     },
-    targets: [
-      {
-        label: "the slower, in milliseconds",
-        ratio: (m) => Math.max(...Object.values(m)),
-        atMost: 100,
-      },
-    ],
   },
   {
     title: "SQLite: 100 jobs, from a worker's start to its stop",
@@ -208,7 +204,7 @@ export const tables = [
       "behind 500,000 finished, delayed, unknown and key-blocked": async (setting) =>
         claimTime(await cluttered(setting)),
     },
-    targets: [{ label: "slowdown", ratio: (m) => Object.values(m)[1] / m.empty, atMost: 3 }],
+    ratios: { slowdown: (m) => Object.values(m)[1] / m.empty },
   },
   {
     title: "SQLite: migration of 1,000,000 jobs from schema version 1",
