@@ -38,6 +38,13 @@ export function refuseEffect3(value: unknown): void {
   if (tag !== "Success" && tag !== "Failure") throw effect3Error();
 }
 
+/** Throws if the result of a stored job is an Effect that has not run. An `Exit` or a tagged error has a `_tag`, and passes. */
+export function refuseUnrunEffect(value: unknown): void {
+  if (!isEffect(value) || "_tag" in value) return;
+  const remedy = "Return it from a function that is not async";
+  throw new FatalError(`An async handler returned an Effect, which is not run. ${remedy}`);
+}
+
 /**
  * Gets the result of a user's function: runs the Effect that it returned, or awaits any other
  * value.

@@ -4,6 +4,7 @@
 import * as Cause from "effect/Cause";
 import { type Context, Reference } from "effect/Context";
 import * as Effect from "effect/Effect";
+import type * as Fiber from "effect/Fiber";
 import type { Scope } from "effect/Scope";
 import { type Caller, runAs } from "../actor/index.js";
 import { JobwardenError } from "../base/index.js";
@@ -12,6 +13,25 @@ import { AttemptContext } from "../job/index.js";
 const CurrentCaller = Reference<Caller | undefined>("jobwarden/Caller", {
   defaultValue: () => undefined,
 });
+
+/** The fibers of the attempts and steps that are running, for an owner that waits for their finalizers. */
+export const RunningFibers = Reference<Set<Fiber.Fiber<unknown, unknown>> | undefined>(
+  "jobwarden/RunningFibers",
+  {
+    defaultValue: () => undefined,
+  },
+);
+
+/** Adds the current fiber to `fibers` until it ends. */
+export function trackFiber(
+  fibers: Set<Fiber.Fiber<unknown, unknown>> | undefined,
+): Effect.Effect<void> {
+  return Effect.withFiber((fiber) => {
+    fibers?.add(fiber);
+    fiber.addObserver(() => fibers?.delete(fiber));
+    return Effect.void;
+  });
+}
 
 function asCaller<T>(caller: Caller | undefined, call: () => T): T {
   return caller ? runAs(caller, call) : call();
@@ -23,7 +43,8 @@ export function inAttempt<A, E, R>(
   ctx: unknown,
   services: Context<Exclude<R, Scope>>,
 ): Effect.Effect<A, E> {
-  return Effect.scoped(work).pipe(
+  return Effect.flatMap(RunningFibers, trackFiber).pipe(
+    Effect.andThen(Effect.scoped(work)),
     Effect.provideService(CurrentCaller, AttemptContext.findAttempt(ctx)),
     Effect.provideContext(services),
   );

@@ -7,7 +7,14 @@ import type { ChildJob, Context, Handler, Job } from "../job/index.js";
 import type { Pipeline, Reply, Shape } from "../pipeline/index.js";
 import type { JobOptions, Pool } from "../pool/index.js";
 import type { StoredJob } from "../queue/index.js";
-import { failOrDie, fromCall, fromSyncCall, inAttempt, restoreCause } from "./caller.js";
+import {
+  failOrDie,
+  fromCall,
+  fromSyncCall,
+  inAttempt,
+  restoreCause,
+  trackFiber,
+} from "./caller.js";
 
 /**
  * Waits for a pool's job, a stored job or the child of one. Interrupting the wait leaves the job running.
@@ -58,15 +65,11 @@ export function perform<A, E, R>(
     const fibers = new Set<Fiber.Fiber<unknown, unknown>>();
     let last: Cause.Cause<E> | undefined;
     const attempt = (ctx: Context) =>
-      Effect.withFiber((fiber) => {
-        fibers.add(fiber);
-        fiber.addObserver(() => fibers.delete(fiber));
-        return Effect.onError(run(undefined, ctx), (cause) =>
-          Effect.sync(() => {
-            if (!ctx.signal.aborted) last = cause;
-          }),
-        );
-      });
+      Effect.onError(Effect.andThen(trackFiber(fibers), run(undefined, ctx)), (cause) =>
+        Effect.sync(() => {
+          if (!ctx.signal.aborted) last = cause;
+        }),
+      );
     return runOwned(() => pool.asyncPerform(attempt, { ...options, link: false })).pipe(
       Effect.catch((error) => restoreCause(error, last)),
       Effect.ensuring(Effect.suspend(() => Fiber.awaitAll([...fibers]))),

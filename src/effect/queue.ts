@@ -1,10 +1,11 @@
 import type * as Cause from "effect/Cause";
-import type { Context, Key } from "effect/Context";
+import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
+import * as Fiber from "effect/Fiber";
 import * as Layer from "effect/Layer";
 import type { Scope } from "effect/Scope";
 import type { StopOptions } from "../actor/index.js";
-import { duration, isEffect, type JobwardenError, readOptions } from "../base/index.js";
+import { duration, invalid, isEffect, type JobwardenError, readOptions } from "../base/index.js";
 import type {
   EnqueueOptions,
   InputOf,
@@ -17,7 +18,7 @@ import type {
   UntypedTasks,
 } from "../queue/index.js";
 import { openQueue } from "../queue/queue.js";
-import { failOrDie, fromCall, inAttempt, restoreCause } from "./caller.js";
+import { failOrDie, fromCall, inAttempt, RunningFibers, restoreCause } from "./caller.js";
 
 type HandlerServices<Handler> = Handler extends (...args: never) => infer Returned
   ? Returned extends Effect.Effect<unknown, unknown, infer Services>
@@ -35,30 +36,56 @@ type TaskServices<Tasks> = Exclude<
   Scope
 >;
 
+/** `acquireQueue`. With a `key`, the tasks also get the queue itself as a service. */
+function acquireWithServices<Id, Tasks>(
+  options: object | undefined,
+  closeOptions: StopOptions | undefined,
+  key?: Context.Key<Id, Queue<Tasks>>,
+): Effect.Effect<Queue<Tasks>, JobwardenError, Scope> {
+  return Effect.flatMap(Effect.context<never>(), (given) => {
+    const fibers = new Set<Fiber.Fiber<unknown, unknown>>();
+    let services = Context.add(given, RunningFibers, fibers);
+    const open = fromCall(async () => {
+      // Checked now, since a `close` that refused its options would leave the queue open.
+      readOptions("acquireQueue", closeOptions, { grace: duration });
+      const queue = (await openQueue(options, (handler) => (input, ctx) => {
+        const returned = handler(input, ctx);
+        return isEffect(returned) ? inAttempt(returned, ctx, services) : returned;
+      })) as unknown as Queue<Tasks>;
+      if (key) services = Context.add(services, key, queue);
+      return queue;
+    });
+    // The tasks' finalizers may use services that are released after the queue.
+    const finalized = Effect.suspend(() => Fiber.awaitAll([...fibers]));
+    return Effect.acquireRelease(Effect.catch(open, failOrDie), (queue) =>
+      Effect.andThen(
+        Effect.promise(() => queue.close(closeOptions)),
+        finalized,
+      ),
+    );
+  });
+}
+
 /**
- * Opens a queue, and closes it with `closeOptions` when the scope closes. A task that returns an Effect
- * runs with the current services, and each attempt has a scope of its own. Default `grace`: no limit.
+ * Opens a queue. When the scope closes, it closes the queue with `closeOptions` and waits for the tasks'
+ * finalizers. A task that returns an Effect runs with the current services, and each attempt has a scope
+ * of its own. Default `grace`: no limit.
  */
 export function acquireQueue<Tasks extends TaskMap<App> = UntypedTasks, App = unknown>(
   options?: QueueOptions<Tasks, App>,
   closeOptions?: StopOptions,
 ): Effect.Effect<Queue<Tasks>, JobwardenError, Scope | TaskServices<Tasks>> {
-  const open = (services: Context<never>) =>
-    fromCall(() => {
-      // Checked now, since a `close` that refused its options would leave the queue open.
-      readOptions("acquireQueue", closeOptions, { grace: duration });
-      return openQueue(options, (handler) => (input, ctx) => {
-        const returned = handler(input, ctx);
-        return isEffect(returned) ? inAttempt(returned, ctx, services) : returned;
-      }) as Promise<unknown> as Promise<Queue<Tasks>>;
-    }).pipe(Effect.catch(failOrDie));
-  return Effect.acquireRelease(Effect.flatMap(Effect.context<never>(), open), (queue) =>
-    Effect.promise(() => queue.close(closeOptions)),
-  );
+  return acquireWithServices(options, closeOptions);
 }
 
+/** A Layer with a queue that has no handlers, and so needs no services. It can enqueue and await jobs. */
+export function queueLayer<Id, Tasks>(
+  key: Context.Key<Id, Queue<Tasks>>,
+  options?: Omit<QueueOptions<UntypedTasks, unknown>, "tasks"> & { tasks?: undefined },
+  closeOptions?: StopOptions,
+): Layer.Layer<Id, JobwardenError>;
 /**
- * `acquireQueue` as a Layer that provides the queue under `key`.
+ * `acquireQueue` as a Layer that provides the queue under `key`, also to its own tasks.
  *
  * @example
  * ```ts
@@ -80,12 +107,16 @@ export function acquireQueue<Tasks extends TaskMap<App> = UntypedTasks, App = un
  * ```
  */
 export function queueLayer<Id, Tasks extends TaskMap<App>, App = unknown>(
-  key: Key<Id, Queue<Tasks>>,
-  options?: QueueOptions<NoInfer<Tasks>, App>,
+  key: Context.Key<Id, Queue<Tasks>>,
+  options: QueueOptions<NoInfer<Tasks>, App>,
   closeOptions?: StopOptions,
-): Layer.Layer<Id, JobwardenError, TaskServices<Tasks>> {
-  const acquired = acquireQueue<Tasks, App>(options, closeOptions);
-  return Layer.effect(key, acquired) as Layer.Layer<Id, JobwardenError, TaskServices<Tasks>>;
+): Layer.Layer<Id, JobwardenError, Exclude<TaskServices<Tasks>, Id>>;
+export function queueLayer<Id, Tasks>(
+  key: Context.Key<Id, Queue<Tasks>>,
+  options?: object,
+  closeOptions?: StopOptions,
+): Layer.Layer<Id, JobwardenError> {
+  return Layer.effect(key, acquireWithServices(options, closeOptions, key));
 }
 
 /**
@@ -112,6 +143,7 @@ export function step<A, E, R>(
   name: string,
   work: Effect.Effect<A, E, R>,
 ): Effect.Effect<A, E | JobwardenError, Exclude<R, Scope>> {
+  if (!Effect.isEffect(work)) return Effect.fail(invalid("step: work", "an Effect", work));
   return Effect.flatMap(Effect.context<Exclude<R, Scope>>(), (services) => {
     let cause: Cause.Cause<E> | undefined;
     const run = Effect.onError(inAttempt(work, ctx, services), (failure) =>

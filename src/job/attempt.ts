@@ -19,7 +19,7 @@ import type { Remote } from "./context/remote.js";
 export const NO_INPUT = Symbol("no input");
 
 /** Why an attempt's slot became free: its handler returned, was given up on, or was never called. */
-export type ReleaseCause = "returned" | "abandoned" | "unstarted";
+export type SlotReleaseCause = "returned" | "abandoned" | "unstarted";
 
 /** Whoever runs an attempt: a pool's worker or the queue's. */
 export interface AttemptHost {
@@ -35,7 +35,7 @@ export interface AttemptHost {
   /** The attempt's outcome is decided. Called once, and before `attemptReleased`. */
   attemptEnded(failed: boolean, result: unknown): void;
   /** The attempt's slot is free. Called once. */
-  attemptReleased(cause: ReleaseCause): void;
+  attemptReleased(cause: SlotReleaseCause): void;
   /** After an abort, the handler threw an error of its own, such as that of a failed rollback. */
   attemptThrewLate(error: unknown, attempt: Attempt): void;
   /** The attempt has begun to wait for other jobs, so its slot can be lent. */
@@ -228,7 +228,7 @@ export class Attempt extends Caller {
     if (failed && controller) detached(() => controller.abort(result));
   }
 
-  private release(cause: ReleaseCause): void {
+  private release(cause: SlotReleaseCause): void {
     if (this.phase === "released") return;
     this.phase = "released";
     this.stopTimer?.();

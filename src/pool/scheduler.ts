@@ -6,7 +6,7 @@ import {
   nextMicrotask,
   releaseProcess,
 } from "../base/index.js";
-import type { ReleaseCause } from "../job/index.js";
+import type { SlotReleaseCause } from "../job/index.js";
 import type { PoolStats } from "./api.js";
 import { Backlog } from "./backlog/backlog.js";
 import { refuseKeyDeadlock } from "./limits/key-deadlock.js";
@@ -113,7 +113,7 @@ export class Scheduler implements JobOwner, SupervisorOwner {
   }
 
   /** Frees the slot, key and worker of a job whose handler has returned or been abandoned. */
-  workerReleased(worker: Worker, job: PoolJob, cause: ReleaseCause): void {
+  workerReleased(worker: Worker, job: PoolJob, cause: SlotReleaseCause): void {
     this.slots.release(worker);
     this.backlog.handlerReleased(job);
     this.supervisor.markIdle(worker);

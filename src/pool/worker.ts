@@ -6,7 +6,7 @@ import {
   type AttemptHost,
   NO_INPUT,
   type ProxiedWorker,
-  type ReleaseCause,
+  type SlotReleaseCause,
 } from "../job/index.js";
 import type { PoolWorker } from "./api.js";
 import type { PoolSlotHolder, PoolSlots } from "./limits/pool-slots.js";
@@ -24,7 +24,7 @@ export interface WorkerOwner {
   readonly abandonAfter: number;
   readonly cleanup: CleanupTracker;
   dispatch(): void;
-  workerReleased(worker: Worker, job: PoolJob, cause: ReleaseCause): void;
+  workerReleased(worker: Worker, job: PoolJob, cause: SlotReleaseCause): void;
 }
 
 /** An abandoned handler can still throw after its worker has moved on to other jobs. */
@@ -121,7 +121,7 @@ export class Worker
     else job.proxy.attemptFinished(result);
   }
 
-  attemptReleased(cause: ReleaseCause): void {
+  attemptReleased(cause: SlotReleaseCause): void {
     const job = this.job as PoolJob;
     const { observer, attempt, owner } = this;
     // The report comes first, because telling the observer may complete a stop.

@@ -107,6 +107,55 @@ test("awaitJob fails with a stored job's error, and interrupting it leaves the j
   });
 });
 
+test.each([
+  ["a task", (work) => () => work],
+  ["a step", (work) => (_, ctx) => step(ctx, "work", work)],
+])(
+  "closing the queue waits for the finalizer of %s that the grace has cut short",
+  async (_, toTask) => {
+    const started = gate();
+    let isFinalized = false;
+    const finalizer = Effect.map(Effect.sleep(50), () => {
+      isFinalized = true;
+    });
+    const work = Effect.ensuring(
+      Effect.andThen(Effect.sync(started.open), Effect.never),
+      finalizer,
+    );
+    await withWorker({ task: toTask(work) }, function* (queue) {
+      yield* enqueue(queue, "task");
+      yield* Effect.promise(() => started.opened);
+    });
+    expect(isFinalized).toBe(true);
+  },
+);
+
+test("the tasks of a layer can use its queue", async () => {
+  const tasks = {
+    parent: (n) => Effect.flatMap(Jobs, (queue) => resultOf(queue, "child", n)),
+    child: (n) => n * 2,
+  };
+  const program = Effect.gen(function* () {
+    const queue = yield* Jobs;
+    yield* acquire(() => queue.work());
+    return yield* resultOf(queue, "parent", 21);
+  });
+  const jobs = queueLayer(Jobs, { store: "memory:", tasks });
+  expect(await run(Effect.provide(Effect.scoped(program), jobs))).toBe(42);
+});
+
+test("an Effect from an async task, and a step that is no Effect, fail their jobs", async () => {
+  const tasks = {
+    async: async () => Effect.sync(() => 1),
+    step: (_, ctx) => step(ctx, "work", () => Effect.void),
+  };
+  const errors = await withWorker(tasks, function* (queue) {
+    return yield* Effect.forEach(Object.keys(tasks), (task) => Effect.flip(resultOf(queue, task)));
+  });
+  expect(errors[0].message).toMatch("An async handler returned an Effect, which is not run");
+  expect(errors[1].message).toMatch("step: work must be an Effect");
+});
+
 test("an interrupted enqueue waits until its job is stored", async () => {
   const store = memoryStore();
   const [writing, allow] = [gate(), gate()];

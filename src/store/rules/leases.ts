@@ -1,4 +1,5 @@
 // What happens to a running job when its lease ends: by a report, a heartbeat or the loss of its worker.
+// PostgreSQL has these rules in operations/exchange.sql and workers.sql, and Redis in exchange.lua and workers.lua.
 import type { Encoded } from "../../base/index.js";
 import type { Claim, Heartbeat, Report } from "../index.js";
 import { TRANSITIONS, type Transition } from "./transitions.js";

@@ -58,9 +58,18 @@ export class ClaimPlanner {
     const active = slots.hasBlocked ? held.filter((job) => !slots.isBlocked(job)) : held;
     const tasks = this.#listTasks(onlyLends ? active : held);
     // A job that has lost several workers may be what kills them, so only one such job runs at a time.
-    const suspect = !active.some(({ job }) => job.losses >= SUSPECT_LOSSES);
+    const mayClaimSuspect = !active.some(({ job }) => job.losses >= SUSPECT_LOSSES);
     const { queues, strictOrder, spareMinPriority: minPriority } = worker.settings;
-    const claim = { queues, strictOrder, tasks, count, spare, minPriority, suspect, lenders };
+    const claim = {
+      queues,
+      strictOrder,
+      tasks,
+      count,
+      spare,
+      minPriority,
+      suspect: mayClaimSuspect,
+      lenders,
+    };
     return loan ? { ...claim, count: 1, lenders: [], only: { id: loan.id, early: false } } : claim;
   }
 

@@ -8,6 +8,7 @@ import {
   isEffect,
   JobwardenError,
   now,
+  refuseUnrunEffect,
   resultRefused,
   runEffect,
   startTimer,
@@ -16,7 +17,7 @@ import {
   Attempt,
   type AttemptHost,
   type Outcome,
-  type ReleaseCause,
+  type SlotReleaseCause,
   StoredContext,
 } from "../../../job/index.js";
 import type { ClaimedJob, NewJob, Report } from "../../../store/index.js";
@@ -142,6 +143,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   finish(value: unknown): void {
     const { id, claim } = this.job;
     try {
+      refuseUnrunEffect(value);
       const result = encodeResult(value, "The result", this.client.settings.maxSize);
       this.#decide({ status: "finished", value }, { id, claim, type: "finished", result });
     } catch (error) {
@@ -233,7 +235,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
     this.#worker.reportError(`Job ${this.id} threw after it was aborted`, error);
   }
 
-  attemptReleased(cause: ReleaseCause): void {
+  attemptReleased(cause: SlotReleaseCause): void {
     if (!this.#isHandlerRunning) return;
     if (cause === "abandoned") this.#worker.onAbandoned(this);
     this.#isHandlerRunning = false;
@@ -283,10 +285,11 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
 
   #onHandlerError(error: unknown): void {
     const { host, maxLosses } = this.task;
-    // The module is at fault, not the job. The worker claims no more of its jobs until it loads.
+    // The task's isolate could not load the handler's module, so give the job back without spending an attempt.
     if (host?.isReady === false && maxLosses !== 0) return this.releaseToStore(error);
     if (this.#wasSignalled || !isFromStopSignal(error)) return this.fail(error);
-    // A service manager signals every process at once. If this worker is stopped too, the job has not failed.
+    // A stop signal has killed the handler's child process. A service manager such as systemd signals this
+    // worker too, so wait briefly: if the worker is stopping, the job was interrupted and has not failed.
     if (this.#worker.isStopping) return this.interrupt(error);
     startTimer(STOP_SIGNAL_DELAY, () => {
       if (this.#worker.isStopping) this.interrupt(error);

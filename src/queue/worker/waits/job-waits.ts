@@ -19,8 +19,8 @@ export class JobWaits {
   readonly #entries = new Set<Entry>();
   readonly #job: ClaimedJob;
   readonly #task: Task;
-  /** The jobs that it has enqueued and that cannot start while it runs. */
-  readonly #blockedChildren = new Set<number>();
+  /** The jobs that it has enqueued and that cannot start while it runs, each with the reason. */
+  readonly #blockedChildren = new Map<number, string>();
 
   constructor(job: ClaimedJob, task: Task) {
     this.#job = job;
@@ -32,12 +32,9 @@ export class JobWaits {
   }
 
   recordChildren(jobs: NewJob[], ids: number[]): void {
-    for (const [index, { key, task, parents }] of jobs.entries()) {
-      const needsItsKey = key?.name === this.#job.key && key.concurrency === 1;
-      const needsItsSlot = task === this.#task.name && this.#task.concurrency === 1;
-      if (needsItsKey || needsItsSlot || parents.includes(this.#job.id)) {
-        this.#blockedChildren.add(ids[index] as number);
-      }
+    for (const [index, job] of jobs.entries()) {
+      const reason = this.#whyBlocked(job);
+      if (reason) this.#blockedChildren.set(ids[index] as number, reason);
     }
   }
 
@@ -91,8 +88,18 @@ export class JobWaits {
   #refuseDeadlock(id: number): void {
     const own = this.#job.id;
     if (id === own) throw new JobwardenError("DEADLOCK", `Job ${id} cannot wait for itself`);
-    if (!this.#blockedChildren.has(id)) return;
-    const cause = "has it as a parent, or needs the key or the task's one slot that it holds";
-    throw new JobwardenError("DEADLOCK", `Job ${own} cannot wait for job ${id}, which ${cause}`);
+    const reason = this.#blockedChildren.get(id);
+    if (reason)
+      throw new JobwardenError("DEADLOCK", `Job ${own} cannot wait for job ${id}, which ${reason}`);
+  }
+
+  /** Why a new job cannot start before this one has ended, if it cannot. */
+  #whyBlocked({ key, task, parents }: NewJob): string | undefined {
+    const own = this.#job;
+    if (parents.includes(own.id)) return `has job ${own.id} as a parent`;
+    if (key?.name === own.key && key.concurrency === 1)
+      return `needs the key that job ${own.id} holds`;
+    const isSameLimitedTask = task === this.#task.name && this.#task.concurrency === 1;
+    return isSameLimitedTask ? "is of the same task, whose concurrency is 1" : undefined;
   }
 }
