@@ -48,7 +48,6 @@ export async function perSecond(count, work, check) {
 /** Measures twice: the first run in a process includes the time that V8 takes to optimize the code. */
 export async function coldAndWarm(run) {
   const cold = await run();
-  gc();
   return { cold, warm: await run() };
 }
 

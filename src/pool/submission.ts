@@ -1,5 +1,5 @@
 import { AsyncResource } from "node:async_hooks";
-import { type Caller, type CleanupTracker, currentCaller } from "../actor/index.js";
+import { type Caller, type CleanupTracker, currentCaller, enableCallerStorage } from "../actor/index.js";
 import {
   type Backoff,
   type Checked,
@@ -58,6 +58,8 @@ export class Submission extends AsyncResource {
   observer: SubmissionObserver | undefined = undefined;
 
   constructor(method: SubmitMethod, handler: unknown, options: unknown) {
+    // Enabling it changes the shape of every later `AsyncResource`, which would undo V8's optimizations.
+    enableCallerStorage();
     super("jobwarden.job");
     this.method = method;
     this.handler = callback(handler, "The handler");

@@ -2,6 +2,7 @@ import { isCausedByAbort, List, type ListHandle, now, trampoline } from "../../b
 import type { CleanupTracker } from "../cleanup-tracker.js";
 import type { Failure } from "../failure.js";
 import type { Process } from "../process.js";
+import { callerBegan, callerReturned, OWNERSHIP_AFTER_FAILURE } from "./caller-storage.js";
 
 /** Work that needs to know when its caller ends. */
 export interface Dependent {
@@ -20,14 +21,6 @@ export interface FailedJob extends Process {
   readonly wasAwaited: boolean;
   readonly failure: Failure;
 }
-
-/**
- * For this many milliseconds after a failed caller's code has returned, jobs submitted in its async
- * context are still cancelled. That catches the other branches of a `Promise.all`. The period must
- * end, because a shared connection that the caller happened to open runs its listeners in the same
- * async context.
- */
-const OWNERSHIP_AFTER_FAILURE = 100;
 
 /** State that is kept only after a failure. */
 interface AfterFailure {
@@ -50,6 +43,7 @@ export abstract class Caller {
    */
   returned: Promise<unknown> | undefined = undefined;
   private dependents: List<Dependent> | undefined = undefined;
+  private code: "new" | "running" | "returned" = "new";
   private isOver = false;
   private endedWith: (CallerFailure & AfterFailure) | undefined = undefined;
 
@@ -132,11 +126,20 @@ export abstract class Caller {
     return this.dependents?.toArray() ?? [];
   }
 
+  /** Called whenever code is run as this caller. Only the first call counts. */
+  markRunning(): void {
+    if (this.code !== "new") return;
+    this.code = "running";
+    callerBegan();
+  }
+
   /** Call it when the body or handler has returned, after `end`. */
   protected markReturned(): void {
     // A promise retains the async context that it was made in, and so the caller before this one.
     this.returned = undefined;
     if (this.endedWith) this.endedWith.returnedAt = now();
+    if (this.code === "running") callerReturned(this.endedWith?.returnedAt);
+    this.code = "returned";
   }
 
   protected end(failure: CallerFailure | undefined): void {

@@ -1,8 +1,6 @@
-import { AsyncLocalStorage } from "node:async_hooks";
 import type { ListHandle } from "../../base/index.js";
 import { Caller, type CallerFailure, type Dependent } from "./caller.js";
-
-const callerStorage = new AsyncLocalStorage<Caller | undefined>();
+import { callerStorage, enableCallerStorage } from "./caller-storage.js";
 
 /** The part of a caller that other copies of jobwarden use. They may be other versions, so it never changes. */
 interface SharedCaller {
@@ -44,7 +42,7 @@ class ForeignCaller extends Caller {
 }
 
 function ownCaller(): Caller | undefined {
-  const caller = callerStorage.getStore();
+  const caller = callerStorage.getStore() as Caller | undefined;
   return caller?.ownsItsContext ? caller : undefined;
 }
 
@@ -90,5 +88,7 @@ export function runAs<T, Args extends unknown[]>(
   work: (...args: Args) => T,
   ...args: Args
 ): T {
+  caller.markRunning();
+  enableCallerStorage();
   return callerStorage.run(caller, work, ...args);
 }

@@ -1,4 +1,4 @@
-import { AsyncResource } from "node:async_hooks";
+import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
 
 const atLoad = new AsyncResource("jobwarden");
 
@@ -11,11 +11,15 @@ export function detached<T>(work: () => T): T {
 }
 
 /**
- * A new scope with the same `AsyncLocalStorage` values. Before Node 24, `enterWith` writes to the scope
- * that it is called in, so code that must not affect the next user of a scope runs in a copy.
+ * Whether `enterWith` writes to the scope that it is called in. It does before Node 24, and there too with
+ * `--no-async-context-frame`.
  */
+const ARE_SCOPES_MUTABLE =
+  Number.parseInt(process.versions.node, 10) < 24 || "kResourceStore" in new AsyncLocalStorage();
+
+/** A scope with the same `AsyncLocalStorage` values, in which code cannot affect the next user of `scope`. */
 export function copyScope(scope: AsyncResource): AsyncResource {
-  return scope.runInAsyncScope(newScope);
+  return ARE_SCOPES_MUTABLE ? scope.runInAsyncScope(newScope) : scope;
 }
 
 function newScope(): AsyncResource {

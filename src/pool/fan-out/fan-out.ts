@@ -31,6 +31,8 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
   hasEnded = false;
   protected readonly scheduler: Scheduler;
   protected readonly submission: Submission;
+  /** How many items there are, if the source is an array. */
+  protected readonly knownTotal: number | undefined;
   /** How many items it has made jobs of. */
   protected submitted = 0;
   private readonly reader: SourceReader;
@@ -55,8 +57,8 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     this.scheduler = scheduler;
     this.submission = submission;
     this.reader = new SourceReader(source, submission, this);
-    const total = Array.isArray(source) ? source.length : undefined;
-    this.progress = onProgress && new ProgressCounter(total, onProgress);
+    this.knownTotal = Array.isArray(source) ? source.length : undefined;
+    this.progress = onProgress && new ProgressCounter(this.knownTotal, onProgress);
     submission.observer = this;
   }
 

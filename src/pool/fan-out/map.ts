@@ -8,11 +8,12 @@ import { FanOut } from "./fan-out.js";
 /** The fan-out of `map`, which gathers its results in order. */
 class MapFanOut extends FanOut {
   protected readonly hasRoomForResult = true;
-  private readonly results: unknown[] = [];
+  private results: unknown[] = [];
   private wait: Wait<unknown[]> | undefined = undefined;
 
   start(wait: Wait<unknown[]>): void {
     this.wait = wait;
+    this.results = new Array(this.knownTotal ?? 0);
     wait.dependsOn(() => this.blockers());
     this.begin();
   }

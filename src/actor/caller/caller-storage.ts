@@ -1,0 +1,54 @@
+// The AsyncLocalStorage that holds the current caller. Before Node 24, an enabled storage slows every
+// promise in the process, so it is disabled again soon after the last caller's code has returned.
+import { AsyncLocalStorage } from "node:async_hooks";
+import { afterRealTime, ignore, now } from "../../base/index.js";
+
+/**
+ * For this many milliseconds after a failed caller's code has returned, jobs submitted in its async
+ * context are still cancelled. That catches the other branches of a `Promise.all`. The period must
+ * end, because a shared connection that the caller happened to open runs its listeners in the same
+ * async context.
+ */
+export const OWNERSHIP_AFTER_FAILURE = 100;
+
+export const callerStorage = new AsyncLocalStorage<unknown>();
+
+/** How many callers have begun to run and have not returned. */
+let runningCallers = 0;
+/** Until this time, a caller that has failed still owns its async context. */
+let ownedUntil = Number.NEGATIVE_INFINITY;
+let isEnabled = false;
+let isCheckScheduled = false;
+
+function scheduleCheck(): void {
+  if (isCheckScheduled) return;
+  isCheckScheduled = true;
+  afterRealTime(OWNERSHIP_AFTER_FAILURE, disableIfUnused);
+}
+
+function disableIfUnused(): void {
+  isCheckScheduled = false;
+  if (runningCallers > 0) return;
+  if (now() < ownedUntil) return scheduleCheck();
+  isEnabled = false;
+  callerStorage.disable();
+}
+
+/** Enables the storage. It is disabled again unless a caller begins to run. */
+export function enableCallerStorage(): void {
+  if (isEnabled) return;
+  isEnabled = true;
+  callerStorage.run(callerStorage, ignore);
+  scheduleCheck();
+}
+
+/** Keeps the storage enabled until the matching `callerReturned`. */
+export function callerBegan(): void {
+  runningCallers++;
+}
+
+/** `failedAt` is the present time, if the caller has failed. */
+export function callerReturned(failedAt: number | undefined): void {
+  if (failedAt !== undefined) ownedUntil = failedAt + OWNERSHIP_AFTER_FAILURE;
+  if (--runningCallers === 0) scheduleCheck();
+}
