@@ -2,8 +2,8 @@
 // own the jobs that they submit, and waits. Start at process.ts, then supervisor/supervisor.ts.
 export * from "./actor.js";
 export * from "./caller/caller.js";
-export { enableCallerStorage } from "./caller/caller-storage.js";
 export * from "./caller/caller-link.js";
+export { captureScope } from "./caller/caller-storage.js";
 export * from "./caller/current-caller.js";
 export * from "./cleanup-tracker.js";
 export * from "./failure.js";

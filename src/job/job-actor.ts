@@ -1,6 +1,7 @@
 import {
   type Blocker,
   type Caller,
+  currentCaller,
   type FailedJob,
   Failure,
   needsRestart,
@@ -11,6 +12,7 @@ import {
 import { callback, cancelled, nextMicrotask, type Undo } from "../base/index.js";
 import { mayBeAwait } from "./await/chained-promise.js";
 import { followJob, waitForJob } from "./await/job-wait.js";
+import { forwardToResolvers, isResolver } from "./await/resolvers.js";
 import { mergeNotes } from "./context/notes.js";
 import { type Remote, signalName } from "./context/remote.js";
 import {
@@ -163,6 +165,9 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     onValue?: ((value: T) => A | PromiseLike<A>) | null,
     onError?: ((error: unknown) => B | PromiseLike<B>) | null,
   ): Promise<A | B> {
+    if (!this.isDown && isResolver(onValue) && isResolver(onError) && !currentCaller()) {
+      return forwardToResolvers(this as JobActor, onValue, onError) as Promise<A>;
+    }
     return (mayBeAwait(onValue, onError) ? this.await() : this.follow()).then(onValue, onError);
   }
 

@@ -39,6 +39,11 @@ export abstract class Slots<Holder extends SlotHolder<Holder>> {
     return this.size - this.taken + this.loans;
   }
 
+  /** Whether just `size` attempts hold slots, and none of them is blocked or runs in a lent slot. */
+  get isFullWithoutLoans(): boolean {
+    return this.taken === this.size && this.loans + this.blocked.size + this.overdrafts.size === 0;
+  }
+
   isBlocked(holder: Holder): boolean {
     return this.blocked.has(holder);
   }

@@ -9,3 +9,4 @@ export * from "./options.js";
 export * from "./pool.js";
 export { PoolJob } from "./pool-job.js";
 export type { Submission, SubmissionObserver } from "./submission.js";
+export { beginHandlersAfter } from "./supervisor.js";

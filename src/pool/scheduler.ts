@@ -73,7 +73,6 @@ export class Scheduler implements JobOwner, SupervisorOwner {
       if (!job || rate?.isOpen() === false) break;
       if (!backlog.take(job)) continue;
       rate?.reserve();
-      job.state = "running";
       this.running++;
       slots.take(this.supervisor.assign(job), loan?.lender);
     }
@@ -112,13 +111,20 @@ export class Scheduler implements JobOwner, SupervisorOwner {
     }
   }
 
+  lazyJobFinished(): void {
+    this.reporter.totals.finished++;
+    this.running--;
+    if (--this.unfinished === 0) releaseProcess();
+  }
+
   /** Frees the slot, key and worker of a job whose handler has returned or been abandoned. */
-  workerReleased(worker: Worker, job: PoolJob, cause: SlotReleaseCause): void {
+  workerReleased(worker: Worker, job: PoolJob | undefined, cause: SlotReleaseCause): void {
+    if (job) this.backlog.handlerReleased(job);
+    if (cause === "returned" && this.tryLazyJob(worker)) return;
     this.slots.release(worker);
-    this.backlog.handlerReleased(job);
     this.supervisor.markIdle(worker);
     if (cause === "returned") return this.supervisor.dispatchAndBegin();
-    if (cause === "abandoned") {
+    if (job && cause === "abandoned") {
       this.reporter.totals.abandoned++;
       this.reporter.emit(job, { type: "abandoned" });
     }
@@ -187,6 +193,26 @@ export class Scheduler implements JobOwner, SupervisorOwner {
     this.isDraining = false;
     this.supervisor.shrink(0, "shutdown");
     this.rate?.close();
+  }
+
+  /**
+   * A shortcut for a fan-out that has the pool to itself: the worker keeps its slot, and runs the next item
+   * as a lazy job. It is taken only if `dispatch` would start that item and do nothing else.
+   */
+  private tryLazyJob(worker: Worker): boolean {
+    const { backlog, supervisor } = this;
+    const job = backlog.readyCount === 1 ? backlog.first : undefined;
+    const observer = job?.submission?.observer;
+    if (!job || !observer?.takeLazyJob) return false;
+    if (this.isPaused || this.rate || this.room.hasWaiters || this.reporter.events.hasListeners)
+      return false;
+    if (!this.slots.isFullWithoutLoans || !supervisor.canContinue(worker)) return false;
+    const lazyJob = observer.takeLazyJob(job);
+    if (!lazyJob) return false;
+    this.unfinished++;
+    this.running++;
+    supervisor.continueWith(worker, lazyJob);
+    return true;
   }
 
   private get waiting(): number {

@@ -1,5 +1,4 @@
-import { AsyncResource } from "node:async_hooks";
-import { type Caller, type CleanupTracker, currentCaller, enableCallerStorage } from "../actor/index.js";
+import { type Caller, type CleanupTracker, captureScope, currentCaller } from "../actor/index.js";
 import {
   type Backoff,
   type Checked,
@@ -10,6 +9,7 @@ import {
   readOptions,
 } from "../base/index.js";
 import { Attempt, type Handler, type JobActor, refuseDelayWithAt } from "../job/index.js";
+import type { LazyJob } from "./lazy-job.js";
 import { type SubmitMethod, submitChecks } from "./options.js";
 
 type AllChecks = typeof submitChecks.stream & typeof submitChecks.asyncPerformMany;
@@ -47,10 +47,14 @@ export interface SubmissionObserver {
   attemptStarted?(job: JobActor): void;
   attemptReleased?(): void;
   jobEnded(job: JobActor): void;
+  /** Offers a lazy job to run in place of `job`, which is the only ready job and then stays in the backlog. */
+  takeLazyJob?(job: JobActor): LazyJob | undefined;
 }
 
-/** What the jobs of one call share, including the async context that they run in. */
-export class Submission extends AsyncResource {
+/** What the jobs of one call share. */
+export class Submission {
+  /** The async context that they run in. */
+  readonly scope = captureScope();
   readonly method: SubmitMethod;
   readonly handler: Handler<unknown>;
   readonly options: ResolvedOptions;
@@ -58,9 +62,6 @@ export class Submission extends AsyncResource {
   observer: SubmissionObserver | undefined = undefined;
 
   constructor(method: SubmitMethod, handler: unknown, options: unknown) {
-    // Enabling it changes the shape of every later `AsyncResource`, which would undo V8's optimizations.
-    enableCallerStorage();
-    super("jobwarden.job");
     this.method = method;
     this.handler = callback(handler, "The handler");
     this.options = options === undefined ? DEFAULT_OPTIONS : resolveOptions(method, options);

@@ -1,13 +1,33 @@
 import { decideRestart, publishRestart } from "../actor/index.js";
 import { detached, List, nextMicrotask, nextTurn, shouldYield } from "../base/index.js";
 import type { Attempt } from "../job/index.js";
+import type { LazyJob } from "./lazy-job.js";
 import type { PoolJob } from "./pool-job.js";
+import type { SubmissionObserver } from "./submission.js";
 import { Worker, type WorkerOwner } from "./worker.js";
 
 /** What the supervisor needs of its pool. The scheduler provides it. */
 export interface SupervisorOwner extends WorkerOwner {
   /** Puts a job back in the backlog, to start again after `delay`. */
   requeue(job: PoolJob, delay: number): void;
+}
+
+/** Set during `beginHandlersAfter`. */
+let deferredBegins: Array<() => void> | undefined;
+
+/**
+ * Runs `work`, and then calls the handlers of the jobs that it has started, in any pool. That saves each pool
+ * a microtask. No user code may be on the stack.
+ */
+export function beginHandlersAfter(work: () => void): void {
+  const begins: Array<() => void> = [];
+  deferredBegins = begins;
+  try {
+    work();
+  } finally {
+    deferredBegins = undefined;
+    for (const begin of begins) begin();
+  }
 }
 
 /**
@@ -48,7 +68,8 @@ export class PoolSupervisor {
     this.assigned.push(worker.assign(job));
     if (!this.isBeginScheduled) {
       this.isBeginScheduled = true;
-      nextMicrotask(this.beginAssigned);
+      if (deferredBegins) deferredBegins.push(this.beginAssigned);
+      else nextMicrotask(this.beginAssigned);
     }
     return worker;
   }
@@ -59,6 +80,20 @@ export class PoolSupervisor {
     this.isBeginScheduled = true;
     this.owner.dispatch();
     if (!wasScheduled) this.beginAssigned();
+  }
+
+  /** Whether a worker whose handler has just returned may call the next one at once. */
+  canContinue(worker: Worker): boolean {
+    if (this.isBeginScheduled || worker.isDown) return false;
+    return this.liveCount <= this.owner.slots.size && !shouldYield();
+  }
+
+  /** Gives such a worker its next job, and calls the handler. */
+  continueWith(worker: Worker, job: LazyJob): void {
+    // If the handler returns at once, the job after it goes through `assigned`, so the stack does not grow.
+    this.isBeginScheduled = true;
+    worker.beginLazy(job);
+    this.beginAssigned();
   }
 
   /** Restarts a job whose attempt failed, or fails it if its restart policy says to give up. */
@@ -103,6 +138,11 @@ export class PoolSupervisor {
     while (this.liveCount > size && this.idle.length > 0) {
       this.retire(this.idle.pop() as Worker, reason);
     }
+  }
+
+  /** Turns the lazy jobs of one fan-out into real ones. */
+  createLazyJobs(observer: SubmissionObserver): void {
+    for (const worker of this.workers) if (worker.observer === observer) void worker.job;
   }
 
   /** Stops waiting for the aborted handlers that are still running. */

@@ -1,5 +1,5 @@
 import { type CleanupTracker, NamedProcess } from "../actor/index.js";
-import { copyScope } from "../base/index.js";
+import { runInScope } from "../base/index.js";
 import {
   Attempt,
   AttemptContext,
@@ -9,11 +9,12 @@ import {
   type SlotReleaseCause,
 } from "../job/index.js";
 import type { PoolWorker } from "./api.js";
+import type { LazyJob } from "./lazy-job.js";
 import type { PoolSlotHolder, PoolSlots } from "./limits/pool-slots.js";
 import type { RateWindow } from "./limits/rate-window.js";
 import type { PoolJob } from "./pool-job.js";
 import type { PoolReporter } from "./reporter.js";
-import type { SubmissionObserver } from "./submission.js";
+import type { Submission, SubmissionObserver } from "./submission.js";
 
 /** What a worker needs of its pool. The scheduler provides it. */
 export interface WorkerOwner {
@@ -24,11 +25,27 @@ export interface WorkerOwner {
   readonly abandonAfter: number;
   readonly cleanup: CleanupTracker;
   dispatch(): void;
-  workerReleased(worker: Worker, job: PoolJob, cause: SlotReleaseCause): void;
+  lazyJobFinished(): void;
+  /** `job` is undefined after a lazy job. */
+  workerReleased(worker: Worker, job: PoolJob | undefined, cause: SlotReleaseCause): void;
 }
 
 /** An abandoned handler can still throw after its worker has moved on to other jobs. */
 const jobsOfFailedAttempts = new WeakMap<Attempt, PoolJob>();
+
+/** Calls a job's handler, in the async context of whoever submitted the job. */
+function callHandler(attempt: Attempt, submission: Submission, job: PoolJob | LazyJob): void {
+  const { hasInput, options, scope } = submission;
+  runInScope(
+    scope,
+    attempt.run,
+    attempt,
+    submission.handler,
+    hasInput ? job.payload : NO_INPUT,
+    new AttemptContext(attempt, job).expose(),
+    options.timeout,
+  );
+}
 
 /** A long-lived process that runs one attempt at a time, and reports it to the job's proxy. */
 export class Worker
@@ -38,7 +55,8 @@ export class Worker
   protected readonly kind = "Worker";
   readonly slots: PoolSlots;
   private readonly owner: WorkerOwner;
-  job: PoolJob | undefined = undefined;
+  private realJob: PoolJob | undefined = undefined;
+  private lazyJob: LazyJob | undefined = undefined;
   attempt: Attempt | undefined = undefined;
   lender: PoolSlotHolder | undefined = undefined;
   borrower: PoolSlotHolder | undefined = undefined;
@@ -60,19 +78,31 @@ export class Worker
     return this.owner.cleanup;
   }
 
+  /** The job that it is running. Reading this turns a lazy job into a real one. */
+  get job(): PoolJob | undefined {
+    return this.lazyJob?.job ?? this.realJob;
+  }
+
   /** Takes a job and attaches to its proxy. The handler is not called until `begin`. */
   assign(job: PoolJob): Attempt {
-    this.job = job;
     const { submission } = job;
-    this.attempt = new Attempt(this, ++job.attemptsMade, submission?.maker, submission?.cleanup);
+    this.attempt = new Attempt(this, job.attemptsMade + 1, submission?.maker, submission?.cleanup);
     this.hasBegun = false;
-    job.proxy.attach(this);
+    this.attach(job);
     return this.attempt;
   }
 
-  /** Calls the handler, in the async context of whoever submitted the job. */
+  attach(job: PoolJob): void {
+    this.lazyJob = undefined;
+    this.realJob = job;
+    job.state = "running";
+    job.attemptsMade++;
+    job.proxy.attach(this);
+  }
+
+  /** Calls the handler of the job that it was assigned. */
   begin(): void {
-    const { job, attempt } = this;
+    const { realJob: job, attempt } = this;
     const submission = job?.submission;
     if (!job || !attempt || !submission) return;
     this.hasBegun = true;
@@ -82,16 +112,17 @@ export class Worker
     if (job.hasListeners && !attempt.hasEnded) {
       job.emit({ type: "started", attempt: attempt.number });
     }
-    // Attempts that share a submission each get a copy of its context, which a handler can change.
-    const isShared = submission.hasInput || submission.options.attempts > 1;
-    (isShared ? copyScope(submission) : submission).runInAsyncScope(
-      attempt.run,
-      attempt,
-      submission.handler,
-      submission.hasInput ? job.payload : NO_INPUT,
-      new AttemptContext(attempt, job).expose(),
-      submission.options.timeout,
-    );
+    callHandler(attempt, submission, job);
+  }
+
+  /** Takes a lazy job and calls its handler at once. */
+  beginLazy(job: LazyJob): void {
+    const { submission } = job;
+    this.attempt = new Attempt(this, 1, undefined, submission.cleanup);
+    this.lazyJob = job;
+    this.observer = submission.observer;
+    job.worker = this;
+    callHandler(this.attempt, submission, job);
   }
 
   exit(reason: unknown = "normal"): void {
@@ -113,8 +144,14 @@ export class Worker
   }
 
   attemptEnded(failed: boolean, result: unknown): void {
-    const job = this.job as PoolJob;
+    const { lazyJob, owner } = this;
     this.slots.unblock(this);
+    if (lazyJob && !failed && !owner.reporter.events.hasListeners) {
+      this.lazyJob = lazyJob.worker = undefined;
+      owner.lazyJobFinished();
+      return lazyJob.finished(result);
+    }
+    const job = this.job as PoolJob;
     if (failed) jobsOfFailedAttempts.set(this.attempt as Attempt, job);
     if (job.isDown) return;
     if (failed) job.proxy.attemptFailed(result);
@@ -122,11 +159,10 @@ export class Worker
   }
 
   attemptReleased(cause: SlotReleaseCause): void {
-    const job = this.job as PoolJob;
-    const { observer, attempt, owner } = this;
+    const { realJob: job, observer, attempt, owner } = this;
     // The report comes first, because telling the observer may complete a stop.
-    if (cause === "abandoned") owner.reporter.reportAbandoned(job, attempt?.failure?.reason);
-    this.job = this.attempt = this.observer = undefined;
+    if (job && cause === "abandoned") owner.reporter.reportAbandoned(job, attempt?.failure?.reason);
+    this.realJob = this.attempt = this.observer = undefined;
     if (!this.hasBegun) owner.rate?.settle(false);
     observer?.attemptReleased?.();
     owner.workerReleased(this, job, cause);

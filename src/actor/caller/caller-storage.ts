@@ -1,6 +1,6 @@
 // The AsyncLocalStorage that holds the current caller. Before Node 24, an enabled storage slows every
 // promise in the process, so it is disabled again soon after the last caller's code has returned.
-import { AsyncLocalStorage } from "node:async_hooks";
+import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
 import { afterRealTime, ignore, now } from "../../base/index.js";
 
 /**
@@ -17,6 +17,8 @@ export const callerStorage = new AsyncLocalStorage<unknown>();
 let runningCallers = 0;
 /** Until this time, a caller that has failed still owns its async context. */
 let ownedUntil = Number.NEGATIVE_INFINITY;
+/** Whether a caller has begun since the last check. A busy pool has moments when none is running. */
+let wasUsed = false;
 let isEnabled = false;
 let isCheckScheduled = false;
 
@@ -28,8 +30,10 @@ function scheduleCheck(): void {
 
 function disableIfUnused(): void {
   isCheckScheduled = false;
+  const mayBeUsed = wasUsed || now() < ownedUntil;
+  wasUsed = false;
   if (runningCallers > 0) return;
-  if (now() < ownedUntil) return scheduleCheck();
+  if (mayBeUsed) return scheduleCheck();
   isEnabled = false;
   callerStorage.disable();
 }
@@ -42,9 +46,17 @@ export function enableCallerStorage(): void {
   scheduleCheck();
 }
 
+/** The current async context, for jobs to run in. */
+export function captureScope(): AsyncResource {
+  // Enabling the storage changes the shape of every later scope, which would undo V8's optimizations.
+  enableCallerStorage();
+  return new AsyncResource("jobwarden.job");
+}
+
 /** Keeps the storage enabled until the matching `callerReturned`. */
 export function callerBegan(): void {
   runningCallers++;
+  wasUsed = true;
 }
 
 /** `failedAt` is the present time, if the caller has failed. */

@@ -35,41 +35,41 @@ export function reportMissedFailure(producer: Pick<ResultProducer, "failure" | "
  * `return` would wait for a pending `next`.
  */
 export class ResultIterator implements AsyncGenerator<unknown, unknown, undefined> {
-  readonly #where: string;
-  readonly #producer: ResultProducer;
-  readonly #waits = new List<Wait<Step>>();
-  #hasStarted = false;
-  #wasLeft = false;
-  #hasDeliveredEnd = false;
+  private readonly where: string;
+  private readonly producer: ResultProducer;
+  private readonly waits = new List<Wait<Step>>();
+  private hasStarted = false;
+  private wasLeft = false;
+  private hasDeliveredEnd = false;
 
   constructor(where: string, producer: ResultProducer) {
-    this.#where = where;
-    this.#producer = producer;
+    this.where = where;
+    this.producer = producer;
   }
 
   next(): Promise<Step> {
-    const producer = this.#producer;
+    const producer = this.producer;
     // The signal is no longer listened to once the work is done, but results may still be left.
     if (producer.signal?.aborted) producer.cancel(producer.signal.reason);
-    if (producer.hasNext && this.#waits.size === 0) {
+    if (producer.hasNext && this.waits.size === 0) {
       return NativePromise.resolve({ done: false, value: producer.take() });
     }
-    if (!this.#hasStarted) {
-      this.#hasStarted = true;
-      producer.start(() => this.#settleWaits());
+    if (!this.hasStarted) {
+      this.hasStarted = true;
+      producer.start(() => this.settleWaits());
     }
     const watch = (wait: Wait<Step>) => {
-      const handle = this.#waits.push(wait);
+      const handle = this.waits.push(wait);
       wait.dependsOn(() => producer.blockers());
-      this.#settleWaits();
+      this.settleWaits();
       return () => handle.remove();
     };
-    return waitFor(this.#where, undefined, watch, WAIT_FOR.results);
+    return waitFor(this.where, undefined, watch, WAIT_FOR.results);
   }
 
   async return(value?: unknown): Promise<Step> {
-    this.#wasLeft = true;
-    this.#producer.cancel(`the loop over the ${this.#where} was left`);
+    this.wasLeft = true;
+    this.producer.cancel(`the loop over the ${this.where} was left`);
     await this.next();
     return { done: true, value: await value };
   }
@@ -87,20 +87,20 @@ export class ResultIterator implements AsyncGenerator<unknown, unknown, undefine
     await this.return();
   }
 
-  #settleWaits(): void {
-    const producer = this.#producer;
-    while (this.#waits.size > 0 && (producer.hasNext || producer.hasEnded)) {
-      const wait = this.#waits.shift() as Wait<Step>;
+  private settleWaits(): void {
+    const producer = this.producer;
+    while (this.waits.size > 0 && (producer.hasNext || producer.hasEnded)) {
+      const wait = this.waits.shift() as Wait<Step>;
       if (producer.hasNext) wait.resolve({ done: false, value: producer.take() });
-      else this.#deliverEnd(wait);
+      else this.deliverEnd(wait);
     }
   }
 
-  #deliverEnd(wait: Wait<Step>): void {
-    const producer = this.#producer;
-    if (this.#wasLeft) reportMissedFailure(producer);
-    const failure = this.#hasDeliveredEnd ? undefined : producer.failure;
-    this.#hasDeliveredEnd = true;
+  private deliverEnd(wait: Wait<Step>): void {
+    const producer = this.producer;
+    if (this.wasLeft) reportMissedFailure(producer);
+    const failure = this.hasDeliveredEnd ? undefined : producer.failure;
+    this.hasDeliveredEnd = true;
     producer.failure = undefined;
     if (failure) wait.reject(failure.error);
     else wait.resolve({ done: true, value: undefined });

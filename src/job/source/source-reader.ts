@@ -45,7 +45,7 @@ type Opened =
   | { isAsync: false; next(): Step; close(): unknown }
   | { isAsync: true; next(): PromiseLike<Step> | Step; close(): unknown };
 
-function isCollection(source: object): source is Iterable<unknown> {
+function isCollection(source: object): boolean {
   return (
     Array.isArray(source) ||
     types.isSet(source) ||
@@ -54,14 +54,42 @@ function isCollection(source: object): source is Iterable<unknown> {
   );
 }
 
+/** A copy of a collection. Unlike other sources, it can tell whether it has another item. */
+export class Collection {
+  readonly isAsync = false;
+  private readonly items: unknown[];
+  private position = 0;
+
+  constructor(source: Iterable<unknown>) {
+    this.items = [...source];
+  }
+
+  get hasNext(): boolean {
+    return this.position < this.items.length;
+  }
+
+  take(): unknown {
+    return this.items[this.position++];
+  }
+
+  next(): Step {
+    return this.hasNext ? { done: false, value: this.take() } : { done: true, value: undefined };
+  }
+
+  close(): void {
+    this.position = this.items.length;
+  }
+}
+
 function open(source: Source<unknown>): Opened {
+  if (isCollection(source)) return new Collection(source as Iterable<unknown>);
   // A web stream's iterator cannot be closed during a read, but its reader can.
   if (hasMethods(source, "getReader")) {
     const reader = (source as ReadableStream).getReader();
     return { isAsync: true, next: () => reader.read(), close: () => reader.cancel() };
   }
   if (!(Symbol.asyncIterator in source)) {
-    const iterator = (isCollection(source) ? [...source] : source)[Symbol.iterator]();
+    const iterator = source[Symbol.iterator]();
     return { isAsync: false, next: () => iterator.next(), close: () => iterator.return?.() };
   }
   const stream = hasMethods(source, "on", "pipe", "destroy") ? (source as Readable) : undefined;
@@ -85,109 +113,114 @@ export class SourceReader {
    * reuse it. It is also finite, so a stopping pool finishes it. Any other source may be endless.
    */
   readonly isCollection: boolean;
-  readonly #source: Opened;
-  readonly #scope: AsyncResource | undefined;
-  readonly #consumer: SourceConsumer;
-  #state: "open" | "reading" | "yielding" | "done" = "open";
-  #closeReason: unknown;
+  private readonly source: Opened;
+  private readonly scope: AsyncResource | undefined;
+  private readonly consumer: SourceConsumer;
+  private state: "open" | "reading" | "yielding" | "done" = "open";
+  private closeReason: unknown;
 
   /** Throws what opening the source throws. */
   constructor(source: Source<unknown>, scope: AsyncResource, consumer: SourceConsumer) {
     this.isCollection = isCollection(source);
-    this.#scope = this.isCollection ? undefined : copyScope(scope);
-    this.#source = this.#inScope(() => open(source));
-    this.#consumer = consumer;
+    this.scope = this.isCollection ? undefined : copyScope(scope);
+    this.source = this.inScope(() => open(source));
+    this.consumer = consumer;
   }
 
   /** Whether it has reached the end, failed or been closed. */
   get isDone(): boolean {
-    return this.#state === "done";
+    return this.state === "done";
+  }
+
+  /** The source, if it is a collection. An item that is taken from it is not given to the consumer. */
+  get collection(): Collection | undefined {
+    return this.isCollection ? (this.source as Collection) : undefined;
   }
 
   /** Gives the consumer items until it wants no more, or the next is not there yet. */
   read(): void {
-    if (!this.#canRead) return;
-    if (this.#scope) this.#scope.runInAsyncScope(this.#readWhileWanted, this);
-    else this.#readWhileWanted();
+    if (!this.canRead) return;
+    if (this.scope) this.scope.runInAsyncScope(this.readWhileWanted, this);
+    else this.readWhileWanted();
   }
 
   /** Tells a source that was not read to its end to release what it holds. Never rejects. */
   async close(reason: unknown): Promise<void> {
     if (this.isDone) return;
-    const wasReading = this.#state === "reading";
-    this.#state = "done";
-    this.#closeReason = reason;
-    const closed = this.#inScope(async () => this.#source.close()).catch((error) =>
-      this.#threwAfterClose(error),
+    const wasReading = this.state === "reading";
+    this.state = "done";
+    this.closeReason = reason;
+    const closed = this.inScope(async () => this.source.close()).catch((error) =>
+      this.threwAfterClose(error),
     );
     // A generator closes only after the read in progress, and that may never end.
     if (!wasReading) await closed;
   }
 
-  get #canRead(): boolean {
-    return this.#state === "open" && this.#consumer.wantsMore;
+  private get canRead(): boolean {
+    return this.state === "open" && this.consumer.wantsMore;
   }
 
-  #inScope<T>(work: () => T): T {
-    return this.#scope ? this.#scope.runInAsyncScope(work) : work();
+  private inScope<T>(work: () => T): T {
+    return this.scope ? this.scope.runInAsyncScope(work) : work();
   }
 
-  #readWhileWanted(): void {
-    const source = this.#source;
+  private readWhileWanted(): void {
+    const source = this.source;
     do {
-      if (source.isAsync) return void this.#readAsync(source);
+      if (source.isAsync) return void this.readAsync(source);
       let step: Step;
       try {
         step = checkStep(source.next());
       } catch (error) {
-        return this.#fail(error);
+        return this.fail(error);
       }
-      this.#take(step);
-    } while (this.#canRead && !this.#yieldIfDue());
+      this.take(step);
+    } while (this.canRead && !this.yieldIfDue());
   }
 
-  async #readAsync(source: Opened): Promise<void> {
-    this.#state = "reading";
+  private async readAsync(source: Opened): Promise<void> {
+    this.state = "reading";
     let step: Step;
     try {
       step = checkStep(await source.next());
     } catch (error) {
-      return this.#fail(error);
+      return this.fail(error);
     }
     if (this.isDone) return;
-    this.#state = "open";
-    this.#take(step);
-    if (!this.isDone && !this.#yieldIfDue()) this.#consumer.wake();
+    this.state = "open";
+    this.take(step);
+    if (!this.isDone && !this.yieldIfDue()) this.consumer.wake();
   }
 
-  #yieldIfDue(): boolean {
+  private yieldIfDue(): boolean {
     if (!shouldYield()) return false;
-    this.#state = "yielding";
+    this.state = "yielding";
     nextTurn(() => {
       if (this.isDone) return;
-      this.#state = "open";
-      this.#consumer.wake();
+      this.state = "open";
+      this.consumer.wake();
     });
     return true;
   }
 
-  #take({ done, value }: Step): void {
+  private take({ done, value }: Step): void {
     if (this.isDone) return;
-    if (!done) return this.#consumer.accept(value);
-    this.#state = "done";
-    this.#consumer.sourceEnded(undefined);
+    if (!done) return this.consumer.accept(value);
+    this.state = "done";
+    this.consumer.sourceEnded(undefined);
   }
 
-  #fail(error: unknown): void {
-    if (this.isDone) return this.#threwAfterClose(error);
-    this.#state = "done";
-    this.#consumer.sourceEnded({ error });
+  private fail(error: unknown): void {
+    if (this.isDone) return this.threwAfterClose(error);
+    this.state = "done";
+    this.consumer.sourceEnded({ error });
   }
 
-  #threwAfterClose(error: unknown): void {
+  private threwAfterClose(error: unknown): void {
     const isCutOff = isObject(error) && readField(error, "code") === "ERR_STREAM_PREMATURE_CLOSE";
-    if (isCutOff || isCausedByAbort(error, [this.#closeReason])) return;
-    this.#consumer.report("A source threw while it was being closed", error);
+    if (isCutOff || isCausedByAbort(error, [this.closeReason])) return;
+    this.consumer.report("A source threw while it was being closed", error);
   }
 }
 

@@ -1,6 +1,7 @@
 import type { Blocker } from "../../actor/index.js";
 import { nextMicrotask, nextTurn, reportTo, shouldYield } from "../../base/index.js";
 import type { SourceReader, StopReport } from "../../job/index.js";
+import { beginHandlersAfter } from "../../pool/index.js";
 import { CallScope, type Element, type ElementOwner } from "../element.js";
 import type { PipelineOptions } from "../options.js";
 import type { StageError } from "../stage-error.js";
@@ -46,11 +47,11 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
   hasEnded = false;
   protected readonly owner: ExecutionOwner;
   /** The calls of a run's `onError` that are in progress, and the sources that are closing. */
-  readonly #callbacks = new Set<Blocker>();
+  private readonly callbacks = new Set<Blocker>();
   /** How many handlers and callbacks are running. The execution cannot end before they have. */
-  #runningUserCode = 0;
-  #hasChanged = false;
-  #isMoveScheduled = false;
+  private runningUserCode = 0;
+  private hasChanged = false;
+  private isMoveScheduled = false;
 
   constructor(owner: ExecutionOwner, { isOrdered, allowsOverflow }: ExecutionSettings) {
     this.owner = owner;
@@ -92,18 +93,18 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
 
   /** Moves elements in a microtask, so that all the changes made until then are handled together. */
   wake(): void {
-    this.#hasChanged = true;
-    if (this.#isMoveScheduled) return;
-    this.#isMoveScheduled = true;
-    nextMicrotask(this.#moveElements);
+    this.hasChanged = true;
+    if (this.isMoveScheduled) return;
+    this.isMoveScheduled = true;
+    nextMicrotask(this.moveAndBegin);
   }
 
   userCodeStarted(): void {
-    this.#runningUserCode++;
+    this.runningUserCode++;
   }
 
   userCodeEnded(): void {
-    if (--this.#runningUserCode === 0) this.wake();
+    if (--this.runningUserCode === 0) this.wake();
   }
 
   closeSource(reader: SourceReader, reason: unknown): void {
@@ -112,7 +113,7 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
 
   /** For deadlock checks: the running handlers and callbacks. */
   blockers(): Blocker[] {
-    return [...this.buffers.flatMap((buffer) => buffer.blockers()), ...this.#callbacks];
+    return [...this.buffers.flatMap((buffer) => buffer.blockers()), ...this.callbacks];
   }
 
   report(what: string, error: unknown): void {
@@ -130,11 +131,11 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
     const callback: Blocker = {
       isCallback: true,
       returned: work.then(() => {
-        this.#callbacks.delete(callback);
+        this.callbacks.delete(callback);
         this.userCodeEnded();
       }),
     };
-    this.#callbacks.add(callback);
+    this.callbacks.add(callback);
   }
 
   /** Called once, when the input is done, the buffers are empty and no user code is running. */
@@ -142,21 +143,23 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
     this.owner.executionEnded(this);
   }
 
+  private readonly moveAndBegin = (): void => beginHandlersAfter(this.moveElements);
+
   /** Moves elements downstream until none can move, and ends the execution if nothing is left. */
-  readonly #moveElements = (): void => {
+  private readonly moveElements = (): void => {
     const { buffers } = this;
-    while (this.#hasChanged) {
-      if (shouldYield()) return nextTurn(this.#moveElements);
-      this.#hasChanged = false;
+    while (this.hasChanged) {
+      if (shouldYield()) return nextTurn(this.moveElements);
+      this.hasChanged = false;
       // Once the input is done, nothing more can arrive at the first buffer that has elements.
       const upstreamDoneAt = this.isInputDone ? buffers.findIndex(hasElements) : -1;
       // From the last step to the first, so that each can use the space that the next has just freed.
       for (let i = buffers.length - 1; i >= 0; i--) buffers[i]?.sendReady(i === upstreamDoneAt);
       this.feed();
     }
-    this.#isMoveScheduled = false;
+    this.isMoveScheduled = false;
     if (this.hasEnded || !this.isInputDone) return;
-    if (this.#runningUserCode > 0 || buffers.some(hasElements)) return;
+    if (this.runningUserCode > 0 || buffers.some(hasElements)) return;
     this.hasEnded = true;
     this.ended();
   };

@@ -1,5 +1,5 @@
 import type { Blocker } from "../../actor/index.js";
-import { copyScope, List } from "../../base/index.js";
+import { List, runInScope } from "../../base/index.js";
 import type { SubmissionObserver } from "../../pool/index.js";
 import type { Element } from "../element.js";
 import { StageError } from "../stage-error.js";
@@ -29,24 +29,24 @@ export class StageBuffer implements StepBuffer, SubmissionObserver {
   /** In the order of leaving. An element joins on arrival if order is kept, and otherwise when it is ready. */
   protected readonly outputQueue = new List<Element>();
   /** If order is not kept, the elements that are not ready yet. */
-  readonly #unordered = new List<Element>();
-  readonly #stepIndex: number;
-  readonly #maxOverflow: number;
+  private readonly unordered = new List<Element>();
+  private readonly stepIndex: number;
+  private readonly maxOverflow: number;
   /** How many elements are waiting for their first attempt. */
-  #unstarted = 0;
+  private unstarted = 0;
 
   constructor(stage: Stage, owner: BufferOwner, downstream: Downstream, settings: BufferSettings) {
     this.stage = stage;
     this.owner = owner;
     this.downstream = downstream;
     this.keepsOrder = settings.keepsOrder;
-    this.#stepIndex = settings.stepIndex;
-    this.#maxOverflow = settings.maxOverflow;
+    this.stepIndex = settings.stepIndex;
+    this.maxOverflow = settings.maxOverflow;
     if (settings.maxOverflow > 0) stage.onSlotChange = () => owner.wake();
   }
 
   get size(): number {
-    return this.outputQueue.size + this.#unordered.size;
+    return this.outputQueue.size + this.unordered.size;
   }
 
   get capacity(): number {
@@ -59,14 +59,14 @@ export class StageBuffer implements StepBuffer, SubmissionObserver {
 
   get demand(): number {
     const { size, stage } = this;
-    if (size < stage.capacity || this.overflow >= this.#maxOverflow) return stage.capacity - size;
+    if (size < stage.capacity || this.overflow >= this.maxOverflow) return stage.capacity - size;
     // If a slot is idle, the unstarted elements are all waiting for busy keys. Take one more, whose key
     // may be free.
-    return stage.hasIdleSlot && size - this.#unstarted < stage.capacity ? 1 : 0;
+    return stage.hasIdleSlot && size - this.unstarted < stage.capacity ? 1 : 0;
   }
 
   get elements(): Element[] {
-    return [...this.outputQueue.toArray(), ...this.#unordered.toArray()];
+    return [...this.outputQueue.toArray(), ...this.unordered.toArray()];
   }
 
   blockers(): Blocker[] {
@@ -75,14 +75,14 @@ export class StageBuffer implements StepBuffer, SubmissionObserver {
 
   receive(element: Element): void {
     element.isReady = false;
-    element.listHandle = (this.keepsOrder ? this.outputQueue : this.#unordered).push(element);
+    element.listHandle = (this.keepsOrder ? this.outputQueue : this.unordered).push(element);
     // Entering the call's async context is needed only to create its submission or to run a key function.
-    if (element.scope.submissions[this.#stepIndex] && !this.stage.hasKey) this.#submit(element);
-    else copyScope(element.scope).runInAsyncScope(this.#submit, this, element);
+    if (element.scope.submissions[this.stepIndex] && !this.stage.hasKey) this.submit(element);
+    else runInScope(element.scope, this.submit, this, element);
   }
 
   attemptStarted(job: StageJob): void {
-    this.#endFirstWait(job);
+    this.endFirstWait(job);
     job.element.finalizeBatch();
     this.owner.userCodeStarted();
     this.stage.onSlotChange?.();
@@ -96,7 +96,7 @@ export class StageBuffer implements StepBuffer, SubmissionObserver {
   jobEnded(job: StageJob): void {
     const { element } = job;
     job.markSeen();
-    this.#endFirstWait(job);
+    this.endFirstWait(job);
     // The job was cancelled because its element was dropped.
     if (element.stageJob !== job) return;
     element.stageJob = undefined;
@@ -130,11 +130,11 @@ export class StageBuffer implements StepBuffer, SubmissionObserver {
     this.owner.elementFailed(element, new StageError(this.stage.name, element.value, cause));
   }
 
-  #submit(element: Element): void {
+  private submit(element: Element): void {
     const { stage } = this;
     const { submissions } = element.scope;
-    const submission = submissions[this.#stepIndex] ?? stage.pool.submission(this);
-    submissions[this.#stepIndex] = submission;
+    const submission = submissions[this.stepIndex] ?? stage.pool.submission(this);
+    submissions[this.stepIndex] = submission;
     let job: StageJob;
     try {
       job = new StageJob(stage.pool.scheduler, submission, element);
@@ -142,17 +142,18 @@ export class StageBuffer implements StepBuffer, SubmissionObserver {
       return this.fail(element, keyError);
     }
     element.stageJob = job;
-    this.#unstarted++;
-    stage.addUnstarted();
+    this.unstarted++;
     stage.pool.add(job);
+    job.isBacklogged = job.isUnstarted && job.state === "waiting";
+    if (job.isBacklogged) stage.addBacklogged();
     if (stage.hasKey) job.failIfDeadlocked();
   }
 
   /** Stops counting a job as unstarted, when its first attempt begins or when it ends without one. */
-  #endFirstWait(job: StageJob): void {
+  private endFirstWait(job: StageJob): void {
     if (!job.isUnstarted) return;
     job.isUnstarted = false;
-    this.#unstarted--;
-    this.stage.removeUnstarted();
+    this.unstarted--;
+    if (job.isBacklogged) this.stage.removeBacklogged();
   }
 }

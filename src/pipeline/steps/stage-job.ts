@@ -7,6 +7,8 @@ export class StageJob extends PoolJob {
   readonly element: Element;
   /** True until its first attempt begins or it ends without one. */
   isUnstarted = true;
+  /** Whether it had to wait for its first attempt, and so counts towards the stage's `backlogMs`. */
+  isBacklogged = false;
 
   /** Throws what the stage's key function throws. */
   constructor(owner: PoolJob["owner"], submission: Submission, element: Element) {

@@ -17,12 +17,12 @@ export class Stage {
   readonly capacity: number;
   readonly hasKey: boolean;
   /** Called when `hasIdleSlot` may have changed. Set by the one buffer that may overflow, if there is one. */
-  onSlotChange: (() => void) | undefined;
-  readonly #hasBufferOption: boolean;
-  #backlogMs = 0;
-  #backlogSince = 0;
+  onSlotChange: (() => void) | undefined = undefined;
+  private readonly hasBufferOption: boolean;
+  private backlogMs = 0;
+  private backlogSince = 0;
   /** How many elements are waiting for their first attempt, in all executions. */
-  #unstarted = 0;
+  private backlogged = 0;
 
   constructor(
     kind: Stage["kind"],
@@ -40,7 +40,7 @@ export class Stage {
     this.concurrency = concurrency;
     this.capacity = concurrency + (buffer ?? Math.max(concurrency, DEFAULT_BUFFER));
     this.hasKey = key !== undefined;
-    this.#hasBufferOption = buffer !== undefined;
+    this.hasBufferOption = buffer !== undefined;
     this.pool = new EmbeddedPool(
       { name, label: `Stage "${name}"` },
       { ...limits, size: concurrency, ...(onError && { onError }) },
@@ -63,22 +63,22 @@ export class Stage {
   maxOverflow(isFirst: boolean): number {
     if (!this.hasKey) return 0;
     if (isFirst) return Number.POSITIVE_INFINITY;
-    return this.#hasBufferOption ? 0 : MAX_HELD_BACK;
+    return this.hasBufferOption ? 0 : MAX_HELD_BACK;
   }
 
   /** Counts an element that waits for its first attempt. `backlogMs` grows while there is any. */
-  addUnstarted(): void {
-    if (this.#unstarted++ === 0) this.#backlogSince = now();
+  addBacklogged(): void {
+    if (this.backlogged++ === 0) this.backlogSince = now();
   }
 
-  removeUnstarted(): void {
-    if (--this.#unstarted === 0) this.#backlogMs += now() - this.#backlogSince;
+  removeBacklogged(): void {
+    if (--this.backlogged === 0) this.backlogMs += now() - this.backlogSince;
   }
 
   stats(blocked: number): StageStats {
     const { size, paused: _, ...counts } = this.pool.stats();
-    const ongoing = this.#unstarted > 0 ? now() - this.#backlogSince : 0;
-    const backlogMs = this.#backlogMs + ongoing;
+    const ongoing = this.backlogged > 0 ? now() - this.backlogSince : 0;
+    const backlogMs = this.backlogMs + ongoing;
     return { name: this.name, concurrency: size, ...counts, blocked, backlogMs };
   }
 }

@@ -29,6 +29,10 @@ export class Backlog {
     return this.ready.first;
   }
 
+  get readyCount(): number {
+    return this.ready.size;
+  }
+
   /** The jobs that are in a delay or a backoff. */
   get delayed(): PoolJob[] {
     return this.delays.toArray();

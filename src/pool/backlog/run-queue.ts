@@ -18,7 +18,7 @@ class Level<T extends Queueable> implements HeapItem {
   readonly priority: number;
   heapIndex = -1;
   size = 0;
-  private items: Array<T | undefined> = [];
+  private readonly items: Array<T | undefined> = [];
   private head = 0;
 
   constructor(priority: number) {
@@ -48,15 +48,21 @@ class Level<T extends Queueable> implements HeapItem {
   }
 
   private compact(): void {
-    const items = this.toArray();
-    for (const [index, item] of items.entries()) item.queueIndex = index;
-    this.items = items;
+    const { items } = this;
+    let length = 0;
+    for (const item of items) {
+      if (item === undefined) continue;
+      item.queueIndex = length;
+      items[length++] = item;
+    }
+    items.length = length;
     this.head = 0;
   }
 }
 
 /** Highest priority first and, within a priority, first come first served. */
 export class RunQueue<T extends Queueable> {
+  size = 0;
   /** The level of priority 0, which is all that most pools use, stays even when it is empty. */
   private readonly defaultLevel = new Level<T>(0);
   private readonly others = new Map<number, Level<T>>();
@@ -69,12 +75,14 @@ export class RunQueue<T extends Queueable> {
 
   add(item: T): void {
     this.getLevel(item.priority).add(item);
+    this.size++;
   }
 
   remove(item: T): void {
     if (item.queueIndex < 0) return;
     const level = this.getLevel(item.priority);
     level.remove(item);
+    this.size--;
     if (level === this.defaultLevel || level.size > 0) return;
     this.others.delete(level.priority);
     this.order.remove(level);

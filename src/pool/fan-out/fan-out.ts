@@ -1,5 +1,5 @@
 import { type Blocker, CallerLink, type OwnedWork } from "../../actor/index.js";
-import { cancelled, copyScope, List, type ListHandle } from "../../base/index.js";
+import { cancelled, List, type ListHandle, runInScope } from "../../base/index.js";
 import {
   MAX_HELD_BACK,
   reportMissedFailure,
@@ -7,6 +7,7 @@ import {
   type SourceConsumer,
   SourceReader,
 } from "../../job/index.js";
+import { LazyJob } from "../lazy-job.js";
 import { refuseKeyDeadlock } from "../limits/key-deadlock.js";
 import { PoolJob } from "../pool-job.js";
 import { ProgressCounter } from "../progress-counter.js";
@@ -14,9 +15,31 @@ import type { Scheduler } from "../scheduler.js";
 import type { Submission, SubmissionObserver } from "../submission.js";
 
 class FanOutJob extends PoolJob {
+  declare payload: unknown;
   index = 0;
+  /** True if no listener was told of it. Its item can then be exchanged for a later one. */
+  isUnannounced = false;
   hasStarted = false;
   listHandle: ListHandle | undefined = undefined;
+}
+
+class LazyFanOutJob extends LazyJob {
+  private readonly fanOut: FanOut;
+  private readonly index: number;
+
+  constructor(fanOut: FanOut, submission: Submission, { payload, index }: FanOutJob) {
+    super(submission, payload);
+    this.fanOut = fanOut;
+    this.index = index;
+  }
+
+  protected create(): PoolJob {
+    return this.fanOut.createJob(this.payload, this.index, this.worker !== undefined);
+  }
+
+  finished(value: unknown): void {
+    this.fanOut.lazyJobFinished(this.index, value);
+  }
 }
 
 /**
@@ -56,7 +79,7 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     const { onProgress } = submission.options;
     this.scheduler = scheduler;
     this.submission = submission;
-    this.reader = new SourceReader(source, submission, this);
+    this.reader = new SourceReader(source, submission.scope, this);
     this.knownTotal = Array.isArray(source) ? source.length : undefined;
     this.progress = onProgress && new ProgressCounter(this.knownTotal, onProgress);
     submission.observer = this;
@@ -143,6 +166,36 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     if (!this.nextJob) this.feed();
   }
 
+  /** The ready job gives its item to a lazy job, and takes the next item of the collection. */
+  takeLazyJob(job: FanOutJob): LazyJob | undefined {
+    const { collection } = this.reader;
+    if (job !== this.nextJob || !job.isUnannounced || !collection?.hasNext) return undefined;
+    // A job has a position if it has a key, a time or a maker.
+    if (job.position || job.attemptsMade > 0 || this.progress) return undefined;
+    const hasJobsInBackoff = this.startedJobs > this.runningHandlers;
+    if (hasJobsInBackoff || !this.hasRoomForResult) return undefined;
+    const lazyJob = new LazyFanOutJob(this, this.submission, job);
+    job.index = this.submitted++;
+    job.payload = collection.take();
+    this.runningHandlers++;
+    this.startedJobs++;
+    return lazyJob;
+  }
+
+  lazyJobFinished(index: number, value: unknown): void {
+    this.startedJobs--;
+    this.addResult(index, value);
+  }
+
+  /** Creates the real job of a lazy one. */
+  createJob(item: unknown, index: number, isRunning: boolean): PoolJob {
+    const job = new FanOutJob(this.scheduler, this.submission, item);
+    job.index = index;
+    job.hasStarted = true;
+    if (isRunning) job.listHandle = this.jobs.push(job);
+    return job;
+  }
+
   protected begin(): void {
     if (this.hasEnded) return;
     const { scheduler, submission } = this;
@@ -172,7 +225,8 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     this.failure ??= { error };
     this.isAborted = true;
     this.closeSource(error);
-    const jobs = this.jobs.toArray();
+    if (this.runningHandlers > 0) this.scheduler.supervisor.createLazyJobs(this);
+    const jobs = this.jobs.toArray().sort((a, b) => a.index - b.index);
     for (const job of jobs) job.listHandle?.remove();
     const reason = jobs.length > 0 ? cancelled(error) : undefined;
     for (const job of jobs.reverse()) job.cancel(reason);
@@ -186,11 +240,12 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     try {
       // A key function is the user's code, and belongs in the user's async context.
       const job = submission.options.key
-        ? copyScope(submission).runInAsyncScope(() => new FanOutJob(scheduler, submission, item))
+        ? runInScope(submission.scope, () => new FanOutJob(scheduler, submission, item))
         : new FanOutJob(scheduler, submission, item);
       if (this.isAborted) return;
       job.index = this.submitted++;
       job.listHandle = this.jobs.push(job);
+      job.isUnannounced = !scheduler.reporter.events.hasListeners;
       scheduler.add(job);
       scheduler.reporter.emitEnqueued(job);
       scheduler.dispatch();
