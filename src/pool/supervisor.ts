@@ -141,7 +141,7 @@ export class PoolSupervisor {
   }
 
   /** Turns the lazy jobs of one fan-out into real ones. */
-  createLazyJobs(observer: SubmissionObserver): void {
+  materializeJobs(observer: SubmissionObserver): void {
     for (const worker of this.workers) if (worker.observer === observer) void worker.job;
   }
 

@@ -183,3 +183,32 @@ describe("awaitMany", () => {
     await expect(awaitMany([Promise.resolve()])).rejects.toEqual(coded("INVALID"));
   });
 });
+
+test.each([
+  ["value", (job) => job.finish(1), { status: "fulfilled", value: 1 }],
+  ["error", (job) => job.fail("no"), { status: "rejected", reason: "no" }],
+])(
+  "then passes the %s to a promise's own resolvers, and gives a promise that settles after that",
+  async (_, end, expected) => {
+    const job = createJob();
+    let chained;
+    const outer = new Promise((resolve, reject) => {
+      chained = job.then(resolve, reject);
+    });
+    expect(chained.constructor).toBe(Promise);
+    expect(await Promise.race([chained, settle().then(() => "pending")])).toBe("pending");
+    end(job);
+    expect(await Promise.allSettled([outer, chained])).toEqual([
+      expected,
+      { status: "fulfilled", value: undefined },
+    ]);
+  },
+);
+
+test("then gives the result of a bound or proxied callback, which also looks built in", async () => {
+  const job = createJob();
+  const callbacks = [((n) => n + 1).bind(null), new Proxy((n) => n + 2, {})];
+  const chained = callbacks.map((callback) => job.then(callback, callback));
+  job.finish(1);
+  expect(await Promise.all(chained)).toEqual([2, 3]);
+});

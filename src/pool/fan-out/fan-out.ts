@@ -225,7 +225,7 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     this.failure ??= { error };
     this.isAborted = true;
     this.closeSource(error);
-    if (this.runningHandlers > 0) this.scheduler.supervisor.createLazyJobs(this);
+    if (this.runningHandlers > 0) this.scheduler.supervisor.materializeJobs(this);
     const jobs = this.jobs.toArray().sort((a, b) => a.index - b.index);
     for (const job of jobs) job.listHandle?.remove();
     const reason = jobs.length > 0 ? cancelled(error) : undefined;
