@@ -10,6 +10,7 @@ import * as ours from "../lib/queue-cases.js";
 
 const { JOBS, CONCURRENCY } = ours;
 const STORED = 1_000_000;
+const SINGLE_ADDS = 30_000;
 
 export function setUp() {
   const folder = mkdtempSync(join(tmpdir(), "jobwarden-bench-"));
@@ -147,8 +148,9 @@ export const tables = [
     unit: "jobs/s",
     contenders: {
       "jobwarden, 1,000 calls in flight": (setting) => ours.enqueueEach(url(setting), 1000),
-      "jobwarden, one awaited at a time": (setting) => ours.enqueueEach(url(setting), 1),
-      "plainjob's add": (setting) => plainjobAdd(setting, JOBS),
+      "jobwarden, one awaited at a time": (setting) =>
+        ours.enqueueEach(url(setting), 1, SINGLE_ADDS),
+      "plainjob's add": (setting) => plainjobAdd(setting, SINGLE_ADDS),
     },
     ratios: {
       "in flight, times plainjob": (m) =>

@@ -3,8 +3,9 @@ import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Latch from "effect/Latch";
 import * as Scope from "effect/Scope";
-import { type Blocker, ServiceProcess, type Supervisor } from "../../actor/index.js";
+import { type Blocker, captureScope, ServiceProcess, type Supervisor } from "../../actor/index.js";
 import {
+  detached,
   errorMessage,
   hasCode,
   holdProcess,
@@ -45,6 +46,7 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
   readonly stored: StoredJobs;
   readonly claims: ClaimTracker;
   readonly heartbeat: Heartbeat;
+  readonly handlerScope = detached(captureScope);
   /** A custom worker has none: its user decides how many jobs it runs. */
   readonly slots: WorkerSlots | undefined;
   /** The jobs whose handlers have been called and have not returned. */

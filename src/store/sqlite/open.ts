@@ -62,8 +62,14 @@ const checks = {
   now: callback<() => number>,
 };
 
-/** Each checkpoint flushes the disk twice. At SQLite's default of 1,000 that is a quarter of a drain's time. */
-const CHECKPOINT_PAGES = 4000;
+/**
+ * The page size of a new file. A commit writes each page that it has changed in full, and an enqueue changes
+ * four. With SQLite's default of 4,096 bytes, that takes a third longer.
+ */
+const PAGE_SIZE = 2048;
+
+/** Each checkpoint flushes the disk twice. At SQLite's default of 4 MB that is a quarter of a drain's time. */
+const CHECKPOINT_BYTES = 16 * 2 ** 20;
 
 /** How long opening waits for the lock. That is long because another process may be migrating the file. */
 const OPEN_TIMEOUT = 60_000;
@@ -107,10 +113,14 @@ async function setUpDatabase(runner: TransactionRunner, options: SqliteOptions):
   }
   const setUp = () => {
     if (isOwn) {
+      if (isEmpty) db.connection.exec(`PRAGMA page_size = ${PAGE_SIZE}`);
       db.connection.exec(
-        `PRAGMA journal_mode = WAL; PRAGMA synchronous = ${options.sync ?? "normal"};
-         PRAGMA wal_autocheckpoint = ${CHECKPOINT_PAGES}; PRAGMA temp_store = MEMORY`,
+        `PRAGMA journal_mode = WAL; PRAGMA synchronous = ${options.sync ?? "normal"}; PRAGMA temp_store = MEMORY`,
       );
+      const [pageSize = PAGE_SIZE] = db.values<number>(
+        "SELECT page_size AS value FROM pragma_page_size",
+      );
+      db.connection.exec(`PRAGMA wal_autocheckpoint = ${CHECKPOINT_BYTES / pageSize}`);
     }
     if (readSchemaVersion(db) !== MIGRATIONS.length) runner.writeOn(db, (tx) => migrate(tx, label));
   };

@@ -1,7 +1,7 @@
+import type { AsyncResource } from "node:async_hooks";
 import { type CleanupTracker, decideRestart } from "../../../actor/index.js";
 import {
   decode,
-  detached,
   encodeResult,
   encodeThrown,
   hasCode,
@@ -11,6 +11,7 @@ import {
   refuseUnrunEffect,
   resultRefused,
   runEffect,
+  runInScope,
   startTimer,
 } from "../../../base/index.js";
 import {
@@ -43,6 +44,8 @@ export interface ExecutorOwner extends BridgeServices {
   readonly slots: WorkerSlots | undefined;
   readonly cleanup: CleanupTracker;
   readonly isStopping: boolean;
+  /** The async context that handlers run in. It belongs to no request. */
+  readonly handlerScope: AsyncResource;
   /** Takes the executor's one report, to send to the store. */
   onReport(executor: JobExecutor, report: Report): void;
   /** A job has begun to wait for any other job, so its slot can be lent. */
@@ -136,7 +139,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
       attempt.run(JobExecutor.#callHandler, this, ctx, resolvePolicy(job.policy, task).timeout);
     };
     this.#startedAt = now();
-    detached(() => traceAttempt(job, run));
+    runInScope(this.#worker.handlerScope, traceAttempt, undefined, job, run);
   }
 
   /** Ends the job with a result. */

@@ -12,9 +12,9 @@ const BUSY_TIMEOUT = 5000;
 const NOW = "CAST(round((julianday('now') - 2440587.5) * 86400000) AS INTEGER) AS now";
 
 /** What every transaction reads first. A later release may change the version while the file is open here. */
-const START = `SELECT ${NOW}, version,
+const START = `SELECT ${NOW}, version, last_counted AS lastCounted,
   max(last_removed, coalesce((SELECT max(id) FROM jobwarden_jobs), 0)) AS lastId FROM jobwarden_meta`;
-const START_BEFORE_MIGRATION = `SELECT ${NOW}, 0 AS version, 0 AS lastId`;
+const START_BEFORE_MIGRATION = `SELECT ${NOW}, 0 AS version, 0 AS lastCounted, 0 AS lastId`;
 
 /**
  * Runs transactions on one connection. SQLite's own wait for a lock blocks the event loop, so the store
@@ -133,13 +133,14 @@ export class TransactionRunner {
 
   #apply<T>(db: Database, work: (tx: Transaction) => T): T {
     const sql = this.isMigrated ? START : START_BEFORE_MIGRATION;
-    const stored = db.get(sql) as { now: number; version: number; lastId: number };
+    const stored = db.get(sql) as {
+      now: number;
+      version: number;
+      lastId: number;
+      lastCounted: number;
+    };
     refuseNewerSchema(this.label, stored.version, MIGRATIONS.length);
-    const tx = new Transaction(
-      db,
-      this.#clock ? Math.floor(this.#clock()) : stored.now,
-      stored.lastId,
-    );
+    const tx = new Transaction(db, this.#clock ? Math.floor(this.#clock()) : stored.now, stored);
     const result = work(tx);
     tx.writeCounts();
     return result;

@@ -10,7 +10,15 @@ interface CountGroup {
 
 type StatusCounts = Record<JobStatus, number>;
 
-/** One transaction: its time, and the counts that it changes, which are written once at its end. */
+/** At most this many of the newest jobs are left out of the counts. */
+const MAX_UNCOUNTED = 32;
+
+/**
+ * One transaction: its time, and the counts that it changes, which are written once at its end.
+ *
+ * A transaction that only adds a few jobs leaves them out of `jobwarden_counts`, which saves writing a page.
+ * They are the jobs after `last_counted`, and are counted before any job's status changes.
+ */
 export class Transaction {
   readonly db: Database;
   readonly now: number;
@@ -20,7 +28,16 @@ export class Transaction {
   /** The highest id ever given to a job. */
   lastId: number;
 
-  constructor(db: Database, now: number, lastId: number) {
+  #lastCounted: number;
+  /** Set once the recent jobs have been counted. From then on each new job is counted as it is added. */
+  #isCounting = false;
+
+  constructor(
+    db: Database,
+    now: number,
+    { lastId, lastCounted }: { lastId: number; lastCounted: number },
+  ) {
+    this.#lastCounted = lastCounted;
     this.db = db;
     this.now = now;
     this.lastId = lastId;
@@ -30,13 +47,36 @@ export class Transaction {
     return ++this.lastId;
   }
 
-  /** Adds a job to the count for its queue, task and status, or takes it out. */
+  /** Call it when a job has been inserted. */
+  countNew(job: CountGroup): void {
+    if (this.#isCounting) this.count(job, 1);
+    else if (this.lastId - this.#lastCounted > MAX_UNCOUNTED) this.countRecentJobs();
+  }
+
+  /** Counts the jobs that were left out, by reading their rows. */
+  countRecentJobs(): void {
+    if (this.#isCounting) return;
+    this.#isCounting = true;
+    if (this.#lastCounted === this.lastId) return;
+    const sql =
+      "SELECT json_group_array(json_array(queue, task, status)) AS value FROM jobwarden_jobs WHERE id > ?";
+    for (const [queue, task, status] of this.db.tuples<[string, string, JobStatus]>(
+      sql,
+      this.#lastCounted,
+    )) {
+      this.count({ queue, task, status }, 1);
+    }
+  }
+
+  /** Adds a job to the count for its queue, task and status, or takes it out. Take it out before changing its row. */
   count(job: CountGroup, change: 1 | -1): void {
+    this.countRecentJobs();
     this.#getCounts(job)[job.status] += change;
   }
 
-  /** Moves a job from the count for its status to the count for a new one. */
+  /** Moves a job from the count for its status to the count for a new one. Call it before changing its row. */
   recount(job: CountGroup, status: JobStatus): void {
+    this.countRecentJobs();
     const counts = this.#getCounts(job);
     counts[job.status]--;
     counts[status]++;
@@ -49,6 +89,10 @@ export class Transaction {
 
   /** Writes the changes to the counts and the history that have built up. */
   writeCounts(): void {
+    if (!this.#isCounting) return;
+    if (this.#lastCounted !== this.lastId)
+      this.db.run("UPDATE jobwarden_meta SET last_counted = ?", this.lastId);
+    this.#lastCounted = this.lastId;
     for (const [queue, tasks] of this.#counts) {
       for (const [task, counts] of tasks) {
         for (const status of Object.keys(counts) as JobStatus[]) {

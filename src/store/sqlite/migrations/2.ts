@@ -59,6 +59,14 @@ const ENDINGS = `
     queue TEXT NOT NULL, failure TEXT, reason TEXT
   );`;
 
+const INPUTS = `
+  CREATE TABLE jobwarden_inputs (job INTEGER PRIMARY KEY, json TEXT NOT NULL);`;
+
+const COUNTS = `
+  -- The jobs with higher ids than this are not in jobwarden_counts yet.
+  ALTER TABLE jobwarden_meta ADD COLUMN last_counted INTEGER NOT NULL DEFAULT 0;
+  UPDATE jobwarden_meta SET last_counted = coalesce((SELECT max(id) FROM jobwarden_jobs), 0);`;
+
 /**
  * Version 1 reads the schema version only when it opens the file. These triggers stop a process that
  * was running before the migration. Each fires on a write that version 1 makes and later ones do not.
@@ -85,7 +93,15 @@ const REFUSE_VERSION_1 = Object.entries(VERSION_1_WRITES).map(
 
 /** The SQL that takes version 1 to version 2 at the time `now`. */
 export function version2(now: number): string {
-  return [CLAIM_ORDER, LEASES, KEYS, toRatesSql(now), READERS, ENDINGS, ...REFUSE_VERSION_1].join(
-    "\n",
-  );
+  return [
+    CLAIM_ORDER,
+    LEASES,
+    KEYS,
+    toRatesSql(now),
+    READERS,
+    ENDINGS,
+    INPUTS,
+    COUNTS,
+    ...REFUSE_VERSION_1,
+  ].join("\n");
 }

@@ -10,6 +10,7 @@ export const MIGRATIONS: Array<(now: number) => string> = [() => VERSION_1, vers
 /** The tables that a reset empties, in this order. */
 export const DATA_TABLES = [
   "jobs",
+  "inputs",
   "notes",
   "steps",
   "errors",

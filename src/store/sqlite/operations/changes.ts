@@ -62,6 +62,8 @@ export function retry(tx: Transaction, change: RetryChange): Refusal | null {
   detach(tx, job);
   if (parents) db.run("DELETE FROM jobwarden_edges WHERE child = ?", id);
   const { openParents, badParents } = parents ? addParents(tx, id, parents) : job;
+  // The counts are by queue, and the job's queue may change.
+  tx.count(job, -1);
   db.run(
     `UPDATE jobwarden_jobs SET started = NULL, retried = ?, run_at = ?, expires = ?, queue = ?, lax = ?,
        policy = coalesce(?, policy), priority = coalesce(?, priority), open_parents = ?, bad_parents = ?
@@ -78,8 +80,6 @@ export function retry(tx: Transaction, change: RetryChange): Refusal | null {
     id,
   );
   const changed = readRow(tx, id) as Row;
-  // The counts are by queue, and the job's queue may have changed.
-  tx.count(job, -1);
   tx.count(changed, 1);
   applyTransition(tx, changed, TRANSITIONS.retry);
   return null;

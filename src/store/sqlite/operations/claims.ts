@@ -12,6 +12,7 @@ import {
 } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
 import { pickFromQueues, readCandidate } from "../tables/candidates.js";
+import { INPUT_BYTES } from "../tables/inputs.js";
 import { type CountedJob, readRow, StatusUpdate } from "../tables/jobs.js";
 import { recordKeyClaim, wouldAdmit } from "../tables/keys.js";
 import { countLeasesByTask } from "../tables/leases.js";
@@ -37,7 +38,7 @@ type Details = [
   shortInput: Text,
 ];
 
-const DETAILS = `SELECT json_group_array(json_array(job.id, octet_length(input), job.key, key_per, claims,
+const DETAILS = `SELECT json_group_array(json_array(job.id, ${INPUT_BYTES}, job.key, key_per, claims,
     spent, started IS NULL AND expires IS NOT NULL, policy, meta, ${selectShortText("input")})) AS value
   FROM json_each(?) AS ids CROSS JOIN jobwarden_jobs AS job ON job.id = ids.value`;
 

@@ -8,6 +8,7 @@ import {
   TRANSITIONS,
 } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { replaceInput, storeInput } from "../tables/inputs.js";
 import { type Row, readRow } from "../tables/jobs.js";
 import { applyTransition, detach, enterStatus } from "../tables/lifecycle.js";
 import { SqliteLookups } from "../tables/lookups.js";
@@ -51,7 +52,7 @@ function mergeIntoDuplicate(
   if (plan.expires !== existing.expires)
     db.run("UPDATE jobwarden_jobs SET expires = ? WHERE id = ?", plan.expires, id);
   if (plan.becomesLax) existing.lax = db.run(MAKE_LAX_IF_CHILD, id, id);
-  if (plan.takesInput) db.run("UPDATE jobwarden_jobs SET input = ? WHERE id = ?", job.input, id);
+  if (plan.takesInput) replaceInput(tx, id, job.input);
   if (plan.runAt !== undefined) {
     detach(tx, existing);
     existing.runAt = plan.runAt;
@@ -101,9 +102,9 @@ function addJob(tx: Transaction, job: NewJob, parents: number[]): number {
     job.maker,
     job.policy,
     job.meta,
-    job.input,
+    storeInput(tx, id, job.input),
   );
-  tx.count({ queue, task, status }, 1);
+  tx.countNew({ queue, task, status });
   for (const note of job.notes) db.run("INSERT INTO jobwarden_notes VALUES (?, ?, ?)", id, ...note);
   // For these two statuses the INSERT is not enough: the job needs a turn at its key, or an outcome.
   if (status === "parked" || status === "failed") {

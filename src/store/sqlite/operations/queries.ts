@@ -16,8 +16,10 @@ const STATE = "iif(outcome IS NOT NULL OR status = 'running', status, 'waiting')
 
 /** The counts that match a filter's states, queues and tasks. */
 export function readCounts({ db }: Transaction, { states, queues, tasks }: JobFilter): Group[] {
-  const sql =
-    "SELECT queue, task, status, count FROM jobwarden_counts WHERE count > 0 ORDER BY queue, task";
+  const sql = `SELECT queue, task, status, sum(count) AS count FROM (
+      SELECT queue, task, status, count FROM jobwarden_counts
+      UNION ALL SELECT queue, task, status, 1 FROM jobwarden_jobs WHERE id > (SELECT last_counted FROM jobwarden_meta)
+    ) GROUP BY queue, task, status HAVING sum(count) > 0 ORDER BY queue, task`;
   return db
     .records<Group>(sql)
     .filter(

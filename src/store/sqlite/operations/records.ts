@@ -3,6 +3,7 @@
 import type { AttemptRecord, JobOutcome, JobRecord, Pairs, Store } from "../../index.js";
 import { chooseCutResults, type RecordSource, readWithinLimit } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { INPUT } from "../tables/inputs.js";
 import { checkAnswerSize, measureJob, readText, selectShortText } from "../tables/sizes.js";
 
 type RecordRow = Omit<
@@ -43,10 +44,10 @@ export function outcomes(tx: Transaction, ids: number[], maxBytes?: number): Job
 /** Everything about a job that exists. */
 function readRecord({ db }: Transaction, id: number): JobRecord {
   const row = db.get(
-    `SELECT id, task, queue, input, priority, policy, meta, lax, key, key_concurrency AS concurrency,
+    `SELECT id, task, queue, ${INPUT} AS input, priority, policy, meta, lax, key, key_concurrency AS concurrency,
        key_limit AS "limit", key_per AS per, unique_name AS "unique", batch, maker, status, result, failure,
        spent, retries, claims, losses, progress, worker, created, run_at AS runAt, started, retried,
-       finished, expires FROM jobwarden_jobs WHERE id = ?`,
+       finished, expires FROM jobwarden_jobs AS job WHERE id = ?`,
     id,
   ) as RecordRow;
   const { lax, key, concurrency, limit, per, ...fields } = row;

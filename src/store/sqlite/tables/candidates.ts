@@ -88,6 +88,7 @@ export function readCandidate({ db }: Transaction, id: number): Candidate {
 export function pickFromQueues(tx: Transaction, request: ClaimRequest, picker: Picker): void {
   const { db, now } = tx;
   // The counts say which groups have ready jobs, so a worker with many tasks reads only those.
+  tx.countRecentJobs();
   tx.writeCounts();
   const groups = db
     .all<Group>(

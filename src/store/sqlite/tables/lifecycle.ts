@@ -14,6 +14,7 @@ import {
 } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
 import { addEnding } from "./endings.js";
+import { deleteInput } from "./inputs.js";
 import { type CountedJob, type Row, SET_WAITING, StatusUpdate } from "./jobs.js";
 import { leaveKey, park } from "./keys.js";
 
@@ -147,6 +148,7 @@ export function deleteJob(tx: Transaction, job: Row): number {
     db.run("DELETE FROM jobwarden_errors WHERE job = ?", job.id) +
     db.run("DELETE FROM jobwarden_edges WHERE child = ?", job.id) +
     db.run("DELETE FROM jobwarden_readers WHERE job = ?", job.id) +
+    deleteInput(tx, job.id) +
     clearSteps(tx, job.id)
   );
 }

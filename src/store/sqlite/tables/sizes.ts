@@ -1,6 +1,7 @@
 // SQLite knows the length of a text without reading it, so an answer is measured before it is built.
 import { JobwardenError } from "../../../base/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { INPUT, INPUT_BYTES } from "./inputs.js";
 
 type LongColumn = "input" | "result";
 
@@ -14,23 +15,23 @@ export function checkAnswerSize(bytes: number): void {
   throw new JobwardenError("TOO_LARGE", `${problem}, which is too much to read at once`);
 }
 
-/** SQL for a column's text if it is short, else NULL. A long one is left for `readText`. */
+/** SQL for a column's text if it is short and in the job's row, else NULL. Any other is left for `readText`. */
 export function selectShortText(column: LongColumn): string {
   return `iif(octet_length(${column}) > 4096, NULL, ${column})`;
 }
 
 /** One column of one job. */
 export function readText({ db }: Transaction, id: number, column: LongColumn): string | null {
-  const sql = `SELECT ${column} AS value FROM jobwarden_jobs WHERE id = ?`;
+  const sql = `SELECT ${column === "input" ? INPUT : column} AS value FROM jobwarden_jobs AS job WHERE id = ?`;
   return db.values<string | null>(sql, id)[0] ?? null;
 }
 
 const sumBytes = (table: string, column: string) =>
   `(SELECT total(octet_length(${column})) FROM jobwarden_${table} WHERE job = id)`;
 
-const JOB_BYTES = `SELECT coalesce(octet_length(input), 0) + coalesce(octet_length(result), 0)
+const JOB_BYTES = `SELECT coalesce(${INPUT_BYTES}, 0) + coalesce(octet_length(result), 0)
     + ${sumBytes("notes", "json")} + ${sumBytes("steps", "json")} + ${sumBytes("errors", "error")} AS value
-  FROM jobwarden_jobs WHERE id = ?`;
+  FROM jobwarden_jobs AS job WHERE id = ?`;
 
 /** The size of a job's input, result, notes, steps and errors. Undefined if there is no such job. */
 export function measureJob({ db }: Transaction, id: number): number | undefined {
