@@ -118,9 +118,9 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
   }
 
   /** Sends the results of ended jobs and claims new ones, in one round trip. */
-  async exchange(claim: PlannedClaim | null): Promise<ExchangeResult> {
+  async exchange(claim: PlannedClaim | null, withReports = true): Promise<ExchangeResult> {
     try {
-      const result = await this.claims.exchange(claim);
+      const result = await this.claims.exchange(claim, withReports);
       if (!result.answer.registered) this.heartbeat.registerAgain();
       return result;
     } finally {

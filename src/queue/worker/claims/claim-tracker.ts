@@ -48,6 +48,11 @@ export class ClaimTracker {
     return this.#reports.hasDue;
   }
 
+  /** Whether the reports should go in an exchange of their own, at the same time as a claim. */
+  get sendsReportsApart(): boolean {
+    return !this.#worker.client.isLocal && this.#reports.canGoApart;
+  }
+
   /** True when the end of every claim has been recorded, and no exchange is in flight. */
   get isSettled(): boolean {
     return this.executors.size === 0 && this.#roundsInFlight.size === 0;
@@ -89,9 +94,9 @@ export class ClaimTracker {
   }
 
   /** Sends reports and claims jobs, in one round trip. If it fails, the reports go with the next one. */
-  async exchange(claim: PlannedClaim | null): Promise<ExchangeResult> {
+  async exchange(claim: PlannedClaim | null, withReports: boolean): Promise<ExchangeResult> {
     const worker = this.#worker;
-    const batch = this.#reports.takeBatch();
+    const batch = withReports ? this.#reports.takeBatch() : [];
     const round = ++this.#lastRound;
     this.#roundsInFlight.add(round);
     this.#trouble ??= { waitingSince: now() };

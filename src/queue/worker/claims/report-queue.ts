@@ -15,6 +15,14 @@ const MAX_SIZE = 16_000_000;
 /** A report that the store failed to write is left out of exchanges for this many milliseconds. */
 const POSTPONE_FOR = 1000;
 
+/** With fewer reports, a second call to the store would cost more than it saves. */
+const MIN_SENT_APART = 100;
+
+/** Whether recording a report may let a waiting job start, by freeing a key, a task's slot or the job itself. */
+function freesLimit({ executor: { job, task }, report }: PendingReport): boolean {
+  return report.type !== "finished" || job.key !== null || task.concurrency !== undefined;
+}
+
 function reportSize(report: Report): number {
   if (report.type === "finished") return report.result?.length ?? 0;
   return report.type === "release" ? 0 : report.error.length;
@@ -30,6 +38,12 @@ export class ReportQueue {
   /** Whether there is a report to send now. */
   get hasDue(): boolean {
     return this.#unsent.length > 0 || this.#isPostponedDue;
+  }
+
+  /** Whether there are many reports, and a claim has no reason to wait until they are recorded. */
+  get canGoApart(): boolean {
+    const unsent = this.#unsent;
+    return unsent.length >= MIN_SENT_APART && this.#sendSingly === 0 && !unsent.some(freesLimit);
   }
 
   add(pending: PendingReport): void {

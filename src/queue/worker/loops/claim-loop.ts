@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect";
 import { afterThisTick } from "../../../base/index.js";
 import type { ClaimPlanner } from "../claims/claim-planner.js";
+import type { PlannedClaim } from "../claims/claim-tracker.js";
 import { fromPromise } from "../runtime/effects.js";
 import type { Loop } from "../runtime/loop-supervisor.js";
 import type { WorkerCore } from "../worker.js";
@@ -18,6 +19,22 @@ export function claimLoop(worker: WorkerCore, planner: ClaimPlanner | undefined)
   let isLoopRunning = false;
 
   /**
+   * Claims and reports in two calls at once, so that the new jobs start while the server records the old ones.
+   * There is still only one claim at a time, which keeps the jobs in order. Resolves to whether the store has
+   * more work.
+   */
+  async function claimWhileReporting(claim: PlannedClaim): Promise<boolean> {
+    const reported = worker.exchange(null);
+    const claimed = worker.exchange(claim, false).then((result) => {
+      planner?.onClaimed(result, claim);
+      return result;
+    });
+    const both = [reported, claimed];
+    await Promise.allSettled(both);
+    return (await Promise.all(both)).some(({ answer }) => answer.more);
+  }
+
+  /**
    * Resolves to how long the loop may sleep. It is a plain async function for two reasons: a busy worker may
    * exchange once for each job, and an interruption must not come between a claim and its hand-over.
    */
@@ -30,13 +47,16 @@ export function claimLoop(worker: WorkerCore, planner: ClaimPlanner | undefined)
         claims.clearProblem();
         break;
       }
-      const result = await worker.exchange(claim);
-      planner?.onClaimed(result, claim);
-      const { more, nextDue, now } = result.answer;
-      storeHasMoreWork = more;
-      if (!more && result.claimed.length === 0 && !claims.hasReports) {
-        if (nextDue === null) break;
-        return Math.min(pollInterval, Math.max(nextDue - now, MIN_PAUSE));
+      if (claim && claims.sendsReportsApart) storeHasMoreWork = await claimWhileReporting(claim);
+      else {
+        const result = await worker.exchange(claim);
+        planner?.onClaimed(result, claim);
+        const { more, nextDue, now } = result.answer;
+        storeHasMoreWork = more;
+        if (!more && result.claimed.length === 0 && !claims.hasReports) {
+          if (nextDue === null) break;
+          return Math.min(pollInterval, Math.max(nextDue - now, MIN_PAUSE));
+        }
       }
       // The jobs that end within this tick are reported together.
       await new Promise<void>(afterThisTick);
