@@ -9,12 +9,12 @@ import {
   type Verdict,
 } from "../rules/index.js";
 import { addEnding, applyTransition, markUnfinished } from "./lifecycle.js";
-import type { Row, Tables } from "./tables.js";
+import { type Row, type Tables, withEntry } from "./tables.js";
 
 function applyVerdict(db: Tables, child: Row, parent: number, verdict: Verdict): void {
   countParent(child, child.parents.get(parent) as Verdict, -1);
   countParent(child, verdict, 1);
-  child.parents.set(parent, verdict);
+  child.parents = withEntry(child.parents, parent, verdict);
   const hasDuplicate = () => db.findNewestUnique(child.unique) !== undefined;
   const transition = chooseChildTransition(child, db.now, hasDuplicate);
   if (!transition) return;

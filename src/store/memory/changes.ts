@@ -11,18 +11,17 @@ import {
   setParents,
 } from "./lifecycle.js";
 import { MemoryLookups } from "./lookups.js";
-import type { Tables } from "./tables.js";
+import { type Tables, withEntry } from "./tables.js";
 
 /** Applies one `JobUpdate`, and returns whether it counts as applied. */
 export function update(db: Tables, { id, claim, notes, progress, step }: JobUpdate): boolean {
   const job = db.jobs.get(id);
   if (!job || (claim !== undefined && job.lease?.claim !== claim)) return false;
   // A job that was cancelled under this claim still stores the step, whose work has been done.
-  if (step && !job.steps.has(step[0])) job.steps.set(...step);
+  if (step && !job.steps.has(step[0])) job.steps = withEntry(job.steps, ...step);
   if (claim !== undefined && job.status !== "running") return false;
   for (const [name, json] of notes ?? []) {
-    if (json === null) job.notes.delete(name);
-    else job.notes.set(name, json);
+    job.notes = withEntry(job.notes, name, json);
   }
   job.progress = progress ?? job.progress;
   return true;

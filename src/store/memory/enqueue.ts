@@ -16,7 +16,14 @@ import {
   watchExpiry,
 } from "./lifecycle.js";
 import { MemoryLookups } from "./lookups.js";
-import { addToIndex, type Row, removeFromIndex, type Tables } from "./tables.js";
+import {
+  addToIndex,
+  NO_ENTRIES,
+  type Row,
+  removeFromIndex,
+  type Tables,
+  withEntry,
+} from "./tables.js";
 
 /** Merges a new job into its duplicate, and returns that. Undefined if the job is to be added. */
 function mergeIntoDuplicate(db: Tables, job: NewJob, isScheduled: boolean): Row | undefined {
@@ -74,10 +81,10 @@ function addJob(db: Tables, id: number, job: NewJob, parents: number[]): void {
     finished: null,
     runAt,
     expires,
-    notes: new Map(job.notes),
-    steps: new Map(),
+    notes: job.notes.length > 0 ? new Map(job.notes) : NO_ENTRIES,
+    steps: NO_ENTRIES,
     errors: [],
-    parents: new Map(),
+    parents: NO_ENTRIES,
     openParents: 0,
     badParents: 0,
     turn: null,
@@ -86,7 +93,7 @@ function addJob(db: Tables, id: number, job: NewJob, parents: number[]): void {
     heap: undefined,
     heapIndex: -1,
   };
-  setParents(db, row, parents);
+  if (parents.length > 0) setParents(db, row, parents);
   row.status = nextStatus(TRANSITIONS.enqueue, "absent", row, db.now);
   db.jobs.set(id, row);
   db.enqueued++;
@@ -111,7 +118,7 @@ export function insert(db: Tables, insertion: Insertion, nextId: () => number): 
   }
   if (step) {
     const reader = db.jobs.get(step.id) as Row;
-    reader.steps.set(step.name, JSON.stringify(ids));
+    reader.steps = withEntry(reader.steps, step.name, JSON.stringify(ids));
     for (const id of ids) {
       reader.reads.push(id);
       addToIndex(db.readers, id, reader);

@@ -17,6 +17,7 @@ import {
   addToIndex,
   getOrCreate,
   type Lease,
+  NO_ENTRIES,
   type Row,
   removeFromIndex,
   type Tables,
@@ -86,7 +87,7 @@ function queueVerdict(db: Tables, id: number, verdict: Verdict): void {
 export function markUnfinished(db: Tables, job: Row): void {
   if (job.unique !== null) addToIndex(db.unfinishedByUniqueName, job.unique, job);
   if (job.maker !== null) addToIndex(db.unfinishedByMaker, job.maker, job);
-  Object.assign(job, { result: null, failure: null, finished: null });
+  job.result = job.failure = job.finished = null;
   queueVerdict(db, job.id, "open");
   watchExpiry(db, job);
 }
@@ -150,7 +151,7 @@ export function deleteJob(db: Tables, job: Row): void {
 /** Deletes a job's steps, so that it is no longer a reader of the jobs that they enqueued. */
 export function clearSteps(db: Tables, job: Row): void {
   for (const id of job.reads.splice(0)) removeFromIndex(db.readers, id, job);
-  job.steps.clear();
+  job.steps = NO_ENTRIES;
 }
 
 /** Replaces a job's parents, and counts them. */

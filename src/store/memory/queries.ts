@@ -11,7 +11,7 @@ import {
 import { chooseCutResults, isOverdue, type RecordSource, readWithinLimit } from "../rules/index.js";
 import { getOrCreate, type Row, type Tables } from "./tables.js";
 
-function toSortedPairs(map: Map<string, string>): Pairs {
+function toSortedPairs(map: ReadonlyMap<string, string>): Pairs {
   return [...map].sort(([a], [b]) => Buffer.compare(Buffer.from(a), Buffer.from(b)));
 }
 

@@ -26,11 +26,11 @@ export interface Row
   extends Omit<JobRecord, "notes" | "steps" | "errors" | "parents" | "children">,
     ParentCounts,
     HeapItem {
-  notes: Map<string, string>;
-  steps: Map<string, string>;
+  notes: ReadonlyMap<string, string>;
+  steps: ReadonlyMap<string, string>;
   errors: AttemptRecord[];
   /** For each parent's id, the verdict that was last applied to this job. */
-  parents: Map<number, Verdict>;
+  parents: ReadonlyMap<number, Verdict>;
   lease: Lease | null;
   /** How often a retry or a snooze has made it wait again. */
   requeues: number;
@@ -72,6 +72,21 @@ export interface KeyState {
   holders: Set<Row | Lease>;
   /** The last turn that was given out. */
   turns: number;
+}
+
+/** The notes, steps or parents of every job that has none. An empty map for each would double a job's size. */
+export const NO_ENTRIES: ReadonlyMap<never, never> = new Map<never, never>();
+
+/** Returns a job's map with one entry set, or deleted if `value` is null. `NO_ENTRIES` is never changed. */
+export function withEntry<Key, Value>(
+  entries: ReadonlyMap<Key, Value>,
+  key: Key,
+  value: Value | null,
+): ReadonlyMap<Key, Value> {
+  const own = entries === NO_ENTRIES ? new Map<Key, Value>() : (entries as Map<Key, Value>);
+  if (value === null) own.delete(key);
+  else own.set(key, value);
+  return own;
 }
 
 /** Gets the value of a map's key, and first creates it if there is none. */
