@@ -1,6 +1,6 @@
 import type { ContextJob, Notes } from "../job/index.js";
 import type { PoolJob } from "./pool-job.js";
-import type { Submission } from "./submission.js";
+import type { Submission, SubmissionObserver } from "./submission.js";
 
 /** The worker that runs a lazy job. */
 interface LazyJobWorker {
@@ -49,4 +49,10 @@ export abstract class LazyJob implements ContextJob {
   setProgress(percent: number): void {
     this.job.setProgress(percent);
   }
+}
+
+/** The observer of a submission whose items can run as lazy jobs. */
+export interface LazyJobSource extends SubmissionObserver {
+  /** Offers a lazy job to run in place of `job`, which is the only ready job and then stays in the backlog. */
+  takeLazyJob?(job: PoolJob): LazyJob | undefined;
 }

@@ -9,6 +9,7 @@ import {
 import type { SlotReleaseCause } from "../job/index.js";
 import type { PoolStats } from "./api.js";
 import { Backlog } from "./backlog/backlog.js";
+import type { LazyJobSource } from "./lazy-job.js";
 import { refuseKeyDeadlock } from "./limits/key-deadlock.js";
 import { findHolders, PoolSlots } from "./limits/pool-slots.js";
 import { RateWindow } from "./limits/rate-window.js";
@@ -202,7 +203,7 @@ export class Scheduler implements JobOwner, SupervisorOwner {
   private tryLazyJob(worker: Worker): boolean {
     const { backlog, supervisor } = this;
     const job = backlog.readyCount === 1 ? backlog.first : undefined;
-    const observer = job?.submission?.observer;
+    const observer: LazyJobSource | undefined = job?.submission?.observer;
     if (!job || !observer?.takeLazyJob) return false;
     if (this.isPaused || this.rate || this.room.hasWaiters || this.reporter.events.hasListeners)
       return false;

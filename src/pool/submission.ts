@@ -9,7 +9,6 @@ import {
   readOptions,
 } from "../base/index.js";
 import { Attempt, type Handler, type JobActor, refuseDelayWithAt } from "../job/index.js";
-import type { LazyJob } from "./lazy-job.js";
 import { type SubmitMethod, submitChecks } from "./options.js";
 
 type AllChecks = typeof submitChecks.stream & typeof submitChecks.asyncPerformMany;
@@ -47,8 +46,6 @@ export interface SubmissionObserver {
   attemptStarted?(job: JobActor): void;
   attemptReleased?(): void;
   jobEnded(job: JobActor): void;
-  /** Offers a lazy job to run in place of `job`, which is the only ready job and then stays in the backlog. */
-  takeLazyJob?(job: JobActor): LazyJob | undefined;
 }
 
 /** What the jobs of one call share. */

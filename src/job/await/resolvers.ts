@@ -3,7 +3,14 @@
 // each job, and keeping those promises alive is most of what a long backlog costs.
 import { types } from "node:util";
 import { holdProcess, NativePromise, releaseProcess } from "../../base/index.js";
-import type { JobActor, Watcher } from "../job-actor.js";
+
+/** What this file needs of a job actor. */
+interface AwaitedJob {
+  readonly isFinished: boolean;
+  readonly result: unknown;
+  readonly error: unknown;
+  watch(watcher: ResolverWatcher): void;
+}
 
 const { toString: toSource } = Function.prototype;
 const NATIVE_SOURCE = toSource.call(Function.prototype);
@@ -15,7 +22,7 @@ export function isResolver(callback: unknown): callback is (value: unknown) => v
 }
 
 /** A wait that has no caller and no limits, and so has nothing to do but hold the process open. */
-class ResolverWatcher implements Watcher {
+class ResolverWatcher {
   private readonly resolve: (value: unknown) => void;
   private readonly reject: (error: unknown) => void;
   private readonly onCalled: (value: undefined) => void;
@@ -34,7 +41,7 @@ class ResolverWatcher implements Watcher {
     return undefined;
   }
 
-  jobEnded(job: JobActor): void {
+  jobEnded(job: AwaitedJob): void {
     releaseProcess();
     if (job.isFinished) this.resolve(job.result);
     else this.reject(job.error);
@@ -44,7 +51,7 @@ class ResolverWatcher implements Watcher {
 
 /** `job.then(resolve, reject)`, outside any job or actor. */
 export function forwardToResolvers(
-  job: JobActor,
+  job: AwaitedJob,
   resolve: (value: unknown) => void,
   reject: (error: unknown) => void,
 ): Promise<undefined> {
