@@ -3,6 +3,7 @@
 //   ```ts               a program: it must type-check and exit by itself with code 0
 //   ```ts run=vitest    the same, as a test file that Vitest runs
 //   ```ts file=work.ts  written beside each of the page's programs (any language will do)
+//   ```ts from=PATH     an excerpt of a file that another test runs: it must be in that file
 //   ```text output      right after a program: what it must print
 import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";

@@ -114,15 +114,12 @@ test("publint finds no fault", async () => {
 
 test("the types resolve for Node and for bundlers", async () => {
   const attw = join(root, "node_modules/.bin/attw");
-  const report = await run(
-    scratch,
-    attw,
-    tarball,
-    "--profile",
-    "esm-only",
-    "--no-definitely-typed",
+  const check = (...flags) => run(scratch, attw, tarball, "--no-definitely-typed", ...flags);
+  expect(await check("--exclude-entrypoints", "effect")).toContain("No problems found");
+  // Effect itself is only an ES module.
+  expect(await check("--entrypoints", "effect", "--profile", "esm-only")).toContain(
+    "node16 (from ESM)",
   );
-  expect(report).toContain("node16 (from ESM)");
 }, 120_000);
 
 // npm installs every development dependency to run `prepare`, so this is opt-in. CI opts in.
@@ -146,6 +143,7 @@ test.runIf(process.env.TEST_GIT_INSTALL)(
       "sinon",
       "bluebird",
       "effect3",
+      "kysely",
     ];
     const fields = unused.map((name) => `devDependencies.${name}`);
     await run(repository, "npm", "pkg", "delete", ...fields);

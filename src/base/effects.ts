@@ -2,9 +2,16 @@ import type { Effect } from "effect/Effect";
 import { FatalError } from "./errors.js";
 import { isObject } from "./type-guards.js";
 
+/**
+ * An Effect of version 4 that succeeds with `Value`. It is described by its brand, so that the compiler of a
+ * program that does not use Effect never has to read Effect's types.
+ */
+export interface EffectOf<Value = unknown> {
+  readonly "~effect/Effect": { readonly _A: (_: never) => Value };
+}
+
 /** The result of a function that returns an Effect, a promise or a plain value. */
-export type Resolved<Returned> =
-  Returned extends Effect<infer Value, unknown, unknown> ? Value : Awaited<Returned>;
+export type Resolved<Returned> = Returned extends EffectOf<infer Value> ? Value : Awaited<Returned>;
 
 const EFFECT_3 = Symbol.for("effect/Effect");
 
@@ -25,7 +32,7 @@ function effect3Error(): FatalError {
  * loaded. Throws for an Effect of version 3, which would otherwise count as a result without having
  * run.
  */
-export function isEffect(value: unknown): value is Effect<unknown, unknown> {
+export function isEffect(value: unknown): value is EffectOf {
   if (!isObject(value)) return false;
   if (isEffect3(value)) throw effect3Error();
   return "~effect/Effect" in value;
@@ -61,14 +68,11 @@ export async function resolveReturned(returned: unknown, signal: AbortSignal): P
  * its finalizers. Effect is imported here, not at the top: that takes longer than loading all of
  * jobwarden, and whoever returns an Effect has paid for it already.
  */
-export async function runEffect(
-  effect: Effect<unknown, unknown>,
-  signal: AbortSignal,
-): Promise<unknown> {
+export async function runEffect(effect: EffectOf, signal: AbortSignal): Promise<unknown> {
   loaded ??= load();
   const [{ runPromiseExit, scoped }, { hasInterruptsOnly, squash }] = await loaded;
   signal.throwIfAborted();
-  const exit = await runPromiseExit(scoped(effect), { signal });
+  const exit = await runPromiseExit(scoped(effect as Effect<unknown, unknown>), { signal });
   if (exit._tag === "Success") return exit.value;
   throw signal.aborted && hasInterruptsOnly(exit.cause) ? signal.reason : squash(exit.cause);
 }

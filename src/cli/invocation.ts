@@ -18,6 +18,8 @@ export interface GlobalFlags {
 interface OpenOptions {
   /** Whether a missing store is created. Default: false, so that a mistyped path leaves nothing behind. */
   create?: boolean;
+  /** Overrides a `migrate: false` of the tasks module or the URL. */
+  migrate?: true;
   /** Where the tasks' handlers run, if this command runs them. */
   handlers?: "here" | "thread" | "process";
   pollInterval?: number | undefined;
@@ -87,9 +89,17 @@ export class Invocation {
     return this.#module;
   }
 
+  /** The store that the flags, the tasks module or the default name. */
+  async findStore(): Promise<NonNullable<QueueOptions["store"]>> {
+    if (this.#flags.store !== undefined) return this.#flags.store;
+    const module = this.hasModule ? await this.loadModule() : undefined;
+    return module?.queueOptions.store ?? "sqlite:jobwarden.db";
+  }
+
   /** Opens the queue, which stays open until the command ends. */
   async openQueue({
     create = false,
+    migrate,
     handlers,
     pollInterval,
     onError,
@@ -97,7 +107,7 @@ export class Invocation {
   }: OpenOptions = {}): Promise<Queue> {
     const module = handlers || this.hasModule ? await this.loadModule() : undefined;
     const moduleOptions = module?.queueOptions;
-    const store = this.#flags.store ?? moduleOptions?.store ?? "sqlite:jobwarden.db";
+    const store = await this.findStore();
     if (typeof store === "string" && store.startsWith("memory:") && !(handlers && create)) {
       throw usageError("A memory: store ends with this command. Give a SQLite file or a server");
     }
@@ -114,6 +124,7 @@ export class Invocation {
       ...(module
         ? { ...moduleOptions, ...(await this.#prepareTasks(module, handlers, report)) }
         : { retention }),
+      ...(migrate && { migrate }),
       ...(pollInterval && { pollInterval }),
       store,
       onError: report,

@@ -5,6 +5,7 @@ import { addDashboard } from "./commands/dashboard.js";
 import { addEnqueue } from "./commands/enqueue.js";
 import { addJobActions } from "./commands/job-actions.js";
 import { addJobs } from "./commands/jobs.js";
+import { addMigrate } from "./commands/migrate.js";
 import { addReports } from "./commands/reports.js";
 import { addRun } from "./commands/run.js";
 import { addSchedule } from "./commands/schedule.js";
@@ -17,7 +18,7 @@ import type { Streams } from "./output/terminal.js";
 const GROUPS = {
   "Running jobs:": [addWorker, addEnqueue, addRun, addSchedule],
   "Looking:": [addJobs, addReports, addDashboard],
-  "Changing:": [addJobActions, addAdminCommands],
+  "Changing:": [addJobActions, addAdminCommands, addMigrate],
 };
 
 const EXIT_CODES_HELP = `Exit codes: 0 done, 1 the job failed, 2 bad usage or input, 3 not found,

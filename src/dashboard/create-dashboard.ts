@@ -10,6 +10,7 @@ import {
 } from "../base/index.js";
 import type { AnyQueue } from "../queue/index.js";
 import {
+  type Access,
   type FastifyScope,
   type FetchHandler,
   fastifyPlugin,
@@ -17,7 +18,7 @@ import {
   withPath,
 } from "./http/adapters.js";
 import { createApp } from "./http/app.js";
-import { type Access, type AccessRules, hostName } from "./http/guard.js";
+import { type AccessRules, hostName } from "./http/guard.js";
 import { createMetrics } from "./metrics/create-metrics.js";
 import { queueOption } from "./queue-option.js";
 

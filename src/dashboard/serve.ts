@@ -11,7 +11,7 @@ import {
   text,
 } from "../base/index.js";
 import { type CommonOptions, commonChecks, createDashboard } from "./create-dashboard.js";
-import type { Access } from "./http/guard.js";
+import type { Access } from "./http/adapters.js";
 
 /** Options of `serveDashboard`. */
 export interface ServeOptions extends CommonOptions {

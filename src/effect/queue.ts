@@ -48,9 +48,13 @@ function acquireWithServices<Id, Tasks>(
     const open = fromCall(async () => {
       // Checked now, since a `close` that refused its options would leave the queue open.
       readOptions("acquireQueue", closeOptions, { grace: duration });
-      const queue = (await openQueue(options, (handler) => (input, ctx) => {
-        const returned = handler(input, ctx);
-        return isEffect(returned) ? inAttempt(returned, ctx, services) : returned;
+      const queue = (await openQueue(options, {
+        wrapHandler: (handler) => (input, ctx) => {
+          const returned = handler(input, ctx);
+          return isEffect(returned)
+            ? inAttempt(returned as Effect.Effect<unknown>, ctx, services)
+            : returned;
+        },
       })) as unknown as Queue<Tasks>;
       if (key) services = Context.add(services, key, queue);
       return queue;
@@ -71,8 +75,13 @@ function acquireWithServices<Id, Tasks>(
  * finalizers. A task that returns an Effect runs with the current services, and each attempt has a scope
  * of its own. Default `grace`: no limit.
  */
-export function acquireQueue<Tasks extends TaskMap<App> = UntypedTasks, App = unknown>(
-  options?: QueueOptions<Tasks, App>,
+export function acquireQueue<
+  Tasks extends TaskMap<App> = UntypedTasks,
+  App = unknown,
+  Schemas = unknown,
+  Inputs = unknown,
+>(
+  options?: QueueOptions<Tasks, App, Schemas, Inputs>,
   closeOptions?: StopOptions,
 ): Effect.Effect<Queue<Tasks>, JobwardenError, Scope | TaskServices<Tasks>> {
   return acquireWithServices(options, closeOptions);

@@ -1,6 +1,5 @@
-import type { Effect } from "effect/Effect";
 import type { Service, StopOptions, WaitOptions } from "../actor/index.js";
-import type { Duration, Resolved } from "../base/index.js";
+import type { Duration, EffectOf, Resolved } from "../base/index.js";
 import type { Context, Handler, Job, Source } from "../job/index.js";
 import type { PoolStats, PoolWorker } from "../pool/index.js";
 import type { PushOptions, RunOptions, StageOptions } from "./options.js";
@@ -82,9 +81,7 @@ export interface Pipeline<In, Out = In, Of extends Shape = "one"> extends Servic
    * Adds a stage that passes on each value of the iterable or stream that its handler returns. Values
    * are read as the next stage has room, after the attempt: a failed read is not retried.
    */
-  split<
-    Returned extends SplitSource | PromiseLike<SplitSource> | Effect<SplitSource, unknown, unknown>,
-  >(
+  split<Returned extends SplitSource | PromiseLike<SplitSource> | EffectOf<SplitSource>>(
     name: string,
     handler: Handler<Out, Returned>,
     options?: StageOptions<Out>,

@@ -1,11 +1,11 @@
 import type { StopOptions } from "../actor/index.js";
-import type { Duration, EventOf, Undo } from "../base/index.js";
+import type { Duration, Undo } from "../base/index.js";
 import type { Outcome } from "../job/index.js";
 import type { Lock, LockInfo } from "./admin/locks.js";
 import type { Repaired } from "./admin/repair.js";
 import type { HourStats, QueueStats } from "./admin/stats.js";
 import type { WorkerFilter, WorkerInfo } from "./admin/workers.js";
-import type { QueueEvent } from "./client/events.js";
+import type { QueueEvent, TaskEvent } from "./client/events.js";
 import type { Batch, EnqueueBatchOptions, NewBatch } from "./enqueue/batch.js";
 import type { Plan, Stored } from "./enqueue/workflow.js";
 import type { StoredJob } from "./jobs/job-handle.js";
@@ -128,7 +128,7 @@ export interface Queue<Tasks = UntypedTasks> extends AsyncDisposable {
   /** Listens to one type of event, for what this process does. Returns its undo. */
   on<Type extends QueueEvent["type"]>(
     type: Type,
-    listener: (event: EventOf<QueueEvent, Type>) => unknown,
+    listener: (event: NoInfer<TaskEvent<Tasks, Type>>) => unknown,
   ): Undo;
   /** Stops its workers, finishes its writes, rejects pending waits with `STOPPED` and closes the store. */
   close(options?: StopOptions): Promise<void>;
@@ -136,3 +136,27 @@ export interface Queue<Tasks = UntypedTasks> extends AsyncDisposable {
 
 /** A queue whatever its tasks, for code that inspects or operates one and does not enqueue. */
 export type AnyQueue = Omit<Queue, `enqueue${string}` | "workflow" | "schedule">;
+
+/** The methods that run handlers. */
+type RunMethod = "work" | "drain" | "runOne" | "run" | "register";
+
+/** No queue has this property, so the compiler refuses the call and shows its name. */
+type NeedsApp<App> = { "to run these tasks, createQueue needs the option app": App };
+
+/** A queue's methods that run handlers, which compile only if they are told which `tasks` to run. */
+type RunMethodsWithoutApp<App> = {
+  [Name in RunMethod]: {
+    (options: Parameters<Queue[Name]>[0] & { tasks: readonly string[] }): ReturnType<Queue[Name]>;
+    (this: NeedsApp<App>, ...args: Parameters<Queue[Name]>): ReturnType<Queue[Name]>;
+  };
+};
+
+/**
+ * The type of a queue that was opened with the options named in `Given`. If a handler needs an `app` and none was
+ * given, the queue can still enqueue, as a producer does, but running its tasks does not compile.
+ */
+export type CheckApp<Opened, Given, Needed> = "app" extends Given
+  ? Opened
+  : undefined extends Needed
+    ? Opened
+    : Omit<Opened, RunMethod> & RunMethodsWithoutApp<Needed>;

@@ -54,6 +54,7 @@ export {
   type TaskContext,
   type TaskDefinition,
   type TaskMap,
+  type TaskMapOf,
   type UntypedTasks,
 } from "./tasks/task.js";
 export type {

@@ -7,6 +7,7 @@ import {
   duration,
   flag,
   invalid,
+  JobwardenError,
   MAX_SIZE,
   period,
   readOptions,
@@ -14,18 +15,29 @@ import {
   wholeNumber,
 } from "../base/index.js";
 import type { Store } from "../store/index.js";
-import type { GivenTasks, UntypedTasks } from "./tasks/task.js";
+import type { GivenTasks } from "./tasks/inference.js";
+import type { UntypedTasks } from "./tasks/task.js";
 
-/** Options of `createQueue`. */
-export interface QueueOptions<Tasks = UntypedTasks, App = unknown> {
+/** Options of `createQueue`. `Schemas` and `Inputs` only serve type inference: leave them out. */
+export interface QueueOptions<
+  Tasks = UntypedTasks,
+  App = unknown,
+  Schemas = unknown,
+  Inputs = unknown,
+> {
   /** A URL (`sqlite:`, `postgres://`, `redis://`, `memory:`) or a `Store`. Default: `"sqlite:jobwarden.db"`. */
   store?: string | Store | undefined;
   /** By name. Without them, any name can be enqueued and none can be run. */
-  tasks?: GivenTasks<Tasks, App> | undefined;
+  tasks?: GivenTasks<Tasks, App, Schemas, Inputs> | undefined;
   /** What handlers get as `ctx.app`. */
   app?: App;
   /** False makes a missing store `NOT_FOUND` instead of creating it. Default: true. */
   create?: boolean | undefined;
+  /**
+   * False never creates or changes the store's schema, and refuses one that is not up to date. Run
+   * `jobwarden migrate` as a step of your deployment instead. Default: true.
+   */
+  migrate?: boolean | undefined;
   /** The most bytes of one stored input, result, note or step. Default: 16 MiB. */
   maxSize?: number | undefined;
   /**
@@ -51,6 +63,8 @@ export interface QueueSettings {
   readonly retryFor: number;
   readonly retention: Record<"finished" | "failed" | "cancelled", number>;
   readonly onError: ((error: unknown) => unknown) | undefined;
+  /** Set for a test queue, which stores a job at once whatever its `transaction` is. */
+  readonly ignoresTransactions?: boolean | undefined;
 }
 
 const TWO_DAYS = 2 * 86_400_000;
@@ -74,6 +88,7 @@ const queueChecks = {
   tasks: record,
   app: anything,
   create: flag,
+  migrate: flag,
   maxSize: wholeNumber(1),
   pollInterval: period,
   retryFor: duration,
@@ -87,6 +102,10 @@ export function readQueueOptions(options: object | undefined) {
   if (options && "store" in options && options.store === undefined) {
     // An environment variable that is not set must not send jobs to a local file unnoticed.
     throw invalid("createQueue: store", "a URL or a Store, or be left out for SQLite", undefined);
+  }
+  if (read.migrate === false && typeof read.store === "object") {
+    const remedy = "Give it to the function that opens the store, such as postgresStore";
+    throw new JobwardenError("INVALID", `createQueue: migrate needs a URL as store. ${remedy}.`);
   }
   return read;
 }

@@ -8,7 +8,8 @@ import { lock, locks, unlock } from "./admin/locks.js";
 import { repair } from "./admin/repair.js";
 import { history, stats } from "./admin/stats.js";
 import { listWorkers } from "./admin/workers.js";
-import type { Queue } from "./api.js";
+import type { CheckApp, Queue } from "./api.js";
+import type { QueueEvent } from "./client/events.js";
 import { DEFAULT_STORE, openStore } from "./client/open-store.js";
 import { queueClosedError, StoreClient } from "./client/store-client.js";
 import { enqueueBatch, findBatch } from "./enqueue/batch.js";
@@ -22,15 +23,18 @@ import { StoredJobs } from "./jobs/stored-jobs.js";
 import { LocalWorkers } from "./local-workers.js";
 import { type QueueOptions, readQueueOptions, toSettings } from "./options.js";
 import { Schedules } from "./schedules/schedules.js";
+import type { InferAppUse } from "./tasks/inference.js";
 import { type HandlerWrapper, TaskRegistry } from "./tasks/registry.js";
 import type { TaskMap, UntypedTasks } from "./tasks/task.js";
 import { loadTracing } from "./tracing.js";
+
+export type { CheckApp, InferAppUse };
 
 /** After the deadline of `close`, writes that are in flight still get this many milliseconds. */
 const LAST_WRITES_TIMEOUT = 200;
 
 /** The methods whose generic signatures the implementation cannot match. */
-type GenericMethod = "enqueue" | "workflow" | "job" | "batch";
+type GenericMethod = "enqueue" | "workflow" | "job" | "batch" | "on";
 
 /**
  * Opens a durable queue, creating or migrating its store. Rejects if the store cannot be reached.
@@ -49,23 +53,44 @@ type GenericMethod = "enqueue" | "workflow" | "job" | "batch";
  * await queue.close();
  * ```
  */
-export async function createQueue<Tasks extends TaskMap<App> = UntypedTasks, App = unknown>(
-  options?: QueueOptions<Tasks, App>,
-): Promise<Queue<Tasks>> {
-  return (await openQueue(options)) as unknown as Queue<Tasks>;
+export async function createQueue<
+  Tasks extends TaskMap<App> = UntypedTasks,
+  App = unknown,
+  Schemas = unknown,
+  Inputs = unknown,
+  Given extends keyof QueueOptions = keyof QueueOptions,
+  Needed = unknown,
+>(
+  options?: QueueOptions<Tasks, App, Schemas, Inputs> & InferAppUse<Given, Needed>,
+): Promise<CheckApp<Queue<Tasks>, Given, Needed>> {
+  return (await openQueue(options)) as CheckApp<Queue<Tasks>, Given, Needed>;
 }
 
-/** `createQueue` without its types. jobwarden/effect passes `wrapHandler`, to give handlers its services. */
+/** What the package's other entries change about a queue. */
+interface Variations {
+  /** For jobwarden/effect, which gives handlers its services. */
+  wrapHandler?: HandlerWrapper;
+  /** For jobwarden/testing. */
+  ignoresTransactions?: boolean;
+}
+
+/** `createQueue` without its types. */
 export async function openQueue(
   options: object | undefined,
-  wrapHandler?: HandlerWrapper,
+  { wrapHandler, ignoresTransactions }: Variations = {},
 ): Promise<Queue> {
   const read = readQueueOptions(options);
   const tasks = new TaskRegistry(read.tasks, wrapHandler);
-  const { store: given = DEFAULT_STORE, create = true } = read;
+  const { store: given = DEFAULT_STORE, create = true, migrate } = read;
   await loadTracing();
-  const store = typeof given === "string" ? await openStore(given, create) : given;
-  return createApi(new StoreClient(store, toSettings(read, store)), tasks);
+  const store =
+    typeof given === "string"
+      ? await openStore(given, { create, ...(migrate !== undefined && { migrate }) })
+      : given;
+  return createApi(
+    new StoreClient(store, { ...toSettings(read, store), ignoresTransactions }),
+    tasks,
+  );
 }
 
 /** Implements `Queue`. Values are untyped here: the `Queue` interface ties each to its task. */
@@ -130,7 +155,11 @@ function createApi(client: StoreClient, tasks: TaskRegistry): Queue {
     history: () => history(client),
     repair: () => repair(client),
     health: () => health(client, workers.problems),
-    on: (type, listener) => client.reporter.events.on(type, listener),
+    on: (type: QueueEvent["type"], listener: (event: never) => unknown) =>
+      client.reporter.events.on<QueueEvent["type"]>(
+        type,
+        listener as (event: QueueEvent) => unknown,
+      ),
     close,
     [Symbol.asyncDispose]: () => close(),
   } satisfies Omit<Queue, GenericMethod> & Record<GenericMethod, unknown>;

@@ -100,7 +100,7 @@ export interface Store extends AsyncDisposable {
    * answer. A job with a failed or cancelled parent fails at once unless it is lax.
    */
   enqueue(insertions: Insertion[], token?: string): Promise<Inserted[]>;
-  /** Applies one insertion in the user's own transaction. A local store does so before it returns. */
+  /** Applies one insertion in the user's own transaction. If that is synchronous, it does so before it returns. */
   enqueueIn?(transaction: unknown, insertion: Insertion): Inserted | Promise<Inserted>;
   /** Records the reports, takes a step of `advance` if one is due, and then claims. */
   exchange(reports: Report[], request: ClaimRequest | null): Promise<Exchanged>;

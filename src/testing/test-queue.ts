@@ -1,12 +1,6 @@
 import { type Duration, duration, invalid, timestamp } from "../base/index.js";
-import {
-  createQueue,
-  type JobInfo,
-  type Queue,
-  type QueueOptions,
-  type TaskMap,
-  type UntypedTasks,
-} from "../queue/index.js";
+import type { JobInfo, Queue, QueueOptions, TaskMap, UntypedTasks } from "../queue/index.js";
+import { type CheckApp, type InferAppUse, openQueue } from "../queue/queue.js";
 import { memoryStore } from "../store/memory/index.js";
 
 /** The clock of a test queue. It stands still until it is moved. */
@@ -24,11 +18,14 @@ export interface TestQueue<Tasks = UntypedTasks> extends Queue<Tasks> {
 }
 
 /** Options of `createTestQueue`. */
-export interface TestQueueOptions<Tasks, App>
-  extends Omit<QueueOptions<Tasks, App>, "store" | "create"> {
+export interface TestQueueOptions<Tasks, App, Schemas = unknown, Inputs = unknown>
+  extends Omit<QueueOptions<Tasks, App, Schemas, Inputs>, "store" | "create" | "migrate"> {
   /** Where the clock starts. Default: the real time. */
   now?: Date | number | undefined;
 }
+
+type UntypedOptions = TestQueueOptions<UntypedTasks, unknown>;
+type OptionName = keyof UntypedOptions;
 
 /**
  * Opens a queue for a test. Nothing runs until `drain`, `runOne`, `run` or `work` is called.
@@ -45,13 +42,29 @@ export interface TestQueueOptions<Tasks, App>
  * await queue.close();
  * ```
  */
-export async function createTestQueue<Tasks extends TaskMap<App> = UntypedTasks, App = unknown>(
-  options: TestQueueOptions<Tasks, App> = {},
-): Promise<TestQueue<Tasks>> {
+export async function createTestQueue<
+  Tasks extends TaskMap<App> = UntypedTasks,
+  App = unknown,
+  Schemas = unknown,
+  Inputs = unknown,
+  Given extends OptionName = OptionName,
+  Needed = unknown,
+>(
+  options?: TestQueueOptions<Tasks, App, Schemas, Inputs> & InferAppUse<Given, Needed>,
+): Promise<CheckApp<TestQueue<Tasks>, Given, Needed>> {
+  return (await openTestQueue(options as UntypedOptions)) as CheckApp<
+    TestQueue<Tasks>,
+    Given,
+    Needed
+  >;
+}
+
+async function openTestQueue(options: UntypedOptions = {}): Promise<TestQueue> {
   const { now: start = Date.now(), ...rest } = options;
   if ("store" in rest) throw invalid("createTestQueue: store", "left out", rest.store);
   let time = timestamp(start, "createTestQueue: now");
-  const queue = await createQueue<Tasks, App>({ ...rest, store: memoryStore({ now: () => time }) });
+  const store = memoryStore({ now: () => time });
+  const queue = await openQueue({ ...rest, store }, { ignoresTransactions: true });
   // Drain these queues too, although they may be empty: a job may enqueue a child there and wait for it.
   const declared = Object.values(rest.tasks ?? {}).flatMap((task) =>
     typeof task === "function" ? [] : (task.queue ?? []),

@@ -16,12 +16,18 @@ test("a program inside a list is found", () => {
   expect(codeOf("1. Run:\n   ```ts\n   a\n   ```\n").programs).toMatchObject([{ source: "a\n" }]);
 });
 
-test.each(["js", "typescript", "tsx", "ts skip", "", "text output", "ts file=alone.ts"])(
-  "a lone block marked '%s' is reported",
-  (info) => {
-    expect(codeOf(block(info)).unrun).toHaveLength(1);
-  },
-);
+test.each([
+  "js",
+  "typescript",
+  "tsx",
+  "ts skip",
+  "",
+  "text output",
+  "ts file=alone.ts",
+  "ts from=LICENSE",
+])("a lone block marked '%s' is reported", (info) => {
+  expect(codeOf(block(info)).unrun).toHaveLength(1);
+});
 
 test("a link to a missing file or heading is reported", () => {
   const page = "# A `b` c\n[1](LICENSE) [2](#a-b-c) [3](gone.md) [4](#gone) `x[0](y)`";

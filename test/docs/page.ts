@@ -28,6 +28,12 @@ export function readPage(path) {
   return text.replace(/^.*$/gm, (line) => /^\s*\*(?!\/) ?(.*)/.exec(line)?.[1] ?? "");
 }
 
+/** Whether a file has these lines, however they are indented. */
+function isExcerpt(source, path) {
+  const unindented = (text) => text.replace(/^ +/gm, "");
+  return unindented(readFileSync(join(root, path), "utf8")).includes(unindented(source));
+}
+
 /** A page's programs, the files that go beside them, and the code that would escape being run. */
 export function codeOf(markdown) {
   const programs = [];
@@ -40,6 +46,7 @@ export function codeOf(markdown) {
     const line = markdown.slice(0, index).split("\n").length;
     const source = body.replace(new RegExp(`^${indent}`, "gm"), "");
     const name = /^\w+ file=(\S+)$/.exec(info)?.[1];
+    const origin = /^\w+ from=(\S+)$/.exec(info)?.[1];
     const follows = markdown.slice(previousEnd, index).trim() === "" ? previousProgram : undefined;
     previousEnd = index + whole.length;
     previousProgram = undefined;
@@ -51,6 +58,8 @@ export function codeOf(markdown) {
         ...(info !== "ts" && { isVitest: true }),
       };
       programs.push(previousProgram);
+    } else if (origin) {
+      if (!isExcerpt(source, origin)) unrun.push(`line ${line}: it is not in ${origin}`);
     } else if (name && files.some((file) => file.name === name)) {
       unrun.push(`line ${line}: the page already has a file ${name}`);
     } else if (name) files.push({ line, source, name });

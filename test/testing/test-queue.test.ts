@@ -81,3 +81,14 @@ test.each([
   const running = checks.filter(({ name }) => topic.test(name)).map((check) => check.run());
   await expect(Promise.all(running)).rejects.toMatchObject({ code: "ERR_ASSERTION" });
 });
+
+test("a job with a transaction is stored before enqueue returns, whatever the transaction is", async () => {
+  const schema = { "~standard": { validate: async (value) => ({ value }) } };
+  await using queue = await createTestQueue({ tasks: { plain: (n) => n, checked: { schema } } });
+  void queue.enqueue("plain", 1, { transaction: {} });
+  expect(await queue.enqueued()).toMatchObject([{ input: 1 }]);
+  await queue.enqueue("checked", 2, { transaction: () => {} });
+  await queue.workflow((plan) => plan("plain", 3), { transaction: {} });
+  expect(await queue.enqueued()).toHaveLength(3);
+  expect(() => queue.enqueue("plain", 1, { transaction: "tx" })).toThrow("transaction must be");
+});

@@ -75,3 +75,9 @@ export function fastifyPlugin(handle: FetchHandler): (scope: FastifyScope) => Pr
     }
   };
 }
+
+/**
+ * What a request may do: everything (`true`), only read, or nothing (`false`). A `Response` refuses
+ * the request and is sent instead.
+ */
+export type Access = boolean | "read-only" | Response;

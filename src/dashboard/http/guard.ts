@@ -2,12 +2,7 @@ import { isIP } from "node:net";
 import type { Context, MiddlewareHandler } from "hono";
 import { HTTPException } from "hono/http-exception";
 import { checkThat, JobwardenError, record } from "../../base/index.js";
-
-/**
- * What a request may do: everything (`true`), only read, or nothing (`false`). A `Response` refuses
- * the request and is sent instead.
- */
-export type Access = boolean | "read-only" | Response;
+import type { Access } from "./adapters.js";
 
 /** The per-request values that Hono passes to the routes. */
 export interface Env {

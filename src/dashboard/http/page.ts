@@ -1,10 +1,7 @@
 import { createHash } from "node:crypto";
-import { readFile } from "node:fs/promises";
 import { Hono } from "hono";
 import { etag } from "hono/etag";
-
-/** The path goes through the package's root, so that it is correct from both src/ and dist/. */
-const ASSETS = new URL("../../../dist/dashboard/assets/", import.meta.url);
+import { ASSETS } from "./embedded.js";
 
 const CONTENT_TYPES = {
   "app.js": "text/javascript",
@@ -46,8 +43,8 @@ export const CONTENT_SECURITY_POLICY = [
 export function createPageRoutes(): Hono {
   const app = new Hono().get("/", (c) => c.html(PAGE));
   for (const [name, type] of Object.entries(CONTENT_TYPES)) {
-    app.get(`/assets/${name}`, etag(), async (c) =>
-      c.body(await readFile(new URL(name, ASSETS), "utf8"), 200, {
+    app.get(`/assets/${name}`, etag(), (c) =>
+      c.body(ASSETS[name] as string, 200, {
         "content-type": `${type}; charset=utf-8`,
         "cache-control": "private, no-cache",
       }),

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import type { Transferable } from "node:worker_threads";
-import { JobwardenError } from "../../base/index.js";
+import { JobwardenError, packagePath } from "../../base/index.js";
 import type { Remote } from "../../job/index.js";
 import type { CallClaims } from "./call-claims.js";
 import type { ToChild, ToParent } from "./protocol.js";
@@ -35,16 +35,13 @@ export interface ChannelListener {
   handleClose(status: ExitStatus): void;
 }
 
-/**
- * Finds the file that a runner starts from. The relative path is correct from both src/ and dist/.
- */
-export function findChildEntry(file: "thread-main.js" | "process-main.js"): URL {
-  // A CommonJS bundle has no import.meta.url.
-  const entry = import.meta.url && new URL(`../../../dist/isolate/child/${file}`, import.meta.url);
-  if (entry && existsSync(entry)) return entry;
+/** The path of the file that a runner starts from. */
+export function findChildEntry(file: "thread-main.js" | "process-main.js"): string {
+  const entry = packagePath(`dist/isolate/child/${file}`);
+  if (existsSync(entry)) return entry;
   throw new JobwardenError(
     "NOT_FOUND",
-    `isolate cannot find its own file ${entry || file}. ` +
-      "If the application is bundled, leave jobwarden out of the bundle (esbuild: --external:jobwarden)",
+    `isolate cannot find its own file ${entry}. If the application is bundled, leave jobwarden out of ` +
+      'the bundle (esbuild: --external:jobwarden; Next.js: serverExternalPackages: ["jobwarden"])',
   );
 }

@@ -1,5 +1,4 @@
 import { spawn } from "node:child_process";
-import { fileURLToPath } from "node:url";
 import { ignore } from "../../base/index.js";
 import { type ResolvedOptions, runnerEnvironment } from "../options.js";
 import { type Channel, type ChannelListener, findChildEntry } from "./channel.js";
@@ -26,7 +25,7 @@ export function openProcess(options: ResolvedOptions, listener: ChannelListener)
   const { maxMemoryMb } = options;
   const flags = inheritedFlags();
   if (maxMemoryMb) flags.push(`--max-old-space-size=${maxMemoryMb}`);
-  const entry = fileURLToPath(findChildEntry("process-main.js"));
+  const entry = findChildEntry("process-main.js");
   const child = spawn(process.execPath, [...flags, entry, String(process.pid)], {
     stdio: ["ignore", "inherit", "inherit", "ipc"],
     serialization: "advanced",
@@ -46,7 +45,8 @@ export function openProcess(options: ResolvedOptions, listener: ChannelListener)
   });
   child.on("close", (code, signal) => listener.handleClose({ code, signal, error }));
   child.unref();
-  child.channel?.unref();
+  // Bun's channel has no `unref`, and follows that of the child.
+  child.channel?.unref?.();
 
   return {
     pid: child.pid,

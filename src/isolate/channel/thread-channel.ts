@@ -1,3 +1,4 @@
+import { pathToFileURL } from "node:url";
 import { MessageChannel, receiveMessageOnPort, Worker } from "node:worker_threads";
 import { type ResolvedOptions, runnerEnvironment } from "../options.js";
 import { CallClaims } from "./call-claims.js";
@@ -11,7 +12,7 @@ export function openThread(options: ResolvedOptions, listener: ChannelListener):
   const { maxMemoryMb } = options;
   // A thread inherits Node's flags. With --input-type among them it cannot start from a file, so it
   // starts from a data: URL that imports the file.
-  const source = `import ${JSON.stringify(findChildEntry("thread-main.js"))}`;
+  const source = `import ${JSON.stringify(pathToFileURL(findChildEntry("thread-main.js")))}`;
   const claims = new CallClaims();
   const results = new ResultBuffer();
   // A separate port leaves parentPort free for the user's module, and can still be read after a

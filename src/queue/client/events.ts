@@ -1,4 +1,6 @@
+import type { EventOf } from "../../base/index.js";
 import type { JobEvent, RunnerEvent } from "../../job/index.js";
+import type { ResultOf, TaskName } from "../tasks/task.js";
 
 /** The job that an event is about. */
 export interface JobLabel {
@@ -34,6 +36,17 @@ export type QueueEvent =
   | (JobEventOf<"failed"> & WorkerFields & { duration: number } & StoreFields)
   | (RunnerEvent & { worker: string });
 
+/** The fields of a job's event whose types depend on its task. Comparing `task` with a name narrows the others. */
+type TaskFields<Tasks, Type> = {
+  [Name in TaskName<Tasks>]: { task: Name } & (Type extends "finished"
+    ? { value: ResultOf<Tasks[Name]> }
+    : unknown);
+}[TaskName<Tasks>];
+
+/** What the listener of one type of event gets. */
+export type TaskEvent<Tasks, Type> = EventOf<QueueEvent, Type> &
+  (Type extends RunnerEvent["type"] ? unknown : TaskFields<Tasks, Type>);
+
 /** Every type of `QueueEvent`. */
 export const QUEUE_EVENTS: readonly QueueEvent["type"][] = [
   "enqueued",
@@ -57,4 +70,9 @@ export function toJobLabel({
   queue: string;
 }): JobLabel {
   return { id: String(id), task, queue };
+}
+
+/** The fields that every event of a job has. */
+export function aboutJob(job: Parameters<typeof toJobLabel>[0]): { job: JobLabel; task: string } {
+  return { job: toJobLabel(job), task: job.task };
 }

@@ -1,7 +1,7 @@
 import { decode, detached, nextTurn } from "../../base/index.js";
 import { STEP, type StoreEnding } from "../../store/index.js";
 import { decodeResult } from "../format/values.js";
-import { toJobLabel } from "./events.js";
+import { aboutJob } from "./events.js";
 import type { StoreClient } from "./store-client.js";
 
 /**
@@ -44,15 +44,15 @@ export class StoreEndings {
   #emit(ending: StoreEnding): void {
     const { reporter } = this.#client;
     const { id, failure, reason } = ending;
-    const job = toJobLabel(ending);
+    const about = aboutJob(ending);
     if (failure === null) {
-      return reporter.events.emit({ type: "cancelled", job, reason: decode(reason) });
+      return reporter.events.emit({ type: "cancelled", ...about, reason: decode(reason) });
     }
     const error = decodeResult({ id, failure, result: null });
-    reporter.reportFailure(job, error);
+    reporter.reportFailure(about.job, error);
     reporter.events.emit({
       type: "failed",
-      job,
+      ...about,
       error,
       worker: "",
       duration: 0,

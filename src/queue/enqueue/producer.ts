@@ -1,6 +1,6 @@
 import { ignore, isThenable, JobwardenError } from "../../base/index.js";
 import type { Inserted, Insertion, NewJob } from "../../store/index.js";
-import { toJobLabel } from "../client/events.js";
+import { aboutJob } from "../client/events.js";
 import { refusalError } from "../client/refusals.js";
 import type { StoreClient } from "../client/store-client.js";
 import { currentMaker } from "../jobs/maker.js";
@@ -66,7 +66,7 @@ export class Producer {
   ): Promise<Added> {
     const { client } = this;
     if (checks.length > 0) {
-      if (transaction && client.isLocal) {
+      if (transaction && client.isLocal && !client.settings.ignoresTransactions) {
         const message = "enqueue: an async schema cannot be checked inside a SQLite transaction";
         throw new JobwardenError("INVALID", message);
       }
@@ -101,7 +101,7 @@ export class Producer {
     const duplicates = new Set(existing);
     for (const [index, job] of jobs.entries()) {
       if (duplicates.has(index)) continue;
-      events.emit({ type: "enqueued", job: toJobLabel({ ...job, id: ids[index] as number }) });
+      events.emit({ type: "enqueued", ...aboutJob({ ...job, id: ids[index] as number }) });
     }
   }
 
@@ -113,6 +113,9 @@ export class Producer {
   #write(insertion: Insertion, transaction: object | undefined): Inserted | Promise<Inserted> {
     if (!transaction) return this.writer.write(insertion);
     const { store } = this.client;
+    if (this.client.settings.ignoresTransactions) {
+      return store.enqueue([insertion]).then(([answer]) => answer as Inserted);
+    }
     if (store.enqueueIn) return store.enqueueIn(transaction, insertion);
     throw new JobwardenError("INVALID", "enqueue: transaction needs a SQLite or PostgreSQL store");
   }

@@ -1,7 +1,7 @@
 import { encodeThrown, inChunks, JobwardenError, nextTurn, readOptions } from "../../base/index.js";
 import { type AttemptOptions, refuseDelayWithAt, type StartOptions } from "../../job/index.js";
 import type { JobRecord, Refusal, RetryChange } from "../../store/index.js";
-import { toJobLabel } from "../client/events.js";
+import { aboutJob } from "../client/events.js";
 import { pickFromJobs } from "../client/job-reader.js";
 import type { StoreClient } from "../client/store-client.js";
 import { readMeta } from "../format/meta.js";
@@ -84,7 +84,7 @@ export class JobMutations {
     const jobs = client.reporter.events.hasListeners ? await this.#read(ids) : undefined;
     const cancelled = await client.change((store) => store.cancel(ids, stored));
     for (const job of cancelled.flatMap((id) => jobs?.get(id) ?? [])) {
-      client.reporter.events.emit({ type: "cancelled", reason, job: toJobLabel(job) });
+      client.reporter.events.emit({ type: "cancelled", reason, ...aboutJob(job) });
     }
     await client.advanceAfterChange();
     client.hint("inbox");

@@ -1,9 +1,11 @@
 import {
   type Check,
   type Checked,
+  checkThat,
   duration,
   flag,
   invalid,
+  isObject,
   limit,
   listOf,
   oneOf,
@@ -66,7 +68,11 @@ export const jobChecks = {
 export type CheckedJobOptions = Checked<typeof jobChecks>;
 
 /** Checks a `transaction`. What kind of object it must be is for the store to say. */
-export const transaction: Check<object> = record;
+export const transaction = checkThat<object>(
+  "a connection or a transaction",
+  // Those of Knex and postgres.js are functions.
+  (value) => isObject(value) || typeof value === "function",
+);
 
 /** The checks for `EnqueueOptions`. */
 export const enqueueChecks = { ...jobChecks, transaction };

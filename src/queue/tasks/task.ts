@@ -1,5 +1,5 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import type { Duration, Resolved } from "../../base/index.js";
+import type { Duration, EffectOf, Resolved } from "../../base/index.js";
 import type {
   AttemptOptions,
   ChildJob,
@@ -55,7 +55,10 @@ export interface StoredJobOptions<Input = unknown>
 
 /** Options of `enqueue`. */
 export interface EnqueueOptions<Input = unknown> extends StoredJobOptions<Input> {
-  /** Your own SQLite connection or PostgreSQL client: the jobs are written in its open transaction. */
+  /**
+   * Writes the jobs in your own open transaction: that of an ORM, a `pg` client or a SQLite connection.
+   * They exist only if it commits.
+   */
   transaction?: object | undefined;
 }
 
@@ -98,32 +101,41 @@ export interface TaskDefinition<Input = never, Returned = unknown, App = unknown
   maxLosses?: number | undefined;
 }
 
-type AnyDefinition<App> = Omit<TaskDefinition<never, unknown, App>, "schema"> & {
+/** A definition with any schema or none. */
+export type AnyDefinition<App, Input = never> = Omit<
+  TaskDefinition<Input, unknown, App>,
+  "schema"
+> & {
   schema?: StandardSchemaV1 | undefined;
 };
 
+/** A handler of any input. As a method's type, it also accepts a handler that asks for a narrower `ctx`. */
+export type AnyHandler<App> = { run(input: never, ctx: TaskContext<App>): unknown }["run"];
+
 /** Tasks by name: each a handler, or a definition. */
-export type TaskMap<App = unknown> = Record<
-  string,
-  { run(input: never, ctx: TaskContext<App>): unknown }["run"] | AnyDefinition<App>
->;
+export type TaskMap<App = unknown> = Record<string, AnyHandler<App> | AnyDefinition<App>>;
 
 /** The tasks of a queue without task types: any name, any input. */
 export type UntypedTasks = TaskMap;
 
-/** Requires a task's `run` to accept the output of its schema. */
-type MatchesSchema<Task> = Task extends { schema: StandardSchemaV1<unknown, infer Output> }
-  ? { run?: (input: Output, ctx: never) => unknown }
-  : unknown;
+type TaskOf<Input, Result, App, Tasks, Returned = Result | PromiseLike<Result> | EffectOf<Result>> =
+  | ((input: Input, ctx: TaskContext<App, Tasks>) => Returned)
+  | (Omit<TaskDefinition<Input>, "run"> & {
+      run?(input: Input, ctx: TaskContext<App, Tasks>): Returned;
+    });
 
 /**
- * The type of the `tasks` option. TypeScript first checks it with the default for `Tasks`, to infer
- * each handler's `ctx`, so the default must add no constraint.
+ * The type of a task map whose handlers enqueue its own tasks. `Signatures` has a method for each task, with
+ * its input and its result. They type each handler, and its `ctx.enqueue`.
  */
-export type GivenTasks<Tasks, App> = TaskMap<NoInfer<App>> &
-  (UntypedTasks extends Tasks
-    ? unknown
-    : Tasks & NoInfer<{ [Name in keyof Tasks]: MatchesSchema<Tasks[Name]> }>);
+export type TaskMapOf<Signatures, App = unknown> = {
+  [Name in keyof Signatures]: TaskOf<
+    InputOf<Signatures[Name]>,
+    ResultOf<Signatures[Name]>,
+    App,
+    Signatures
+  >;
+};
 
 /** The names of some tasks. */
 export type TaskName<Tasks> = keyof Tasks & string;

@@ -12,6 +12,10 @@ export interface PostgresPool {
   readonly totalCount: number;
 }
 
+/** Whether a value is a `pg` pool. */
+export const isPool = (value: unknown): boolean =>
+  hasMethods(value, "connect") && "totalCount" in Object(value);
+
 /** A client from a pool, with the parts of `pg`'s that the public types leave out. */
 export interface PooledClient extends PostgresClient {
   release(destroy?: boolean): void;
@@ -71,5 +75,6 @@ export async function queryJson<Answer>(
   const { rows } = await (hasMethods(client, "getTypeParser")
     ? (client as DriverClient).query({ text, values, types: UNPARSED })
     : client.query(text, values));
+  if (!Array.isArray(rows)) throw new TypeError("the client's query must resolve to { rows }");
   return JSON.parse((rows[0] as { answer: string } | undefined)?.answer ?? "null") as Answer;
 }

@@ -16,17 +16,12 @@ import { HintListener } from "./connection/hint-listener.js";
 import { HintSender } from "./connection/hint-sender.js";
 import { type PostgresClient, type PostgresPool, queryJson, serialize } from "./driver.js";
 import { type EnqueueAnswer, packEnqueue } from "./enqueue.js";
-import { toStoreError } from "./errors.js";
 import { type ExchangeAnswer, packExchange, toByteLimit, toFinite } from "./exchange.js";
-import { checkServer, hasStore, install, type ServerInfo, VERSION } from "./install.js";
-import {
-  checkTransactionClient,
-  DEFAULT_SCHEMA,
-  type PostgresOptions,
-  readSettings,
-  type Settings,
-} from "./options.js";
+import { checkServer, hasStore, install, type ServerInfo } from "./install.js";
+import { buildMigrationScript, VERSION } from "./migration-script.js";
+import { DEFAULT_SCHEMA, type PostgresOptions, readSettings, type Settings } from "./options.js";
 import { toDriverUrl, urlWithoutTls } from "./url.js";
+import { toUserTransaction } from "./user-transaction.js";
 
 export type { PostgresClient, PostgresOptions, PostgresPool };
 
@@ -124,23 +119,15 @@ function createStore(connections: Connections, settings: Settings, server: Serve
     },
     async enqueueIn(transaction, insertion) {
       connections.assertOpen();
-      const client = checkTransactionClient(transaction, "enqueue: transaction");
+      const run = toUserTransaction(transaction, connections.label);
       const { args, unpack } = packEnqueue([insertion], []);
       const json = serialize(args);
-      // Only the server knows when the user's transaction commits, so the hint is sent inside it.
-      // The hint is skipped if the server's notification queue is filling up, since a full queue
-      // would make the commit fail.
-      const hint = hintSender.tryReserve("ready")
-        ? `, CASE WHEN pg_notification_queue_usage() < 0.5 THEN pg_notify('${schema}', 'ready') END`
-        : "";
-      if (!hint) hintSender.send("ready");
-      const sql = `SELECT "${schema}".dispatch(${VERSION}, 'enqueueIn', $1, $2, false) AS answer${hint}`;
-      try {
-        const { chunks = [] } = await queryJson<EnqueueAnswer>(client, sql, json, testTime());
-        return unpack(chunks)[0] as Inserted;
-      } catch (error) {
-        throw toStoreError(error, connections.label, true);
-      }
+      const notifies = hintSender.tryReserve("ready");
+      if (!notifies) hintSender.send("ready");
+      const statement = (argument: string) =>
+        `SELECT "${schema}".enqueue_in_transaction(${VERSION}, CAST(${argument} AS jsonb), ${testTime()}, ${notifies}) AS answer`;
+      const { chunks = [] } = (await run(statement, json)) as EnqueueAnswer;
+      return unpack(chunks)[0] as Inserted;
     },
     async exchange(reports, request) {
       const { args, unpack } = packExchange(reports, request);
@@ -269,4 +256,13 @@ export async function postgresStore(options: PostgresOptions): Promise<Store> {
     if (!plainUrl) throw error;
     return open({ ...settings, url: toDriverUrl(plainUrl) });
   }
+}
+
+/**
+ * The SQL that creates the store, or brings one of any older version up to date, for a migration tool of your
+ * own. It is one statement, and may be run again. Nothing is connected to: a `url` only names the schema.
+ */
+export function migrationSql(options: Pick<PostgresOptions, "url" | "schema"> = {}): string {
+  const { schema, hasPrismaSchema } = readSettings({ url: "postgres://", ...options });
+  return buildMigrationScript(hasPrismaSchema ? DEFAULT_SCHEMA : schema).sql;
 }

@@ -1,23 +1,15 @@
 // Checks the server, migrates the tables and installs the routines.
-import { createHash } from "node:crypto";
-import { readdirSync, readFileSync } from "node:fs";
 import { JobwardenError, sleep } from "../../base/index.js";
-import { HOUR, KEPT_ERRORS, MAX_ANSWER_BYTES, STEP, TOKEN_LIFE } from "../index.js";
-import { refuseNewerSchema } from "../open-errors.js";
+import { notMigratedError, refuseNewerSchema } from "../open-errors.js";
 import type { Connections } from "./connection/connections.js";
-import { MAX_MESSAGE_BYTES, type PostgresClient, queryJson } from "./driver.js";
+import { type PostgresClient, queryJson } from "./driver.js";
+import {
+  buildMigrationScript,
+  lockMigrations,
+  ROUTINES_REVISION,
+  VERSION,
+} from "./migration-script.js";
 import type { Settings } from "./options.js";
-
-/** The number of the last file in migrations/. */
-export const VERSION = 2;
-
-/**
- * Raise this in a release that changes routines/, so that an older release does not reinstall its
- * own routines. Older releases then call the new ones, so within a schema version the operations
- * keep their arguments and answers. Installing only creates and replaces routines: to rename one,
- * or change its parameters, a migration must drop it.
- */
-const ROUTINES_REVISION = 1;
 
 const MIN_SERVER_VERSION = 14;
 
@@ -48,35 +40,6 @@ export interface ServerInfo {
   /** Whether the connections go through a pooler, such as PgBouncer. */
   isPooled: boolean;
   mayNotify: boolean;
-}
-
-const read = (path: string) => readFileSync(new URL(path, import.meta.url), "utf8");
-
-/** The SQL of all routines with the placeholders filled in, and its digest. */
-function loadRoutines(schema: string): { sql: string; digest: string } {
-  const files = readdirSync(new URL("routines/", import.meta.url), {
-    encoding: "utf8",
-    recursive: true,
-  })
-    .filter((path) => path.endsWith(".sql"))
-    .sort();
-  const values = {
-    schema: `"${schema}"`,
-    HOUR,
-    KEPT_ERRORS,
-    MAX_MESSAGE_BYTES,
-    MAX_ID: Number.MAX_SAFE_INTEGER,
-    MAX_ANSWER_BYTES,
-    STEP,
-    TOKEN_LIFE,
-    VERSION,
-  };
-  const placeholders = new RegExp(`:(${Object.keys(values).join("|")})\\b`, "g");
-  const sql = files
-    .map((file) => read(`routines/${file}`))
-    .join("\n")
-    .replace(placeholders, (_, name: keyof typeof values) => String(values[name]));
-  return { sql, digest: createHash("sha256").update(sql).digest("hex") };
 }
 
 /** What is in the schema. `relations` is null if there is no such schema. */
@@ -128,16 +91,16 @@ export async function hasStore(connections: Connections, schema: string): Promis
 /** Brings the schema up to date. If it already is, nothing is written and no lock is taken. */
 export async function install(
   connections: Connections,
-  { create, timeout, now }: Settings,
+  { create, migrate: mayMigrate, timeout, now }: Settings,
 ): Promise<void> {
   const { label, schema } = connections;
-  const routines = loadRoutines(schema);
+  const script = buildMigrationScript(schema);
 
   function isCurrent({ installed, relations }: Awaited<ReturnType<typeof inspect>>): boolean {
     if (installed) {
       const { version, revision, digest } = installed;
       refuseNewerSchema(label, version, VERSION);
-      return version === VERSION && (revision > ROUTINES_REVISION || digest === routines.digest);
+      return version === VERSION && (revision > ROUTINES_REVISION || digest === script.digest);
     }
     if (!create) throw new JobwardenError("NOT_FOUND", `${label} has no jobwarden queue in it`);
     if (!relations) return false;
@@ -154,27 +117,14 @@ export async function install(
       SET LOCAL statement_timeout = 0;
       SET LOCAL lock_timeout = 0;
       SET LOCAL idle_in_transaction_session_timeout = ${Math.max(timeout, 10_000)};
-      SET LOCAL search_path = "${schema}", pg_temp;
-      SET LOCAL check_function_bodies = off;
       SET LOCAL client_min_messages = warning;
       SET LOCAL jobwarden.test_time = '${now ? Math.floor(now()) : ""}';
       SELECT set_config(name, '0', true) FROM pg_settings WHERE name = 'transaction_timeout';
-      SELECT pg_advisory_xact_lock(hashtextextended('jobwarden ${schema} install', 0));
+      SELECT ${lockMigrations(schema)};
       SET LOCAL lock_timeout = ${TABLE_WAIT.timeout}`);
     const found = await inspect(client, schema);
     try {
-      if (!isCurrent(found)) {
-        // Not IF NOT EXISTS, which needs the right to create a schema even if it does exist.
-        if (found.relations === null) await client.query(`CREATE SCHEMA "${schema}"`);
-        for (let next = (found.installed?.version ?? 0) + 1; next <= VERSION; next++) {
-          await client.query(read(`migrations/${next}.sql`));
-        }
-        await client.query(routines.sql);
-        await client.query(
-          "UPDATE jobwarden SET version = $1, routines_revision = $2, routines_digest = $3",
-          [VERSION, ROUTINES_REVISION, routines.digest],
-        );
-      }
+      if (!isCurrent(found)) await client.query(script.sql);
     } catch (error) {
       if (!LOCK_FAILURES.includes(Object(error).code)) throw error;
       await client.query("ROLLBACK");
@@ -184,7 +134,9 @@ export async function install(
     return true;
   }
 
-  if (isCurrent(await connections.use((client) => inspect(client, schema)))) return;
+  const found = await connections.use((client) => inspect(client, schema));
+  if (isCurrent(found)) return;
+  if (!mayMigrate) throw notMigratedError(label, !found.installed);
   for (let tries = 0; tries < TABLE_WAIT.tries; tries++) {
     if (await connections.use(migrate, { timeout: Math.max(timeout, MIGRATION_TIMEOUT) })) return;
     await sleep(TABLE_WAIT.pause);

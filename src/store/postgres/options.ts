@@ -4,14 +4,13 @@ import {
   checkThat,
   type Duration,
   flag,
-  hasMethods,
   JobwardenError,
   period,
   readOptions,
   wholeNumber,
 } from "../../base/index.js";
 import type { StoreOptions } from "../index.js";
-import type { PostgresClient, PostgresPool } from "./driver.js";
+import { isPool, type PostgresPool } from "./driver.js";
 import { parseParameters } from "./url.js";
 
 /** Where the tables go unless a schema is named. */
@@ -20,7 +19,7 @@ export const DEFAULT_SCHEMA = "jobwarden";
 /** The server takes whole milliseconds that fit in 32 bits. */
 const MAX_SERVER_TIMEOUT = 2 ** 31 - 1;
 
-/** Options of `postgresStore`. `schema`, `connections`, `timeout` and `listen` can be URL parameters too. */
+/** Options of `postgresStore`. `schema`, `connections`, `timeout`, `listen` and `migrate` can be URL parameters too. */
 export interface PostgresOptions extends StoreOptions {
   /** A `postgres://` URL, as `pg` reads it. */
   url?: string | undefined;
@@ -36,6 +35,8 @@ export interface PostgresOptions extends StoreOptions {
   listen?: boolean | undefined;
   /** Whether to create the schema if it is missing. Default: true. */
   create?: boolean | undefined;
+  /** False never creates or changes the schema, and refuses one that is not up to date. Default: true. */
+  migrate?: boolean | undefined;
 }
 
 /** The options, checked and with their defaults. */
@@ -60,17 +61,6 @@ function isUrl(value: unknown): boolean {
   return URL.canParse(value.replace("@/", "@localhost/"));
 }
 
-const isPool = (value: unknown) => hasMethods(value, "connect") && "totalCount" in Object(value);
-
-/**
- * Checks the `transaction` of an enqueue. A pool is refused, since it would run the enqueue outside
- * the transaction.
- */
-export const checkTransactionClient = checkSecret<PostgresClient>(
-  "the pg client that began the transaction",
-  (value) => hasMethods(value, "query") && !isPool(value),
-);
-
 const urlChecks = {
   schema: checkThat<string>(
     "up to 63 letters, digits, underscores and hyphens",
@@ -79,6 +69,7 @@ const urlChecks = {
   connections: wholeNumber(1),
   timeout: period,
   listen: flag,
+  migrate: flag,
 };
 
 const checks = {
@@ -111,7 +102,13 @@ export function readSettings(given: PostgresOptions) {
     throw new JobwardenError("INVALID", "postgresStore: connections does not go with pool");
   }
   const inUrl = readOptions("postgresStore: url", parseUrlOptions(options.url ?? ""), urlChecks);
-  const defaults = { schema: DEFAULT_SCHEMA, connections: 10, timeout: 10_000, create: true };
+  const defaults = {
+    schema: DEFAULT_SCHEMA,
+    connections: 10,
+    timeout: 10_000,
+    create: true,
+    migrate: true,
+  };
   const settings = { ...defaults, ...inUrl, ...options };
   return {
     ...settings,

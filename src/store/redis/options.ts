@@ -16,7 +16,7 @@ export interface RedisConnection {
   duplicate(): unknown;
 }
 
-/** Options of `redisStore`. `prefix`, `timeout` and options of ioredis can also be parameters of the URL. */
+/** Options of `redisStore`. `prefix`, `timeout`, `migrate` and options of ioredis can also be parameters of the URL. */
 export interface RedisOptions extends StoreOptions {
   /** `redis://user:password@host:port/db`, or `rediss://` for TLS. Any node of a cluster will do. */
   url?: string | undefined;
@@ -31,6 +31,8 @@ export interface RedisOptions extends StoreOptions {
   timeout?: Duration | undefined;
   /** Whether to create the store if it is missing. Default: true. */
   create?: boolean | undefined;
+  /** False never creates or migrates the store, and refuses one that is not up to date. Default: true. */
+  migrate?: boolean | undefined;
 }
 
 /** `RedisOptions`, checked and with defaults. */
@@ -39,6 +41,7 @@ export interface Settings {
   prefix: string;
   timeout: number;
   create: boolean;
+  migrate: boolean;
   now: (() => number) | undefined;
 }
 
@@ -59,6 +62,7 @@ export function readSettings(options: RedisOptions): Settings {
     prefix: checkPrefix,
     timeout: period,
     create: flag,
+    migrate: flag,
     now: callback<() => number>,
   });
   const server = given.url?.address ?? given.connection;
@@ -70,6 +74,7 @@ export function readSettings(options: RedisOptions): Settings {
     prefix: given.prefix ?? given.url?.prefix ?? "jobwarden",
     timeout: given.timeout ?? given.url?.timeout ?? 10_000,
     create: given.create ?? true,
+    migrate: given.migrate ?? given.url?.migrate ?? true,
     now: given.now,
   };
 }

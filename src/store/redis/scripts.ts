@@ -1,8 +1,7 @@
 // Builds each script from the files in lua/.
 import { createHash } from "node:crypto";
-import { readFileSync } from "node:fs";
-import { JobwardenError } from "../../base/index.js";
 import { HOUR, KEPT_ERRORS, MAX_ANSWER_BYTES, STEP, SUSPECT_LOSSES, TOKEN_LIFE } from "../index.js";
+import { LUA_FILES } from "./embedded.js";
 
 /** The version of the layout of the keys that the scripts read and write. */
 export const SCHEMA_VERSION = 2;
@@ -83,17 +82,6 @@ const CONSTANTS = {
 };
 const scripts = new Map<string, Script>();
 
-function readLua(name: string): string {
-  try {
-    return readFileSync(new URL(`lua/${name}.lua`, import.meta.url), "utf8");
-  } catch (cause) {
-    const remedy = 'If the application is bundled, mark "jobwarden" as external.';
-    throw new JobwardenError("STORE", `The Redis store cannot read ${name}.lua. ${remedy}`, {
-      cause,
-    });
-  }
-}
-
 /**
  * Adds a Lua file to `texts`, after the files that its `-- needs:` line names. A file with the line
  * `-- on demand: name` returns a table, and runs only when a script first uses `name` to refer to
@@ -101,7 +89,7 @@ function readLua(name: string): string {
  */
 function include(name: string, texts: Map<string, string>): void {
   if (texts.has(name)) return;
-  const text = readLua(name);
+  const text = LUA_FILES[`${name}.lua`] as string;
   const needs = /^-- needs: (.+)/.exec(text)?.[1]?.split(" ") ?? [];
   for (const needed of needs) include(needed, texts);
   const local = /^-- on demand: (\w+)$/m.exec(text)?.[1];

@@ -109,12 +109,18 @@ function parse(value: unknown, name: string) {
 export function checkUrl(value: unknown, name: string) {
   const { location, isTls, query } = parse(value, name);
   for (const ignored of IGNORED) delete query[ignored];
-  const checks = { prefix: checkPrefix, timeout: numeric(period), tls: trueOrFalse, ...PASSED_ON };
-  const { prefix: given, timeout, tls, ...options } = readOptions(name, query, checks);
+  const checks = {
+    prefix: checkPrefix,
+    timeout: numeric(period),
+    migrate: trueOrFalse,
+    tls: trueOrFalse,
+    ...PASSED_ON,
+  };
+  const { prefix: given, timeout, migrate, tls, ...options } = readOptions(name, query, checks);
   const address = { db: 0, ...options, ...location } as Address;
   // The host name is sent for SNI, which servers that share an address need. SNI does not allow an
   // IP address.
   if (isTls || tls)
     address.tls = /^[\d.]+$|:/.test(address.host) ? {} : { servername: address.host };
-  return { address, prefix: given, timeout };
+  return { address, prefix: given, timeout, migrate };
 }

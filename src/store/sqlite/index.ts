@@ -1,19 +1,11 @@
 // The SQLite store. This file maps each `Store` operation to a transaction, so read it first. The functions
 // in operations/ read and write through tables/, and connection/ runs the transactions.
 
-import { JobwardenError } from "../../base/index.js";
-import {
-  type HourRecord,
-  type Inserted,
-  type Insertion,
-  type ScheduleRecord,
-  STORE_VERSION,
-  type Store,
-} from "../index.js";
-import { Database, type SqliteConnection } from "./connection/database.js";
+import { type HourRecord, type ScheduleRecord, STORE_VERSION, type Store } from "../index.js";
+import type { SqliteConnection } from "./connection/database.js";
 import type { Transaction } from "./connection/transaction.js";
 import { DATA_TABLES } from "./migrations/index.js";
-import { checkConnection, open, type SqliteOptions } from "./open.js";
+import { open, type SqliteOptions } from "./open.js";
 import { advance } from "./operations/advance.js";
 import { cancel, remove, retry, update } from "./operations/changes.js";
 import { enqueue, insert } from "./operations/enqueue.js";
@@ -25,6 +17,7 @@ import { outcomes, read } from "./operations/records.js";
 import { broadcast, heartbeat, inbox, rescue, unregister, workers } from "./operations/workers.js";
 import { takeEndings } from "./tables/endings.js";
 import { keyHolders } from "./tables/keys.js";
+import { UserTransactions } from "./user-transaction.js";
 
 export type { SqliteConnection, SqliteOptions };
 
@@ -50,10 +43,6 @@ function reset(tx: Transaction, what: "all" | "locks"): void {
     db.run("UPDATE jobwarden_meta SET last_removed = ?, last_reset = ?", lastId, lastId);
 }
 
-function readFileName(db: Database): string | undefined {
-  return db.values<string>("SELECT file AS value FROM pragma_database_list WHERE name = 'main'")[0];
-}
-
 /**
  * Opens a queue's store in a SQLite file, which any number of processes on one machine may share.
  *
@@ -72,36 +61,14 @@ function readFileName(db: Database): string | undefined {
  */
 export async function sqliteStore(options?: SqliteOptions): Promise<Store> {
   const { runner, close } = await open(options);
-  const userDatabases = new WeakMap<SqliteConnection, Database>([
-    [runner.db.connection, runner.db],
-  ]);
-  const file = readFileName(runner.db);
-
-  /** Writes on a user's connection, which is checked the first time that it is given. */
-  function enqueueIn(transaction: unknown, insertion: Insertion): Inserted {
-    const given = checkConnection(transaction, "enqueue: transaction");
-    const checked = userDatabases.get(given);
-    if (checked) return runner.writeOn(checked, (tx) => insert(tx, insertion));
-    const db = new Database(given);
-    if (!file || readFileName(db) !== file) {
-      throw new JobwardenError(
-        "INVALID",
-        "enqueue: transaction is a connection to another database",
-      );
-    }
-    return runner.writeOn(db, (tx) => {
-      // A second driver can be detected only after it has used the file, which this connection has just done.
-      runner.guardedFile?.check(true);
-      userDatabases.set(given, db);
-      return insert(tx, insertion);
-    });
-  }
+  const userTransactions = new UserTransactions(runner);
 
   return {
     isLocal: true,
     version: STORE_VERSION,
     enqueue: (insertions, token) => runner.write((tx) => enqueue(tx, insertions, token)),
-    enqueueIn,
+    enqueueIn: (transaction, insertion) =>
+      userTransactions.write(transaction, (tx) => insert(tx, insertion)),
     exchange: (reports, request) =>
       runner.write((tx) => exchange(tx, reports, request), reports.length === 0),
     advance: () => runner.write(advance, true),

@@ -13,7 +13,7 @@ import {
   text,
 } from "../../base/index.js";
 import type { StoreOptions } from "../index.js";
-import { refuseNewerSchema } from "../open-errors.js";
+import { notMigratedError, refuseNewerSchema } from "../open-errors.js";
 import {
   Database,
   isConnection,
@@ -44,21 +44,21 @@ export interface SqliteOptions extends StoreOptions {
   driver?: DriverName | undefined;
   /** Whether to create the file and the tables if they are missing. Default: true. */
   create?: boolean | undefined;
+  /** False never creates or changes the tables, and refuses a file that is not up to date. Default: true. */
+  migrate?: boolean | undefined;
 }
-
-/** Checks a user's connection. */
-export const checkConnection = checkThat<SqliteConnection>(
-  "a database of node:sqlite or better-sqlite3",
-  isConnection,
-);
 
 const checks = {
   path: text,
-  connection: checkConnection,
+  connection: checkThat<SqliteConnection>(
+    "a database of node:sqlite or better-sqlite3",
+    isConnection,
+  ),
   sync: oneOf(["normal", "full"]),
   driver: oneOf(["better-sqlite3", "node:sqlite"]),
   share: flag,
   create: flag,
+  migrate: flag,
   now: callback<() => number>,
 };
 
@@ -106,6 +106,9 @@ async function setUpDatabase(runner: TransactionRunner, options: SqliteOptions):
   refuseNewerSchema(label, version, MIGRATIONS.length);
   if (version === 0 && options.create === false) {
     throw new JobwardenError("NOT_FOUND", `${label} has no jobwarden queue in it`);
+  }
+  if (version < MIGRATIONS.length && options.migrate === false) {
+    throw notMigratedError(label, version === 0);
   }
   if (version === 0 && isOwn && !isEmpty && !options.share) {
     const remedy = "To add a queue to it, open it with ?share=true or pass your own connection";
@@ -155,6 +158,8 @@ export async function open(
     if (drivers && options.create === false && !existsSync(path)) {
       throw new JobwardenError("NOT_FOUND", `${label} does not exist`);
     }
+    if (drivers && options.migrate === false && !existsSync(path))
+      throw notMigratedError(label, true);
     const guardedFile = drivers && new GuardedFile(path, label, drivers, options.share ?? false);
     const db = new Database(guardedFile?.connection ?? (options.connection as SqliteConnection));
     runner = new TransactionRunner(db, label, options.now, guardedFile);

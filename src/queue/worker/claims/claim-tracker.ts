@@ -6,7 +6,7 @@ import {
   MAX_ANSWER_BYTES,
   type Report,
 } from "../../../store/index.js";
-import { toJobLabel } from "../../client/events.js";
+import { aboutJob, toJobLabel } from "../../client/events.js";
 import { claimLostError } from "../../client/refusals.js";
 import type { Task } from "../../tasks/registry.js";
 import { type ExecutorOwner, JobExecutor } from "../execution/executor.js";
@@ -161,7 +161,7 @@ export class ClaimTracker {
 
   #emit({ job, outcome, duration, attempt }: JobExecutor, report: Report): void {
     const { events } = this.#worker.client.reporter;
-    const about = { job: toJobLabel(job), worker: this.#worker.id, duration };
+    const about = { ...aboutJob(job), worker: this.#worker.id, duration };
     const error = outcome?.status === "failed" ? outcome.error : undefined;
     switch (report.type) {
       case "finished":

@@ -22,7 +22,7 @@ import {
   StoredContext,
 } from "../../../job/index.js";
 import type { ClaimedJob, NewJob, Report } from "../../../store/index.js";
-import { toJobLabel } from "../../client/events.js";
+import { aboutJob } from "../../client/events.js";
 import type { StoreClient } from "../../client/store-client.js";
 import { readMeta } from "../../format/meta.js";
 import { toStoredDuration } from "../../format/numbers.js";
@@ -128,7 +128,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
     this.#isHandlerRunning = true;
     this.#onExecuted = onExecuted;
     if (events.hasListeners) {
-      const about = { job: toJobLabel(job), attempt: attempt.number, worker: this.#worker.id };
+      const about = { ...aboutJob(job), attempt: attempt.number, worker: this.#worker.id };
       events.emit({ type: "started", waited: this.#waited, ...about });
     }
     this.#worker.stored.subscriptions.poller.refresh(job.id);

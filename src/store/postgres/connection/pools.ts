@@ -1,6 +1,6 @@
 import { Socket } from "node:net";
 import { detached, endsWithin, hasMethods, ignore } from "../../../base/index.js";
-import { loadDriver } from "../../open-errors.js";
+import { loadPg } from "../../optional-drivers.js";
 import type { PooledClient, PostgresPool } from "../driver.js";
 import type { Settings } from "../options.js";
 
@@ -44,7 +44,7 @@ function ignoreIdleErrors(pool: PostgresPool): void {
 }
 
 async function createOwnPools({ url, connections, timeout }: Settings): Promise<Pools> {
-  const { default: pg } = await loadDriver("pg", () => import("pg"));
+  const pg = await loadPg();
   // The sockets are tracked so that they can be destroyed. The driver cannot end a connection that
   // is still opening, or whose server does not respond.
   const sockets = new Set<Socket>();

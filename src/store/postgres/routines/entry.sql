@@ -107,6 +107,20 @@ BEGIN
   IF channel IS NOT NULL THEN PERFORM pg_notify(channel, 'ready'); END IF;
 END $$;
 
+-- Enqueues in the caller's own transaction. Only the server knows when that commits, so with `notifies` the hint
+-- is sent inside it. The hint is skipped if the server's notification queue is filling up, since a full queue
+-- would make the commit fail.
+CREATE OR REPLACE FUNCTION enqueue_in_transaction(version integer, args jsonb, test_time bigint, notifies boolean)
+RETURNS text LANGUAGE plpgsql AS $$
+DECLARE
+  answer text := :schema.dispatch(version, 'enqueueIn', args, test_time, false);
+BEGIN
+  IF notifies THEN
+    IF pg_notification_queue_usage() < 0.5 THEN PERFORM pg_notify(:SCHEMA_NAME, 'ready'); END IF;
+  END IF;
+  RETURN answer;
+END $$;
+
 -- Raises the error for an answer that is too large. The driver would crash the process on an answer that is
 -- longer than a JavaScript string can be.
 CREATE OR REPLACE FUNCTION refuse_answer(bytes bigint) RETURNS void LANGUAGE plpgsql STABLE AS $$

@@ -1,6 +1,6 @@
 import type { Cluster, ClusterOptions, Redis, RedisOptions } from "ioredis";
 import { ignore, MAX_TIMEOUT } from "../../../base/index.js";
-import { loadDriver } from "../../open-errors.js";
+import { loadIoredis } from "../../optional-drivers.js";
 import type { Settings } from "../options.js";
 import type { Address } from "../url.js";
 
@@ -117,7 +117,7 @@ function factoryFromClient(client: Client, timeout: number): ClientFactory {
 
 /** A factory for the address in a URL, which may be a single server or a node of a cluster. */
 async function factoryFromAddress(address: Address, timeout: number): Promise<ClientFactory> {
-  const { Redis, Cluster } = await loadDriver("ioredis", () => import("ioredis"));
+  const { Redis, Cluster } = await loadIoredis();
   const { host, port, db: _, path, ...shared } = address;
   const connectTimeout = Math.min(address.connectTimeout || timeout, MAX_TIMEOUT);
   /** The nodes of a cluster as last seen, since the one in the URL may be the one that fails. */

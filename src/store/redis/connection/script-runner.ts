@@ -1,4 +1,5 @@
 import { errorMessage, ignore, JobwardenError } from "../../../base/index.js";
+import { notMigratedError } from "../../open-errors.js";
 import { toJson } from "../encoding.js";
 import type { Settings } from "../options.js";
 import { type Access, getScript, type Operation } from "../scripts.js";
@@ -77,7 +78,8 @@ export class ScriptRunner {
   }
 
   /** Each step is a call of its own, so `timeout` limits a step and not the whole. */
-  #migrate(): Promise<void> {
+  async #migrate(): Promise<void> {
+    if (!this.#settings.migrate) throw notMigratedError(this.#label, false);
     return this.repeatUntil(true, "migrate");
   }
 
@@ -106,11 +108,17 @@ export class ScriptRunner {
   }
 
   async #open(client: Client): Promise<void> {
-    const { create, prefix } = this.#settings;
+    const { create, migrate, prefix } = this.#settings;
     this.#sent.set(client, new Set());
-    const reply = await this.#evaluate(client, ["open", this.#time(), toJson({ create }), ""]);
+    const reply = await this.#evaluate(client, [
+      "open",
+      this.#time(),
+      toJson({ create: create && migrate }),
+      "",
+    ]);
     const found: { eviction: string; needsMigration: boolean } | false =
       reply && JSON.parse(reply[0]);
+    if (!found && create) throw notMigratedError(`The store "${prefix}" in ${this.#label}`, true);
     if (!found) {
       const remedy =
         "If the application's Redis client has a keyPrefix, add ?keyPrefix=... to the URL.";

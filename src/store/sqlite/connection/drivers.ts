@@ -4,7 +4,7 @@ import { createRequire } from "node:module";
 import { basename } from "node:path";
 import type BetterSqlite from "better-sqlite3";
 import { JobwardenError } from "../../../base/index.js";
-import { loadDriver } from "../../open-errors.js";
+import { withBetterSqlite } from "../../optional-drivers.js";
 import type { SqliteConnection } from "./database.js";
 
 /** The drivers that a store can open a file with. */
@@ -95,14 +95,12 @@ function findLoadedBetterSqlites(files: string[]): Driver[] {
 }
 
 function importBetterSqlite(): Promise<Driver> {
-  const load = async () => {
-    const { default: Database } = await import("better-sqlite3");
+  return withBetterSqlite((Database) => {
     const isThisCopy = (folder: string) =>
       require.cache[require.resolve(folder)]?.exports === Database;
     const folder = findBetterSqliteFolders(Object.keys(require.cache)).find(isThisCopy);
     return toBetterSqliteDriver(Database, folder ?? "better-sqlite3");
-  };
-  return loadDriver("better-sqlite3", load, "better-sqlite3@12");
+  });
 }
 
 /** An application that has installed better-sqlite3 is likely to use it, so that comes first. */
