@@ -1,4 +1,4 @@
-import { copyFileSync, writeFileSync } from "node:fs";
+import { copyFileSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { root } from "../support/index.js";
@@ -42,7 +42,9 @@ describe.each([
     const packages = new Set(
       compiled.output.match(/(?<=node_modules\/)(@[\w-]+\/)?[\w-]+(?!.*node_modules)/g),
     );
-    expect([...packages].filter((name) => !name.includes("typescript")).sort()).toEqual([
+    // The compiler reads its own library, and @types/node finds the package "buffer" if it is installed.
+    const isOurs = (name) => !name.includes("typescript") && name !== "buffer";
+    expect([...packages].filter(isOurs).sort()).toEqual([
       "@standard-schema/spec",
       "@types/node",
       "jobwarden",
@@ -53,7 +55,11 @@ describe.each([
 
 test("TypeScript 5.4 infers the types of tasks as the newest does", async () => {
   const cwd = copyFixture("types");
-  copyFileSync(join(root, "test/queue/fixtures/types.ts"), join(cwd, "tasks.mts"));
+  copyFileSync(join(root, "test/queue/fixtures/types.ts"), join(cwd, "tasks.ts"));
+  writeFileSync(join(cwd, "package.json"), '{ "type": "module" }');
+  // Without this link, "effect" would be the version 3 that Prisma installs.
+  mkdirSync(join(cwd, "node_modules"));
+  symlinkSync(join(root, "node_modules/effect"), join(cwd, "node_modules/effect"), "junction");
   const options = { module: "nodenext", skipLibCheck: true, lib: ["ESNext"] };
-  expect(errorsOf(await compile(OLDEST, cwd, options, ["tasks.mts"]))).toEqual([]);
+  expect(errorsOf(await compile(OLDEST, cwd, options, ["tasks.ts"]))).toEqual([]);
 });

@@ -1,5 +1,5 @@
 import { spawn } from "node:child_process";
-import { ignore } from "../../base/index.js";
+import { afterRealTime, ignore } from "../../base/index.js";
 import { type ResolvedOptions, runnerEnvironment } from "../options.js";
 import { type Channel, type ChannelListener, findChildEntry } from "./channel.js";
 import type { ToParent } from "./protocol.js";
@@ -10,6 +10,9 @@ import type { ToParent } from "./protocol.js";
  */
 const PARENT_ONLY_FLAGS =
   /^(-[eip]|-pe|--(eval|print|interactive|input-type|inspect|debug|watch|test))\b/;
+
+/** How many milliseconds the last messages of a child that has exited get to arrive, under Deno. */
+const LAST_MESSAGES_TIMEOUT = 50;
 
 function inheritedFlags(): string[] {
   let isKept = true;
@@ -44,6 +47,11 @@ export function openProcess(options: ResolvedOptions, listener: ChannelListener)
     error ??= cause;
   });
   child.on("close", (code, signal) => listener.handleClose({ code, signal, error }));
+  // Deno never closes the channel of a child that died with a message unread.
+  if (process.versions.deno) {
+    const disconnect = () => child.connected && child.disconnect();
+    child.on("exit", () => afterRealTime(LAST_MESSAGES_TIMEOUT, disconnect));
+  }
   child.unref();
   // Bun's channel has no `unref`, and follows that of the child.
   child.channel?.unref?.();
