@@ -3,7 +3,7 @@ import type { Queue } from "jobwarden/queue";
 import type { Database } from "./database.js";
 import { signUp, type tasks } from "./tasks.js";
 
-export function createRoutes(db: Database, queue: Queue<typeof tasks>): Hono {
+export function createRoutes(db: Database, queue: Pick<Queue<typeof tasks>, "enqueue">): Hono {
   const app = new Hono();
 
   app.post("/sign-up", async (c) => {

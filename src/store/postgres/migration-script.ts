@@ -60,6 +60,7 @@ export function buildMigrationScript(schema: string): { sql: string; digest: str
 DECLARE
   old_search_path text := current_setting('search_path');
   old_check_bodies text := current_setting('check_function_bodies');
+  old_min_messages text := current_setting('client_min_messages');
   installed integer := 0;
   revision integer;
   digest text;
@@ -75,12 +76,14 @@ BEGIN
   IF installed > ${VERSION} OR (installed = ${VERSION} AND (revision > ${ROUTINES_REVISION} OR digest = '${routines.digest}'))
   THEN RETURN; END IF;
 
-  PERFORM set_config('search_path', '"${schema}", pg_temp', true), set_config('check_function_bodies', 'off', true);
+  PERFORM set_config('search_path', '"${schema}", pg_temp', true), set_config('check_function_bodies', 'off', true),
+    set_config('client_min_messages', 'warning', true);
 ${migrations.join("\n")}
   EXECUTE $routines$
 ${routines.sql}$routines$;
   UPDATE jobwarden SET version = ${VERSION}, routines_revision = ${ROUTINES_REVISION}, routines_digest = '${routines.digest}';
-  PERFORM set_config('search_path', old_search_path, true), set_config('check_function_bodies', old_check_bodies, true);
+  PERFORM set_config('search_path', old_search_path, true), set_config('check_function_bodies', old_check_bodies, true),
+    set_config('client_min_messages', old_min_messages, true);
 END $jobwarden$;
 `;
   return { sql, digest: routines.digest };

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { VERSION } from "../../../src/store/postgres/install.js";
+import { VERSION } from "../../../src/store/postgres/migration-script.js";
 import {
   keyed,
   newHeartbeat,
