@@ -8,7 +8,16 @@ import {
   task,
 } from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
-import { connect, finishes, isSkipped, newUrl, openProbe, openStore, schemaOf } from "./support.js";
+import {
+  cannotStartServers,
+  connect,
+  finishes,
+  newUrl,
+  openProbe,
+  openStore,
+  ownServer,
+  schemaOf,
+} from "./support.js";
 
 /** How many rows there are of each kind that an operation must not read. */
 const UNRELATED_ROWS = 1500;
@@ -125,7 +134,7 @@ async function exerciseLeases(p) {
   await store.takeEndings();
 }
 
-describe.skipIf(isSkipped)(
+describe.skipIf(cannotStartServers)(
   "no operation of a PostgreSQL store reads rows that are not its own",
   () => {
     test.each([
@@ -133,7 +142,8 @@ describe.skipIf(isSkipped)(
       ["analysed while empty", "empty"],
       ["analysed when full", "full"],
     ])("in tables that were %s", { timeout: 60_000 }, async (_, analysedWhen) => {
-      const url = newUrl();
+      // On a shared server, another test's open transaction keeps dead index entries, and they would be counted.
+      const url = newUrl((await ownServer({ autovacuum: "off" })).url);
       await openStore({ url });
       const { p, client, reads } = await metered(url);
       const tables = ["jobs", "edges", "notes", "agenda", "unique_names"];
