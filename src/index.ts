@@ -16,8 +16,15 @@ export type {
   WaitOptions,
 } from "./actor/index.js";
 export { spawn, supervise, whereis } from "./actor/index.js";
-export type { Backoff, Duration, ErrorCode, Resolved, Undo } from "./base/index.js";
-export { FatalError, JobwardenError } from "./base/index.js";
+export type {
+  Backoff,
+  Duration,
+  ErrorCode,
+  Resolved,
+  RetryAfterOptions,
+  Undo,
+} from "./base/index.js";
+export { FatalError, JobwardenError, RetryAfterError } from "./base/index.js";
 export type {
   Isolate,
   IsolateOptions,
@@ -29,14 +36,16 @@ export { isolate, transfer } from "./isolate/index.js";
 export type {
   Context,
   CreateJobOptions,
+  FailedItem,
   Handler,
   Job,
   JobEvent,
   JobState,
+  Middleware,
   Notes,
   Outcome,
 } from "./job/index.js";
-export { awaitMany, createJob } from "./job/index.js";
+export { awaitMany, createJob, failedItem } from "./job/index.js";
 export type {
   Pipeline,
   PipelineOptions,
@@ -44,6 +53,7 @@ export type {
   PipelineStats,
   PushOptions,
   RunOptions,
+  StageContext,
   StageOptions,
   StageStats,
 } from "./pipeline/index.js";

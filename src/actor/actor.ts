@@ -4,6 +4,8 @@ import {
   flag,
   ignore,
   isEffect,
+  JobwardenError,
+  limit,
   NativePromise,
   nextTurn,
   printError,
@@ -41,11 +43,13 @@ export interface DownMessage {
 
 /** An actor as others see it. */
 export interface ActorRef<Message = unknown> extends Ref {
-  /** Puts a message in its mailbox. One sent to a dead actor is dropped. */
+  /** How many messages are waiting in its mailbox. */
+  readonly mailboxSize: number;
+  /** Puts a message in its mailbox. One sent to a dead actor is dropped. Throws `FULL` past `maxMailbox`. */
   send(message: Message): void;
   /**
    * Sends the message that `make` builds and waits for its `reply`. Rejects with `EXITED` if the actor dies
-   * first, and with `DEADLOCK` if the actor is itself waiting for this call.
+   * first, with `DEADLOCK` if the actor is itself waiting for this call, and with `FULL` past `maxMailbox`.
    */
   ask<Reply = unknown>(
     make: (reply: (value: Reply) => void) => Message,
@@ -84,10 +88,15 @@ export interface SpawnOptions {
   name?: string | undefined;
   /** Turns exit signals into `ExitMessage`s. Default: false. */
   trapExit?: boolean | undefined;
+  /**
+   * Refuses `send` and `ask` with `FULL` when this many messages are waiting. Exit and down messages are
+   * always delivered. Default: no limit.
+   */
+  maxMailbox?: number | undefined;
 }
 
 /** The checks for `SpawnOptions`. */
-export const spawnChecks = { name: text, trapExit: flag };
+export const spawnChecks = { name: text, trapExit: flag, maxMailbox: limit(1) };
 
 /** How an actor notifies its supervisor of things other than its exit. */
 export interface ActorHooks {
@@ -118,6 +127,7 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
   readonly #hooks: ActorHooks;
   readonly #creatorCleanup = currentCaller()?.cleanup;
   readonly #mailbox = new Mailbox<Message>();
+  readonly #maxMailbox: number;
   readonly #monitors = new Set<Undo>();
   readonly #controller = new AbortController();
   readonly #caller: ActorCaller = new ActorCaller(this);
@@ -128,6 +138,7 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
   constructor(body: ActorBody<Message>, options: SpawnOptions, hooks = UNSUPERVISED) {
     super(options.name);
     this.trapsExits = options.trapExit ?? false;
+    this.#maxMailbox = options.maxMailbox ?? Number.POSITIVE_INFINITY;
     this.#hooks = hooks;
     const bodyEnded = this.cleanup.add();
     this.#caller.returned = runAs(this.#caller, () => this.#runBody(body).then(bodyEnded));
@@ -135,6 +146,10 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
 
   get signal(): AbortSignal {
     return this.#controller.signal;
+  }
+
+  get mailboxSize(): number {
+    return this.#mailbox.size;
   }
 
   get isReceiving(): boolean {
@@ -152,6 +167,7 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
   }
 
   send(message: Message): void {
+    this.#refuseIfFull();
     this.#mailbox.put(message);
   }
 
@@ -160,6 +176,7 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
     options?: WaitOptions,
   ): Promise<Reply> {
     return waitFor<Reply>("ask", options, (wait) => {
+      this.#refuseIfFull();
       const mailbox = this.#mailbox;
       const request = new Envelope(
         callback<typeof make>(make, "ask: make")((value) => wait.resolve(value)),
@@ -273,6 +290,12 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
     this.#controller.abort(error);
     this.#hooks.exiting();
     if (!this.#runsEffect) this.terminate(reason);
+  }
+
+  #refuseIfFull(): void {
+    if (this.mailboxSize < this.#maxMailbox) return;
+    const state = `${this.mailboxSize} are waiting and maxMailbox is ${this.#maxMailbox}`;
+    throw new JobwardenError("FULL", `${this.label} cannot take another message: ${state}`);
   }
 
   #deliverSignal(message: ExitMessage | DownMessage, failure?: Failure): void {

@@ -19,4 +19,5 @@ export * from "./supervisor/restart-policy.js";
 export * from "./supervisor/supervisor.js";
 export type { TreeNode } from "./tree.js";
 export type { Blocker } from "./wait/deadlock.js";
+export * from "./wait/idle.js";
 export * from "./wait/wait.js";

@@ -39,6 +39,10 @@ export class Mailbox<Message> {
   readonly #receivers = new List<Wait<Message>>();
   #isClosed = false;
 
+  get size(): number {
+    return this.#messages.size;
+  }
+
   get isReceiving(): boolean {
     return this.#receivers.size > 0;
   }

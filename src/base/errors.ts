@@ -17,6 +17,7 @@ export type ErrorCode =
   | "NOT_FOUND"
   | "PARENT_FAILED"
   | "RESTART_LIMIT"
+  | "RETRY_AFTER"
   | "STAGE_FAILED"
   | "STOPPED"
   | "STORE"

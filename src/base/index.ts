@@ -25,5 +25,6 @@ export * from "./options/checks.js";
 export * from "./options/duration.js";
 export * from "./package-path.js";
 export * from "./report.js";
+export * from "./retry-after.js";
 export * from "./tsx.js";
 export * from "./type-guards.js";

@@ -29,9 +29,11 @@ type HandlerServices<Handler> = Handler extends (...args: never) => infer Return
 /** The services that the Effects returned by these tasks need. */
 type TaskServices<Tasks> = Exclude<
   {
-    [Name in keyof Tasks]: Tasks[Name] extends { run?: infer Run }
-      ? HandlerServices<Run> | HandlerServices<Tasks[Name]>
-      : HandlerServices<Tasks[Name]>;
+    [Name in keyof Tasks]: Tasks[Name] extends { runMany: infer RunMany }
+      ? HandlerServices<RunMany>
+      : Tasks[Name] extends { run?: infer Run }
+        ? HandlerServices<Run> | HandlerServices<Tasks[Name]>
+        : HandlerServices<Tasks[Name]>;
   }[keyof Tasks],
   Scope
 >;

@@ -262,7 +262,7 @@ export class Runner extends NamedProcess implements IsolateRunner, CallHolder, C
     for (const call of calls) {
       try {
         const fields = call.toFields();
-        if (isSmallJson(fields[5])) batched.push(fields);
+        if (isSmallJson(fields[6])) batched.push(fields);
         else {
           flush();
           this.#channel.send(["call", fields], call.transfers);

@@ -1,6 +1,7 @@
 import { Caller, type CleanupTracker, type FailedJob, runAs } from "../actor/index.js";
 import {
   detached,
+  type EffectOf,
   formatDuration,
   hasCode,
   isCancellation,
@@ -146,6 +147,14 @@ export class Attempt extends Caller {
     } finally {
       if (--this.steps === 0 && this.phase === "awaitingSteps") this.release("returned");
     }
+  }
+
+  /** Runs an Effect that the handler has returned to middleware, where `run` cannot see it. */
+  async runInnerEffect(effect: EffectOf): Promise<unknown> {
+    // `run` sets `returned` after this call has begun. What an Effect awaits cannot be traced to that promise.
+    await undefined;
+    this.returned = undefined;
+    return runEffect(effect, this.signal);
   }
 
   /** Stops waiting for an aborted handler to return. */

@@ -13,7 +13,7 @@ import { callback, cancelled, nextMicrotask, type Undo } from "../base/index.js"
 import { mayBeAwait } from "./await/chained-promise.js";
 import { followJob, waitForJob } from "./await/job-wait.js";
 import { forwardToResolvers, isResolver } from "./await/resolvers.js";
-import { mergeNotes } from "./context/notes.js";
+import { mergeNotes, NO_NOTES } from "./context/notes.js";
 import { type Remote, signalName } from "./context/remote.js";
 import {
   hasEnded,
@@ -48,7 +48,6 @@ interface Extras<T> {
   failure?: Failure | undefined;
 }
 
-const NO_NOTES: Readonly<Notes> = Object.freeze({});
 const AWAITED = 1;
 const SEEN = 2;
 

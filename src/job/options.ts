@@ -23,6 +23,8 @@ export interface AttemptOptions {
   attempts?: number | undefined;
   /** The wait between attempts. Default: doubling with jitter, from 100 ms in process and 1 s in a queue. */
   backoff?: Backoff | undefined;
+  /** How often a `RetryAfterError` may postpone the job. Each one after that spends an attempt. Default: 100. */
+  maxPostponements?: number | undefined;
 }
 
 /** When a job may start. */
@@ -38,7 +40,12 @@ export interface StartOptions {
 }
 
 /** The checks for `AttemptOptions`. */
-export const attemptChecks = { timeout: duration, attempts: limit(1), backoff };
+export const attemptChecks = {
+  timeout: duration,
+  attempts: limit(1),
+  backoff,
+  maxPostponements: limit(0),
+};
 
 const deadline: Check<number | Date> = (value, name) =>
   isDate(value) ? new Date(timestamp(value, name)) : duration(value, name);

@@ -56,6 +56,11 @@ export class JobProxy extends CallerLink<ProxiedJob> {
     this.worker = worker;
   }
 
+  /** The worker has given the job back without running it. */
+  detach(): void {
+    this.worker = undefined;
+  }
+
   attemptFinished(value: unknown): void {
     this.worker = undefined;
     this.work.finish(value);

@@ -99,6 +99,8 @@ export interface Pipeline<In, Out = In, Of extends Shape = "one"> extends Servic
   run(source: Source<In>, options?: RunOptions): PipelineRun<Out>;
   /** Resolves when the first stage, or `maxWaiting`, has room for one more pushed item. */
   room(options?: WaitOptions): Promise<void>;
+  /** Resolves when no item is left in it, no run is under way, and failures have been reported. */
+  idle(options?: WaitOptions): Promise<void>;
   /** Each stage's counts and totals, and which stage is the bottleneck. */
   stats(): PipelineStats;
   /** The workers that a stage has started so far. Throws `NOT_FOUND` for an unknown name. */

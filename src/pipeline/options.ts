@@ -2,12 +2,20 @@ import { abortSignal, callback, flag, limit, text, wholeNumber } from "../base/i
 import {
   type AttemptOptions,
   attemptChecks,
+  type Context,
   type Job,
   type KeyOption,
   keyFinder,
+  type Middleware,
 } from "../job/index.js";
 import { type LinkOptions, type PoolOptions, poolChecks } from "../pool/index.js";
 import type { StageError } from "./stage-error.js";
+
+/** The `ctx` that a pipeline's middleware gets. */
+export interface StageContext extends Context {
+  /** The name of the stage. */
+  readonly stage: string;
+}
 
 /** Options of `pipeline`. */
 export interface PipelineOptions {
@@ -15,6 +23,8 @@ export interface PipelineOptions {
   name?: string | undefined;
   /** Refuses `push` with `FULL` when this many items wait to enter the first stage. Default: no limit. */
   maxWaiting?: number | undefined;
+  /** Wraps each attempt of every stage. The first is outermost. Default: none. */
+  middleware?: readonly Middleware<StageContext>[] | undefined;
   /** Receives each failure that no caller has handled. Default: printed to stderr. */
   onError?: ((error: unknown, job: Job | undefined) => unknown) | undefined;
 }
@@ -22,7 +32,7 @@ export interface PipelineOptions {
 /** Options of `stage`, `filter` and `split`. Concurrency, rate and keys hold across all runs and pushes. */
 export interface StageOptions<Item>
   extends AttemptOptions,
-    Pick<PoolOptions, "rate" | "keyConcurrency" | "abandonAfter"> {
+    Pick<PoolOptions, "rate" | "keyRate" | "keyConcurrency" | "abandonAfter"> {
   /** How many items the stage works on at once. Default: 1. */
   concurrency?: number | undefined;
   /** How many more items, waiting or done, it may hold for each run. Default: its concurrency, and at least 16. */
@@ -51,7 +61,12 @@ export interface RunOptions {
 }
 
 /** The checks for `PipelineOptions`. */
-export const pipelineChecks = { name: text, maxWaiting: limit(0), onError: poolChecks.onError };
+export const pipelineChecks = {
+  name: text,
+  maxWaiting: limit(0),
+  middleware: poolChecks.middleware,
+  onError: poolChecks.onError,
+};
 
 /** The checks for `StageOptions`. */
 export const stageChecks = {
@@ -61,6 +76,7 @@ export const stageChecks = {
   key: keyFinder,
   keyConcurrency: poolChecks.keyConcurrency,
   rate: poolChecks.rate,
+  keyRate: poolChecks.keyRate,
   abandonAfter: poolChecks.abandonAfter,
 };
 

@@ -3,6 +3,7 @@ import {
   type Caller,
   currentCaller,
   deferCheck,
+  IdleWaiters,
   ServiceProcess,
   type WaitOptions,
 } from "../actor/index.js";
@@ -39,6 +40,10 @@ class PipelineProcess extends ServiceProcess implements ExecutionOwner, ItemJobO
   readonly hasSplit: boolean;
   readonly onError: PipelineOptions["onError"];
   stopReport: StopReport | undefined;
+  readonly idleWaiters = new IdleWaiters(() => {
+    for (const execution of this.#executions) if (!execution.isIdle) return false;
+    return true;
+  });
   readonly #options: Checked<typeof pipelineChecks>;
   readonly #stages: Stage[];
   readonly #executions = new Set<Execution>();
@@ -114,6 +119,11 @@ class PipelineProcess extends ServiceProcess implements ExecutionOwner, ItemJobO
       await this.#getSharedExecution().room.wait(options, () => this.#admit(caller));
   }
 
+  async idle(options?: WaitOptions): Promise<void> {
+    this.#refuseIfExtended();
+    await this.idleWaiters.wait(options, () => this.blockers());
+  }
+
   stats(): PipelineStats {
     this.#refuseIfExtended();
     const stages = this.#stageStats();
@@ -183,7 +193,7 @@ class PipelineProcess extends ServiceProcess implements ExecutionOwner, ItemJobO
     if (this.#findStage(name)) {
       throw new JobwardenError("INVALID", `${this.label} already has a stage "${name}"`);
     }
-    return this.#extend(detached(() => new Stage(kind, name, handler, options, this.onError)));
+    return this.#extend(detached(() => new Stage(kind, name, handler, options, this.#options)));
   }
 
   #extend(step: Step): PipelineProcess {

@@ -1,10 +1,33 @@
 import type { Ref, Service, StopOptions, WaitOptions } from "../actor/index.js";
 import type { EventOf, Resolved, Undo } from "../base/index.js";
-import type { Context, Handler, Job, JobEvent, Source } from "../job/index.js";
-import type { BatchOptions, JobOptions, LinkOptions, StreamOptions } from "./options.js";
+import type {
+  Context,
+  Handler,
+  Job,
+  JobEvent,
+  Key,
+  KeyOption,
+  Outcome,
+  Source,
+} from "../job/index.js";
+import type {
+  BatchOptions,
+  JobOptions,
+  LinkOptions,
+  StreamOptions,
+  UniqueOption,
+} from "./options.js";
 
-/** Something that happened to one of a pool's jobs. `abandoned`: an aborted handler never returned. */
-export type PoolEvent = (JobEvent | { type: "enqueued" } | { type: "abandoned" }) & {
+/**
+ * Something that happened to one of a pool's jobs. `abandoned`: an aborted handler never returned. The `input`
+ * of a job that has failed is its item, if it has one.
+ */
+export type PoolEvent = (
+  | Exclude<JobEvent, { type: "failed" }>
+  | { type: "failed"; error: unknown; input: unknown }
+  | { type: "enqueued" }
+  | { type: "abandoned" }
+) & {
   job: Job;
   /** The pool or, on the diagnostics channel, also a pipeline's stage. */
   pool: Pick<Pool, "name" | "stats" | "workers">;
@@ -35,13 +58,13 @@ export interface PoolStats {
   paused: boolean;
   /** Includes the `delayed`. */
   waiting: number;
-  /** In a delay or a backoff. */
+  /** In a delay or a backoff, or waiting for their key's rate or hold. */
   delayed: number;
   running: number;
   finished: number;
   failed: number;
   cancelled: number;
-  /** Failed attempts that were followed by another. */
+  /** Failed or postponed attempts that were followed by another. */
   retried: number;
   /** Aborted handlers that did not return within `abandonAfter`. */
   abandoned: number;
@@ -50,23 +73,23 @@ export interface PoolStats {
 /** Runs jobs on supervised workers. Its submitting methods throw `INVALID`, `FULL` or `STOPPED`. */
 export interface Pool extends Service {
   /** Runs a job that has no handle and no caller. A failure goes to `onError`. */
-  perform(handler: (ctx: Context) => unknown, options?: JobOptions): void;
+  perform(handler: (ctx: Context) => unknown, options?: JobOptions & UniqueOption<Key>): void;
   /** `perform` for each item. The batch enters whole and in order, or not at all. */
   performMany<Item>(
     items: Iterable<Item>,
     handler: Handler<Item>,
-    options?: BatchOptions<Item>,
+    options?: BatchOptions<Item> & UniqueOption<KeyOption<Item>>,
   ): void;
   /** Runs a job and returns its handle. */
   asyncPerform<Returned>(
     handler: (ctx: Context) => Returned,
-    options?: JobOptions & LinkOptions,
+    options?: JobOptions & UniqueOption<Key> & LinkOptions,
   ): Job<Resolved<Returned>, undefined>;
   /** `asyncPerform` for each item. The batch enters whole and in order, or not at all. */
   asyncPerformMany<Item, Returned>(
     items: Iterable<Item>,
     handler: Handler<Item, Returned>,
-    options?: BatchOptions<Item> & LinkOptions,
+    options?: BatchOptions<Item> & UniqueOption<KeyOption<Item>> & LinkOptions,
   ): Job<Resolved<Returned>, Item>[];
   /** Every item's result, in order. A failure cancels the rest, waits for them, and then rejects. */
   map<Item, Returned>(
@@ -74,6 +97,12 @@ export interface Pool extends Service {
     handler: Handler<Item, Returned>,
     options?: BatchOptions<Item>,
   ): Promise<Resolved<Returned>[]>;
+  /** How every item's job ended, in order. A failure cancels nothing. */
+  mapSettled<Item, Returned>(
+    source: Source<Item>,
+    handler: Handler<Item, Returned>,
+    options?: BatchOptions<Item>,
+  ): Promise<Outcome<Resolved<Returned>>[]>;
   /** Like `map`, but reads only a little ahead of the loop. Leaving the loop cancels the rest. */
   stream<Item, Returned>(
     source: Source<Item>,

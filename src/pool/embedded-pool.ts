@@ -5,18 +5,7 @@ import type { PoolStats, PoolWorker } from "./api.js";
 import type { BatchOptions, poolChecks } from "./options.js";
 import type { PoolJob } from "./pool-job.js";
 import { Scheduler } from "./scheduler.js";
-import { type ResolvedOptions, Submission, type SubmissionObserver } from "./submission.js";
-
-/** A submission that reuses options which were checked once, in a new async context. */
-class Resubmission extends Submission {
-  override readonly options: ResolvedOptions;
-
-  constructor({ method, handler, options }: Submission, observer: SubmissionObserver) {
-    super(method, handler, undefined);
-    this.options = options;
-    this.observer = observer;
-  }
-}
+import { Submission, type SubmissionObserver, type SubmissionSettings } from "./submission.js";
 
 /**
  * A pool with one handler that is part of another service, such as a pipeline's stage. Its owner
@@ -28,7 +17,10 @@ export class EmbeddedPool {
   readonly label: string;
   readonly isStopping: boolean = false;
   readonly scheduler: Scheduler;
-  readonly #template: Submission;
+  /** With its middleware applied. */
+  readonly #handler: Handler<unknown>;
+  /** Its `defaults` are the job options, checked once. */
+  readonly #settings: SubmissionSettings;
 
   constructor(
     { name, label }: { name: string; label: string },
@@ -39,12 +31,16 @@ export class EmbeddedPool {
     this.name = name;
     this.label = label;
     this.scheduler = new Scheduler(this, limits);
-    this.#template = new Submission("map", handler, options);
+    const template = new Submission("map", handler, options, this.scheduler.settings);
+    this.#handler = template.handler;
+    this.#settings = { defaults: template.options, middleware: undefined };
   }
 
   /** A submission for jobs that are created in the current async context. */
   submission(observer: SubmissionObserver): Submission {
-    return new Resubmission(this.#template, observer);
+    const submission = new Submission("map", this.#handler, undefined, this.#settings);
+    submission.observer = observer;
+    return submission;
   }
 
   add(job: PoolJob): void {

@@ -1,4 +1,4 @@
-import type { ContextJob, Notes } from "../job/index.js";
+import { type ContextJob, NO_NOTES, type Notes } from "../job/index.js";
 import type { PoolJob } from "./pool-job.js";
 import type { Submission, SubmissionObserver } from "./submission.js";
 
@@ -16,13 +16,15 @@ interface LazyJobWorker {
 export abstract class LazyJob implements ContextJob {
   readonly submission: Submission;
   readonly payload: unknown;
+  readonly index: number | undefined;
   /** Set while its handler runs. */
   worker: LazyJobWorker | undefined = undefined;
   private created: PoolJob | undefined = undefined;
 
-  constructor(submission: Submission, payload: unknown) {
+  constructor(submission: Submission, { payload, index }: PoolJob) {
     this.submission = submission;
     this.payload = payload;
+    this.index = index;
   }
 
   /** Creates the real job. It is running if there is a `worker`. Otherwise it only gives a late `ctx.id`. */
@@ -40,6 +42,10 @@ export abstract class LazyJob implements ContextJob {
 
   get id(): string {
     return this.job.id;
+  }
+
+  get notes(): Readonly<Notes> {
+    return this.created?.notes ?? NO_NOTES;
   }
 
   addNotes(fields: Notes): void {

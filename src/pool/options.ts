@@ -19,6 +19,8 @@ import {
   type KeyOption,
   key,
   keyFinder,
+  type Middleware,
+  middlewareList,
   type StartOptions,
   startChecks,
 } from "../job/index.js";
@@ -39,12 +41,33 @@ export interface PoolOptions {
   maxWaiting?: number | undefined;
   /** Limits how often attempts start. Default: no limit. */
   rate?: Rate | undefined;
+  /** Limits how often attempts of one `key` start. Default: no limit. */
+  keyRate?: Rate | undefined;
   /** How many jobs of one `key` run at once. Default: 1, which is strict order. */
   keyConcurrency?: number | undefined;
   /** How long an aborted handler that ignores its signal keeps its slot and key. Default: 5 seconds. */
   abandonAfter?: Duration | undefined;
+  /** Options for all its jobs. A call can override each. */
+  defaults?: JobDefaults | undefined;
+  /** Wraps each attempt. The first is outermost. Default: none. */
+  middleware?: readonly Middleware[] | undefined;
   /** Gets each failure or loss that nobody looked at, and what listeners throw. Default: printed to stderr. */
   onError?: ((error: unknown, job: Job | undefined) => unknown) | undefined;
+}
+
+/** The job options that a pool can set for all its jobs. */
+export interface JobDefaults extends AttemptOptions, Pick<StartOptions, "priority"> {
+  /** Fail with `EXPIRED` unless the first attempt starts within this from the submission. Default: never. */
+  expire?: Duration | undefined;
+}
+
+/** The option by which callers share a job. */
+export interface UniqueOption<Name> {
+  /**
+   * While a job of the pool with this name is unfinished, the call shares that job instead of adding one.
+   * The job is cancelled only when every caller has cancelled. Default: none.
+   */
+  unique?: Name | undefined;
 }
 
 /** Options of `perform`. */
@@ -98,13 +121,18 @@ export const rate: Check<{ limit: number; per: number }> = (value, name) => {
   };
 };
 
+const defaultChecks = { ...attemptChecks, priority: startChecks.priority, expire: duration };
+
 /** The checks for `PoolOptions`. */
 export const poolChecks = {
   size: limit(1),
   name: text,
   maxWaiting: limit(0),
   rate,
+  keyRate: rate,
   keyConcurrency: limit(1),
+  defaults: (value: unknown, name: string) => readOptions(name, value, defaultChecks),
+  middleware: middlewareList,
   abandonAfter: duration,
   onError: callback<NonNullable<PoolOptions["onError"]>>,
 };
@@ -119,11 +147,12 @@ const performMany = {
 
 /** Each way to submit work, and the checks for its options. */
 export const submitChecks = {
-  perform,
-  performMany,
-  asyncPerform: { ...perform, link: flag },
-  asyncPerformMany: { ...performMany, link: flag },
+  perform: { ...perform, unique: oneKey },
+  performMany: { ...performMany, unique: keyFinder },
+  asyncPerform: { ...perform, unique: oneKey, link: flag },
+  asyncPerformMany: { ...performMany, unique: keyFinder, link: flag },
   map: performMany,
+  mapSettled: performMany,
   stream: { ...performMany, ordered: flag, readAhead: limit(1) },
 };
 

@@ -1,6 +1,13 @@
 import type { Blocker, Caller } from "../actor/index.js";
 import { exited, type ListHandle, now, type TimerHandle } from "../base/index.js";
-import { JobActor, type JobEvent, JobProxy, type ProxiedJob, type Remote } from "../job/index.js";
+import {
+  type Attempt,
+  JobActor,
+  type JobEvent,
+  JobProxy,
+  type ProxiedJob,
+  type Remote,
+} from "../job/index.js";
 import type { KeyQueue } from "./backlog/key-queue.js";
 import type { Queueable } from "./backlog/run-queue.js";
 import type { PoolReporter } from "./reporter.js";
@@ -36,6 +43,10 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   submission: Submission | undefined;
   /** How many attempts it has spent or begun. */
   attemptsMade = 0;
+  /** How often a `RetryAfterError` has postponed it. */
+  postponements = 0;
+  /** The position of its item in a batch or a fan-out. */
+  index: number | undefined = undefined;
   /** Its index in the run queue, or -1 unless it is ready to start. */
   queueIndex = -1;
   position: QueuePosition | undefined = undefined;
@@ -58,6 +69,22 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
 
   get priority(): number {
     return this.submission?.options.priority ?? 0;
+  }
+
+  get key(): string | undefined {
+    return this.position?.key;
+  }
+
+  /** The running attempt that may lend its slot to this job. */
+  get maker(): Attempt | undefined {
+    return this.submission?.maker;
+  }
+
+  /** Whether it is still in the delay that it was submitted with. */
+  get isNotDue(): boolean {
+    return (
+      this.attemptsMade === 0 && (this.submission?.options.due ?? Number.NEGATIVE_INFINITY) > now()
+    );
   }
 
   /** Whether it has a key and does not hold it yet. */

@@ -1,19 +1,16 @@
 import {
-  afterReports,
   type Blocker,
   currentCaller,
   deferCheck,
   ServiceProcess,
   type WaitOptions,
-  waitFor,
 } from "../actor/index.js";
 import { holdProcess, readOptions, releaseProcess, toItemArray } from "../base/index.js";
-import { checkSource, type Source, StopReport } from "../job/index.js";
+import { checkSource, type JobActor, type Source, StopReport } from "../job/index.js";
 import type { Pool, PoolStats, PoolWorker } from "./api.js";
-import { runMap } from "./fan-out/map.js";
+import { runMap, runMapSettled } from "./fan-out/map.js";
 import { runStream } from "./fan-out/stream.js";
 import { type PoolOptions, poolChecks, type SubmitMethod } from "./options.js";
-import type { PoolJob } from "./pool-job.js";
 import { Scheduler } from "./scheduler.js";
 import { Submission } from "./submission.js";
 import { submit } from "./submit.js";
@@ -34,7 +31,7 @@ class PoolProcess extends ServiceProcess {
   }
 
   perform(handler: unknown, options?: unknown): void {
-    submit(this.#scheduler, new Submission("perform", handler, options), ONE_JOB);
+    submit(this.#scheduler, this.#prepare("perform", handler, options), ONE_JOB);
   }
 
   performMany(items: Iterable<unknown>, handler: unknown, options?: unknown): void {
@@ -42,7 +39,7 @@ class PoolProcess extends ServiceProcess {
   }
 
   asyncPerform(handler: unknown, options?: unknown): unknown {
-    return submit(this.#scheduler, new Submission("asyncPerform", handler, options), ONE_JOB)[0];
+    return submit(this.#scheduler, this.#prepare("asyncPerform", handler, options), ONE_JOB)[0];
   }
 
   asyncPerformMany(items: Iterable<unknown>, handler: unknown, options?: unknown): unknown[] {
@@ -51,6 +48,15 @@ class PoolProcess extends ServiceProcess {
 
   async map(source: Source<unknown>, handler: unknown, options?: unknown): Promise<unknown[]> {
     return runMap(this.#scheduler, this.#prepareFanOut("map", source, handler, options), source);
+  }
+
+  async mapSettled(
+    source: Source<unknown>,
+    handler: unknown,
+    options?: unknown,
+  ): Promise<unknown[]> {
+    const submission = this.#prepareFanOut("mapSettled", source, handler, options);
+    return runMapSettled(this.#scheduler, submission, source);
   }
 
   stream(source: Source<unknown>, handler: unknown, options?: unknown): unknown {
@@ -79,6 +85,7 @@ class PoolProcess extends ServiceProcess {
 
   clear(reason?: unknown): number {
     const jobs = this.#scheduler.backlog.toArray();
+    for (const fanOut of [...this.#scheduler.fanOuts]) fanOut.poolCleared?.(reason);
     for (const job of jobs) job.cancel(reason);
     return jobs.length;
   }
@@ -97,18 +104,7 @@ class PoolProcess extends ServiceProcess {
   }
 
   idle(options?: WaitOptions): Promise<void> {
-    const scheduler = this.#scheduler;
-    return waitFor<void>("idle", options, (wait) => {
-      // A report may lead to new jobs, so the pool must still be idle after it.
-      const check = () => {
-        if (!wait.isPending) return;
-        if (scheduler.isIdle) afterReports(() => (scheduler.isIdle ? wait.resolve() : check()));
-        else scheduler.onIdle.add(check);
-      };
-      wait.dependsOn(() => this.blockers());
-      check();
-      return () => void scheduler.onIdle.delete(check);
-    });
+    return this.#scheduler.idleWaiters.wait(options, () => this.blockers());
   }
 
   readonly on: Pool["on"] = (type, listener) => this.#scheduler.reporter.events.on(type, listener);
@@ -126,12 +122,12 @@ class PoolProcess extends ServiceProcess {
     scheduler.reporter.stopReport = report;
     scheduler.cleanup.isExiting = true;
     scheduler.isDraining = !isPaused;
-    const notDue = backlog.delayed.filter((job) => job.attemptsMade === 0);
+    const notDue = backlog.delayed.filter((job) => job.isNotDue);
     scheduler.cancelForStop(isPaused ? backlog.toArray() : notDue);
     this.#stopProducers();
     // Waiting for the last handler must keep the process open, or `stop` might never resolve.
     holdProcess();
-    scheduler.onIdle.add(() => {
+    scheduler.idleWaiters.add(() => {
       releaseProcess();
       scheduler.close();
       report.sendSoon();
@@ -176,13 +172,17 @@ class PoolProcess extends ServiceProcess {
     }
   }
 
+  #prepare(method: SubmitMethod, handler: unknown, options: unknown): Submission {
+    return new Submission(method, handler, options, this.#scheduler.settings);
+  }
+
   #submitMany(
     method: SubmitMethod,
     items: Iterable<unknown>,
     handler: unknown,
     options: unknown,
-  ): PoolJob[] {
-    const submission = new Submission(method, handler, options);
+  ): JobActor[] {
+    const submission = this.#prepare(method, handler, options);
     return submit(this.#scheduler, submission, toItemArray(items, `${method}: items`));
   }
 
@@ -193,7 +193,7 @@ class PoolProcess extends ServiceProcess {
     options: unknown,
   ): Submission {
     checkSource(source, `${method}: source`);
-    const submission = new Submission(method, handler, options);
+    const submission = this.#prepare(method, handler, options);
     this.#scheduler.refuseIfStopping(submission.caller);
     return submission;
   }

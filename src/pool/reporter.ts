@@ -25,7 +25,10 @@ export class PoolReporter {
   }
 
   emit(job: JobActor, event: JobEvent | { type: "enqueued" | "abandoned" }): void {
-    if (this.events.hasListeners) this.events.emit({ job, pool: this.pool, ...event });
+    if (!this.events.hasListeners) return;
+    const { pool } = this;
+    if (event.type === "failed") this.events.emit({ job, pool, ...event, input: job.payload });
+    else this.events.emit({ job, pool, ...event });
   }
 
   /** Call it once the job's whole batch has been added, since a listener may submit or cancel. */

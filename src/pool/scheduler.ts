@@ -1,9 +1,10 @@
-import { type Blocker, type Caller, CleanupTracker } from "../actor/index.js";
+import { type Blocker, type Caller, CleanupTracker, IdleWaiters } from "../actor/index.js";
 import {
   type Checked,
   holdProcess,
   JobwardenError,
   nextMicrotask,
+  type RetryAfterError,
   releaseProcess,
 } from "../base/index.js";
 import type { SlotReleaseCause } from "../job/index.js";
@@ -12,12 +13,16 @@ import { Backlog } from "./backlog/backlog.js";
 import type { LazyJobSource } from "./lazy-job.js";
 import { refuseKeyDeadlock } from "./limits/key-deadlock.js";
 import { findHolders, PoolSlots } from "./limits/pool-slots.js";
-import { RateWindow } from "./limits/rate-window.js";
 import { RoomQueue } from "./limits/room-queue.js";
+import { Throttle } from "./limits/throttle.js";
 import type { poolChecks } from "./options.js";
 import type { JobOwner, PoolJob } from "./pool-job.js";
 import { type PoolIdentity, PoolReporter } from "./reporter.js";
-import type { SubmissionObserver } from "./submission.js";
+import {
+  type SubmissionObserver,
+  type SubmissionSettings,
+  toSubmissionSettings,
+} from "./submission.js";
 import { PoolSupervisor, type SupervisorOwner } from "./supervisor.js";
 import type { Worker } from "./worker.js";
 
@@ -27,15 +32,19 @@ export class Scheduler implements JobOwner, SupervisorOwner {
   readonly backlog: Backlog;
   readonly supervisor: PoolSupervisor = new PoolSupervisor(this);
   readonly slots: PoolSlots;
-  readonly rate: RateWindow | undefined;
+  readonly settings: SubmissionSettings;
+  /** Set if the pool has a rate, or has had a hold. */
+  throttle: Throttle | undefined;
+  /** The unfinished jobs that have a `unique` name. */
+  readonly uniqueJobs = new Map<string, PoolJob>();
   readonly room = new RoomQueue(() => this.vacancies());
   readonly abandonAfter: number;
   /** Counts the aborted handlers that have not returned. */
   readonly cleanup = new CleanupTracker();
-  /** Each is called once, when no job is left and no handler runs. */
-  readonly onIdle = new Set<() => void>();
+  /** Woken when no job is left and no handler runs. */
+  readonly idleWaiters = new IdleWaiters(() => this.unfinished === 0 && this.slots.taken === 0);
   /** The `map` and `stream` calls that are under way. */
-  readonly fanOuts = new Set<{ poolIsStopping(): void }>();
+  readonly fanOuts = new Set<{ poolIsStopping(): void; poolCleared?(reason: unknown): void }>();
   isPaused = false;
   /** True while a stopping pool is still finishing the work that it has accepted. */
   isDraining = false;
@@ -52,7 +61,8 @@ export class Scheduler implements JobOwner, SupervisorOwner {
     this.slots = new PoolSlots(options.size ?? 10, this.backlog.children, () =>
       this.dispatchSoon(),
     );
-    this.rate = options.rate && new RateWindow(options.rate, dispatch);
+    this.settings = toSubmissionSettings(options);
+    this.throttle = (options.rate ?? options.keyRate) && new Throttle(options, dispatch);
     this.abandonAfter = options.abandonAfter ?? 5000;
     this.maxWaiting = options.maxWaiting ?? Number.POSITIVE_INFINITY;
   }
@@ -66,19 +76,20 @@ export class Scheduler implements JobOwner, SupervisorOwner {
 
   /** Starts every job that can start, and wakes those who wait for room or for the pool to be idle. */
   dispatch(): void {
-    const { backlog, slots, rate } = this;
+    const { backlog, slots, throttle } = this;
     slots.resumeWaiting();
     while (!this.isPaused) {
       const loan = slots.free > 0 ? undefined : slots.findLoan();
       const job = slots.free > 0 ? backlog.first : loan?.job;
-      if (!job || rate?.isOpen() === false) break;
+      if (!job || throttle?.isOpen() === false) break;
+      if (throttle && this.delayForKey(job, throttle)) continue;
       if (!backlog.take(job)) continue;
-      rate?.reserve();
+      throttle?.reserve(job.key);
       this.running++;
       slots.take(this.supervisor.assign(job), loan?.lender);
     }
     if (this.room.hasWaiters) this.wakeRoomWaiters();
-    if (this.onIdle.size > 0 && this.isIdle) this.wakeIdleWaiters();
+    this.idleWaiters.wakeIfIdle();
   }
 
   /** Dispatches after the current synchronous code, which may be ending many more jobs. */
@@ -97,6 +108,18 @@ export class Scheduler implements JobOwner, SupervisorOwner {
     this.reporter.totals.retried++;
     this.backlog.requeue(job, delay);
     this.dispatchSoon();
+  }
+
+  hold(error: RetryAfterError, key: string | undefined): void {
+    this.throttle ??= new Throttle({}, () => this.dispatch());
+    this.throttle.hold(error, key);
+  }
+
+  unassign(job: PoolJob): void {
+    this.running--;
+    job.state = "waiting";
+    const hasNeverStarted = --job.attemptsMade + job.postponements === 0;
+    this.backlog.add(job, undefined, hasNeverStarted ? job.submission?.options.expires : undefined);
   }
 
   jobEnded(job: PoolJob, wasRunning: boolean): void {
@@ -130,10 +153,6 @@ export class Scheduler implements JobOwner, SupervisorOwner {
       this.reporter.emit(job, { type: "abandoned" });
     }
     this.dispatchSoon();
-  }
-
-  get isIdle(): boolean {
-    return this.unfinished === 0 && this.slots.taken === 0;
   }
 
   stats(): PoolStats {
@@ -172,7 +191,10 @@ export class Scheduler implements JobOwner, SupervisorOwner {
     const excess = this.waiting + jobs.length - this.maxWaiting;
     if (excess <= 0) return;
     const isDelayed = jobs[0]?.submission?.options.due !== undefined;
-    const startable = isDelayed ? 0 : Math.min(this.startable, this.backlog.countUnblocked(jobs));
+    const allowance = (key: string) => this.throttle?.keyAllowance(key) ?? Number.POSITIVE_INFINITY;
+    const startable = isDelayed
+      ? 0
+      : Math.min(this.startable, this.backlog.countUnblocked(jobs, allowance));
     if (Math.min(excess, jobs.length) <= startable) return;
     const state = `${this.waiting} jobs are waiting and maxWaiting is ${this.maxWaiting}`;
     const { label } = this.reporter.pool;
@@ -193,7 +215,7 @@ export class Scheduler implements JobOwner, SupervisorOwner {
   close(): void {
     this.isDraining = false;
     this.supervisor.shrink(0, "shutdown");
-    this.rate?.close();
+    this.throttle?.close();
   }
 
   /**
@@ -205,14 +227,23 @@ export class Scheduler implements JobOwner, SupervisorOwner {
     const job = backlog.readyCount === 1 ? backlog.first : undefined;
     const observer: LazyJobSource | undefined = job?.submission?.observer;
     if (!job || !observer?.takeLazyJob) return false;
-    if (this.isPaused || this.rate || this.room.hasWaiters || this.reporter.events.hasListeners)
-      return false;
+    if (this.isPaused || this.throttle?.limitsAllJobs) return false;
+    if (this.room.hasWaiters || this.reporter.events.hasListeners) return false;
     if (!this.slots.isFullWithoutLoans || !supervisor.canContinue(worker)) return false;
     const lazyJob = observer.takeLazyJob(job);
     if (!lazyJob) return false;
     this.unfinished++;
     this.running++;
     supervisor.continueWith(worker, lazyJob);
+    return true;
+  }
+
+  /** Delays a ready job whose key is on hold or has used up its rate. Returns whether it did. */
+  private delayForKey(job: PoolJob, throttle: Throttle): boolean {
+    const opening = throttle.findKeyOpening(job.key);
+    if (opening === undefined) return false;
+    this.backlog.delayUntil(job, opening);
+    job.submission?.observer?.jobThrottled?.(job);
     return true;
   }
 
@@ -223,13 +254,16 @@ export class Scheduler implements JobOwner, SupervisorOwner {
   /** How many new jobs would start at once. */
   private get startable(): number {
     if (this.isPaused || this.backlog.first) return 0;
-    return Math.max(0, Math.min(this.slots.free, this.rate?.allowance ?? Number.POSITIVE_INFINITY));
+    return Math.max(
+      0,
+      Math.min(this.slots.free, this.throttle?.allowance ?? Number.POSITIVE_INFINITY),
+    );
   }
 
   /** How many more jobs `maxWaiting` allows. */
   private vacancies(): number {
     if (this.maxWaiting > 0) return this.maxWaiting - this.waiting;
-    return this.rate?.isOpen() === false ? 0 : this.startable;
+    return this.throttle?.isOpen() === false ? 0 : this.startable;
   }
 
   private wakeRoomWaiters(): void {
@@ -243,11 +277,5 @@ export class Scheduler implements JobOwner, SupervisorOwner {
     if (this.backlog.delayed.some((job) => this.isWithin(job.submission?.caller))) return;
     const message = `Every job running in ${this.reporter.pool.label} is waiting for room in it`;
     stuck.at(-1)?.wake(new JobwardenError("DEADLOCK", message));
-  }
-
-  private wakeIdleWaiters(): void {
-    const waiters = [...this.onIdle];
-    this.onIdle.clear();
-    for (const waiter of waiters) waiter();
   }
 }

@@ -8,8 +8,16 @@ import {
   now,
   readOptions,
 } from "../base/index.js";
-import { Attempt, type Handler, type JobActor, refuseDelayWithAt } from "../job/index.js";
-import { type SubmitMethod, submitChecks } from "./options.js";
+import {
+  Attempt,
+  applyMiddleware,
+  type Context,
+  type Handler,
+  type JobActor,
+  type Middleware,
+  refuseDelayWithAt,
+} from "../job/index.js";
+import { type poolChecks, type SubmitMethod, submitChecks } from "./options.js";
 
 type AllChecks = typeof submitChecks.stream & typeof submitChecks.asyncPerformMany;
 
@@ -30,21 +38,56 @@ const DEFAULT_OPTIONS: ResolvedOptions = {
   backoff: exponential(100, 30_000),
 };
 
-function resolveOptions(method: SubmitMethod, options: unknown): ResolvedOptions {
+/** What a pool adds to every call. */
+export interface SubmissionSettings {
+  readonly defaults: ResolvedOptions;
+  readonly middleware: readonly Middleware[] | undefined;
+}
+
+/** The settings that follow from a pool's options. */
+export function toSubmissionSettings({
+  defaults,
+  middleware,
+}: Checked<typeof poolChecks>): SubmissionSettings {
+  return {
+    defaults: defaults ? { ...DEFAULT_OPTIONS, ...defaults } : DEFAULT_OPTIONS,
+    middleware: middleware?.length ? middleware : undefined,
+  };
+}
+
+function resolveOptions(
+  method: SubmitMethod,
+  options: unknown,
+  defaults: ResolvedOptions,
+): ResolvedOptions {
   const read = readOptions(method, options, submitChecks[method] as AllChecks);
   refuseDelayWithAt(method, read);
-  const resolved = Object.assign({ ...DEFAULT_OPTIONS }, read);
+  const resolved = Object.assign({ ...defaults }, read);
   const delay = read.at === undefined ? read.delay : read.at - Date.now();
-  const expire = isDate(read.expire) ? read.expire.getTime() - Date.now() : read.expire;
+  const given = resolved.expire;
+  const expire = isDate(given) ? given.getTime() - Date.now() : given;
   if (delay !== undefined && delay > 0) resolved.due = now() + delay;
   if (expire !== undefined) resolved.expires = now() + expire;
   return resolved;
+}
+
+/** Wraps a handler that takes only a context. Its middleware gets `undefined` as the input. */
+function applyMiddlewareWithoutInput(
+  middleware: readonly Middleware[],
+  handler: Handler<unknown>,
+): Handler<unknown> {
+  const wrapped = applyMiddleware(middleware, (_, ctx) =>
+    (handler as (ctx: Context) => unknown)(ctx),
+  );
+  return (ctx) => wrapped(undefined, ctx as Context);
 }
 
 /** Is told about every job of one call. */
 export interface SubmissionObserver {
   attemptStarted?(job: JobActor): void;
   attemptReleased?(): void;
+  /** The job was ready, and has been delayed by its key's rate or hold. Called during a dispatch. */
+  jobThrottled?(job: JobActor): void;
   jobEnded(job: JobActor): void;
 }
 
@@ -58,10 +101,19 @@ export class Submission {
   readonly caller: Caller | undefined = currentCaller();
   observer: SubmissionObserver | undefined = undefined;
 
-  constructor(method: SubmitMethod, handler: unknown, options: unknown) {
+  constructor(
+    method: SubmitMethod,
+    handler: unknown,
+    options: unknown,
+    { defaults, middleware }: SubmissionSettings,
+  ) {
     this.method = method;
     this.handler = callback(handler, "The handler");
-    this.options = options === undefined ? DEFAULT_OPTIONS : resolveOptions(method, options);
+    const needsResolving = options !== undefined || defaults.expire !== undefined;
+    this.options = needsResolving ? resolveOptions(method, options, defaults) : defaults;
+    if (!middleware) return;
+    const apply = this.hasInput ? applyMiddleware : applyMiddlewareWithoutInput;
+    this.handler = apply(middleware, this.handler);
   }
 
   /** Whether the handler takes an item before its context. */
@@ -76,21 +128,25 @@ export class Submission {
 
   /** Whether the call itself waits for these jobs. */
   get isFanOut(): boolean {
-    return this.method === "map" || this.method === "stream";
+    return this.method === "map" || this.method === "mapSettled" || this.method === "stream";
   }
 
   /** The cleanup tracker of the actor that owns these jobs, which counts their aborted handlers. */
   get cleanup(): CleanupTracker | undefined {
     const { caller } = this;
-    return !caller || this.isFireAndForget || this.options.link === false
-      ? undefined
-      : caller.cleanup;
+    if (!caller || this.isFireAndForget) return undefined;
+    // A job that callers share has no single owner.
+    return this.options.link === false || this.options.unique ? undefined : caller.cleanup;
   }
 
   /** The nearest running attempt that these jobs descend from. */
   get maker(): Attempt | undefined {
-    const { caller } = this;
-    if (!(caller instanceof Attempt)) return undefined;
-    return caller.hasEnded ? caller.maker : caller;
+    return findMaker(this.caller);
   }
+}
+
+/** The nearest running attempt that a caller is, or descends from. */
+export function findMaker(caller: Caller | undefined): Attempt | undefined {
+  if (!(caller instanceof Attempt)) return undefined;
+  return caller.hasEnded ? caller.maker : caller;
 }

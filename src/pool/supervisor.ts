@@ -1,5 +1,12 @@
 import { decideRestart, publishRestart } from "../actor/index.js";
-import { detached, List, nextMicrotask, nextTurn, shouldYield } from "../base/index.js";
+import {
+  detached,
+  List,
+  nextMicrotask,
+  nextTurn,
+  RetryAfterError,
+  shouldYield,
+} from "../base/index.js";
 import type { Attempt } from "../job/index.js";
 import type { LazyJob } from "./lazy-job.js";
 import type { PoolJob } from "./pool-job.js";
@@ -10,6 +17,8 @@ import { Worker, type WorkerOwner } from "./worker.js";
 export interface SupervisorOwner extends WorkerOwner {
   /** Puts a job back in the backlog, to start again after `delay`. */
   requeue(job: PoolJob, delay: number): void;
+  /** Starts no job of this key, or none at all, for as long as the error asks. */
+  hold(error: RetryAfterError, key: string | undefined): void;
 }
 
 /** Set during `beginHandlersAfter`. */
@@ -100,14 +109,19 @@ export class PoolSupervisor {
   restartOrFail(job: PoolJob, error: unknown): void {
     const policy = job.submission?.options;
     if (!policy) return;
-    const { label, attemptsMade: attempt } = job;
+    if (error instanceof RetryAfterError && error.hold) this.owner.hold(error, job.key);
+    const { label, attemptsMade: attempt, postponements } = job;
     const onBackoffError = (thrown: unknown) => job.report(`The backoff of ${label} threw`, thrown);
-    const crash = { label, reason: error, attempt, onBackoffError };
+    const crash = { label, reason: error, attempt, postponements, onBackoffError };
     const decision = detached(() => decideRestart(policy, crash));
     if ("error" in decision) return void job.fail(decision.error);
     // A backoff function is user code, and may have ended the job.
     if (job.isDown) return;
-    const { delay } = decision;
+    const { delay, isPostponed } = decision;
+    if (isPostponed) {
+      job.attemptsMade--;
+      job.postponements++;
+    }
     this.owner.requeue(job, delay);
     if (job.hasListeners) job.emit({ type: "retrying", attempt, error, delay });
   }

@@ -11,7 +11,7 @@ import {
 import type { PoolWorker } from "./api.js";
 import type { LazyJob } from "./lazy-job.js";
 import type { PoolSlotHolder, PoolSlots } from "./limits/pool-slots.js";
-import type { RateWindow } from "./limits/rate-window.js";
+import type { Throttle } from "./limits/throttle.js";
 import type { PoolJob } from "./pool-job.js";
 import type { PoolReporter } from "./reporter.js";
 import type { Submission, SubmissionObserver } from "./submission.js";
@@ -21,17 +21,22 @@ export interface WorkerOwner {
   readonly reporter: PoolReporter;
   readonly supervisor: { replaceWorker(worker: Worker, reason: unknown, exit: () => void): void };
   readonly slots: PoolSlots;
-  readonly rate: RateWindow | undefined;
+  readonly throttle: Throttle | undefined;
   readonly abandonAfter: number;
   readonly cleanup: CleanupTracker;
   dispatch(): void;
   lazyJobFinished(): void;
+  /** Puts back a job whose handler was never called, as if it had not been given a worker. */
+  unassign(job: PoolJob): void;
   /** `job` is undefined after a lazy job. */
   workerReleased(worker: Worker, job: PoolJob | undefined, cause: SlotReleaseCause): void;
 }
 
 /** An abandoned handler can still throw after its worker has moved on to other jobs. */
 const jobsOfFailedAttempts = new WeakMap<Attempt, PoolJob>();
+
+/** Ends an attempt whose job was put on hold between getting its worker and the call of its handler. */
+const ON_HOLD = Symbol("on hold");
 
 /** Calls a job's handler, in the async context of whoever submitted the job. */
 function callHandler(attempt: Attempt, submission: Submission, job: PoolJob | LazyJob): void {
@@ -42,7 +47,7 @@ function callHandler(attempt: Attempt, submission: Submission, job: PoolJob | La
     attempt,
     submission.handler,
     hasInput ? job.payload : NO_INPUT,
-    new AttemptContext(attempt, job).expose(),
+    new AttemptContext(attempt, job, options.attempts).expose(),
     options.timeout,
   );
 }
@@ -85,8 +90,7 @@ export class Worker
 
   /** Takes a job and attaches to its proxy. The handler is not called until `begin`. */
   assign(job: PoolJob): Attempt {
-    const { submission } = job;
-    this.attempt = new Attempt(this, job.attemptsMade + 1, submission?.maker, submission?.cleanup);
+    this.attempt = new Attempt(this, job.attemptsMade + 1, job.maker, job.submission?.cleanup);
     this.hasBegun = false;
     this.attach(job);
     return this.attempt;
@@ -105,8 +109,10 @@ export class Worker
     const { realJob: job, attempt } = this;
     const submission = job?.submission;
     if (!job || !attempt || !submission) return;
+    const { throttle } = this.owner;
+    if (throttle?.isHeld(job.key)) return attempt.abort(ON_HOLD);
     this.hasBegun = true;
-    this.owner.rate?.settle(true);
+    throttle?.settle(job.key, true);
     this.observer = submission.observer;
     this.observer?.attemptStarted?.(job);
     if (job.hasListeners && !attempt.hasEnded) {
@@ -154,7 +160,10 @@ export class Worker
     const job = this.job as PoolJob;
     if (failed) jobsOfFailedAttempts.set(this.attempt as Attempt, job);
     if (job.isDown) return;
-    if (failed) job.proxy.attemptFailed(result);
+    if (result === ON_HOLD) {
+      job.proxy.detach();
+      owner.unassign(job);
+    } else if (failed) job.proxy.attemptFailed(result);
     else job.proxy.attemptFinished(result);
   }
 
@@ -163,7 +172,7 @@ export class Worker
     // The report comes first, because telling the observer may complete a stop.
     if (job && cause === "abandoned") owner.reporter.reportAbandoned(job, attempt?.failure?.reason);
     this.realJob = this.attempt = this.observer = undefined;
-    if (!this.hasBegun) owner.rate?.settle(false);
+    if (!this.hasBegun) owner.throttle?.settle(job?.key, false);
     observer?.attemptReleased?.();
     owner.workerReleased(this, job, cause);
   }

@@ -14,9 +14,10 @@ import {
   record,
   wholeNumber,
 } from "../base/index.js";
+import { type Middleware, middlewareList } from "../job/index.js";
 import type { Store } from "../store/index.js";
 import type { GivenTasks } from "./tasks/inference.js";
-import type { UntypedTasks } from "./tasks/task.js";
+import type { MiddlewareContext, UntypedTasks } from "./tasks/task.js";
 
 /** Options of `createQueue`. `Schemas` and `Inputs` only serve type inference: leave them out. */
 export interface QueueOptions<
@@ -31,6 +32,8 @@ export interface QueueOptions<
   tasks?: GivenTasks<Tasks, App, Schemas, Inputs> | undefined;
   /** What handlers get as `ctx.app`. */
   app?: App;
+  /** Wraps each attempt of every task, in this process. The first is outermost. Default: none. */
+  middleware?: ReadonlyArray<Middleware<MiddlewareContext<NoInfer<App>>>> | undefined;
   /** False makes a missing store `NOT_FOUND` instead of creating it. Default: true. */
   create?: boolean | undefined;
   /**
@@ -87,6 +90,7 @@ const queueChecks = {
   ),
   tasks: record,
   app: anything,
+  middleware: middlewareList,
   create: flag,
   migrate: flag,
   maxSize: wholeNumber(1),

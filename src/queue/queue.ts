@@ -1,6 +1,6 @@
 import { type StopOptions, waitForService } from "../actor/index.js";
 import { duration, endsWithin, now, readOptions } from "../base/index.js";
-import { setKnownTasks } from "../job/index.js";
+import { applyMiddleware, setKnownTasks } from "../job/index.js";
 import { broadcast } from "./admin/broadcast.js";
 import { reset, setPaused } from "./admin/controls.js";
 import { health } from "./admin/health.js";
@@ -80,7 +80,11 @@ export async function openQueue(
   { wrapHandler, ignoresTransactions }: Variations = {},
 ): Promise<Queue> {
   const read = readQueueOptions(options);
-  const tasks = new TaskRegistry(read.tasks, wrapHandler);
+  const tasks = new TaskRegistry(
+    read.tasks,
+    (handler) =>
+      applyMiddleware(read.middleware ?? [], wrapHandler?.(handler) ?? handler) as typeof handler,
+  );
   const { store: given = DEFAULT_STORE, create = true, migrate } = read;
   await loadTracing();
   const store =

@@ -39,7 +39,8 @@ export interface RateLimit {
  *    blocks only the jobs of its own queue and task.
  * 3. An admitted job holds the key, and becomes ready. If its `rate` is used up, it is delayed
  *    instead until the oldest counted claim lapses, and then parks again. A claim that uses up the
- *    rate of another ready job of the key delays that job in the same way.
+ *    rate of another ready job of the key delays that job in the same way, and so does a `Report`
+ *    that puts the key on hold.
  * 4. A job keeps its turn and hold through retries, releases and rescues. It gives both up when it
  *    has ended and has no lease, or when it is blocked, debounced, retried by hand or removed. If
  *    it still has a lease when it is retried or removed, that lease keeps the hold.
@@ -100,6 +101,16 @@ export interface NewJob extends JobFields {
    *   not lax.
    */
   uniqueMode: "keep" | "debounce" | "rerun";
+  /**
+   * Makes the job take part in its unique name's period, which remembers one job's id for a time.
+   *
+   * - While the name has a period, this job is not added. Unless there is an unfinished job to return,
+   *   the remembered id is returned, even if that job has been removed.
+   * - Otherwise, if this is more than 0, a period of so many milliseconds begins for the id that is returned.
+   *
+   * It is given only in the mode `keep`, and to no job that is among another's `siblings`.
+   */
+  uniqueFor?: number;
   notes: Pairs;
   /** The ids of parents that are already stored, without repeats. */
   parents: number[];
@@ -181,6 +192,8 @@ export interface JobUpdate {
    * counts as not applied.
    */
   step?: [name: string, json: string];
+  /** If `step` is new, and the job is delayed and has a step of this name, the job becomes due now. */
+  wakeIfStep?: string;
 }
 
 /**
@@ -250,6 +263,8 @@ export interface JobRecord extends JobFields, Omit<JobOutcome, "overdue" | "isCu
   claims: number;
   /** How often its worker was lost. */
   losses: number;
+  /** How often a report has postponed it since it was added or last retried by hand. */
+  postponements?: number;
   progress: number;
   notes: Pairs;
   steps: Pairs;
@@ -277,4 +292,13 @@ export interface JobFilter {
   /** Has a note with one of these names. */
   notes?: string[];
   batch?: string;
+  /** Has a key with one of these names. */
+  keys?: string[];
+  /** Has a unique name for which `toUniqueKey` gives one of these. */
+  uniqueKeys?: string[];
+}
+
+/** The part of a unique name after its first tab, or all of it if it has none. The queue puts the task before that. */
+export function toUniqueKey(uniqueName: string): string {
+  return uniqueName.slice(uniqueName.indexOf("\t") + 1);
 }

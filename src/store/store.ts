@@ -89,9 +89,9 @@ export interface Store extends AsyncDisposable {
   /** True if it runs in this process, so that a reply cannot be lost and `enqueue` needs no token. */
   readonly isLocal: boolean;
   /**
-   * 2 if the store supports `ReleaseCause` and `only.reopen`, and passes all of `storeConformance`.
-   * If it is left out, the queue does not rely on those, nor on any other optional field or
-   * operation.
+   * 2 if the store supports every optional field of the data that it is given, and passes all of
+   * `storeConformance`. If it is left out, the queue relies on no optional field or operation, and refuses
+   * the features that need one.
    */
   readonly version?: number;
 
@@ -130,8 +130,8 @@ export interface Store extends AsyncDisposable {
   cancel(ids: number[], reason: Encoded): Promise<number[]>;
   /**
    * Makes each job wait as if it had never started, from now unless `runAt` is given, and counts a
-   * retry and a requeue. It clears the job's result, progress, spent attempts and losses. It clears
-   * the expiry unless the job was waiting and had never started, and the steps if the job had
+   * retry and a requeue. It clears the job's result, progress, spent attempts, losses and
+   * postponements. It clears the expiry unless the job was waiting and had never started, and the steps if the job had
    * finished.
    *
    * It refuses, in this order: `missing`, `running`, `unknown-parent`, `cycle`, `not-unique` (the
@@ -144,7 +144,8 @@ export interface Store extends AsyncDisposable {
   /**
    * Examines a bounded number of jobs that ended in `state` at least `age` ago, and removes those that
    * have no lease, and no child or reader that is stored and not finished. Call it again with `cursor`
-   * until that is null. It also drops lapsed locks, tokens and rate counts, and history older than a day.
+   * until that is null. It also drops lapsed locks, tokens, rate counts and unique periods, and history
+   * older than a day.
    */
   prune(
     state: "finished" | "failed" | "cancelled",

@@ -1,6 +1,6 @@
 // The data that passes between a worker and the store: reports, claims, heartbeats and commands.
 import type { Encoded } from "../base/index.js";
-import type { Claim, JobFields, RateLimit } from "./job-data.js";
+import type { Claim, JobFields, Pairs, RateLimit } from "./job-data.js";
 
 /**
  * A worker's report of how a claim ended. Every report ends the claim's lease.
@@ -10,13 +10,41 @@ import type { Claim, JobFields, RateLimit } from "./job-data.js";
  * `delay`. Both count a requeue, which puts the job behind the others that fall due at the same
  * time.
  */
-export type Report = Claim &
-  (
+export type Report = Claim & { hold?: Hold } & (
     | { type: "finished"; result: Encoded }
     | { type: "failed"; error: string }
     | { type: "retry"; error: string; delay: number }
-    | { type: "release"; delay: number; cause?: ReleaseCause }
+    | {
+        type: "release";
+        delay: number;
+        cause?: ReleaseCause;
+        /** Counts a postponement. */
+        isPostponed?: true;
+        /** If the job has a step of this name, `delay` counts as 0. */
+        unlessStep?: string;
+      }
   );
+
+/**
+ * Keeps the jobs of the reported job's key or task from starting for `duration` milliseconds. It is stored
+ * as the lock that `toHoldName` names, with the owner `HOLD_OWNER`, and never shortens an earlier hold. It is
+ * applied before the rest of its report, and only if the job is running under the report's claim.
+ */
+export interface Hold {
+  scope: "key" | "task";
+  duration: number;
+}
+
+/** The names of the locks that stand for holds start with this. */
+export const HOLD_PREFIX = "jobwarden:hold:";
+
+/** The owner of those locks. */
+export const HOLD_OWNER = "RetryAfterError";
+
+/** The name of the lock that stands for a hold on a key or a task. */
+export function toHoldName(scope: Hold["scope"], name: string): string {
+  return `${HOLD_PREFIX}${scope}:${name}`;
+}
 
 /**
  * Why a worker releases a job that did not ask for it. Such a job keeps its `runAt`, and so its
@@ -48,7 +76,7 @@ export const SUSPECT_LOSSES = 2;
 /**
  * Which jobs to claim. The store scans the ready jobs of these tasks, in those of the queues that
  * are not paused, in claim order: highest priority first, then earliest `runAt`, fewest requeues
- * and lowest id. It skips a job that is overdue or that a limit rules out. A job that a key admits
+ * and lowest id. It skips a job that is overdue, or that a limit or its task's hold rules out. A job that a key admits
  * because of this claim is left for the next claim.
  *
  * Of the jobs that it has picked, it keeps only the first of each key that has a rate. It then
@@ -93,6 +121,9 @@ export interface ClaimRequest {
   maxBytes?: number;
 }
 
+/** A claimed job comes with its notes if their names and texts have at most this many bytes. */
+export const MAX_CLAIMED_NOTES = 4096;
+
 /** A job as its worker gets it. */
 export interface ClaimedJob
   extends Claim,
@@ -105,6 +136,10 @@ export interface ClaimedJob
   lender: number | null;
   /** Set if it must not wait for a slot: it has an expiry and had never started, or its key has a rate. */
   mustStartNow?: true;
+  /** Left out if 0. */
+  postponements?: number;
+  /** By name. Left out if it has none. Null if they exceed `MAX_CLAIMED_NOTES`, so the worker must read them. */
+  notes?: Pairs | null;
   /** Set if it had ended, and `reopen` has retried it. */
   wasReopened?: true;
 }
@@ -121,8 +156,8 @@ export interface Exchanged {
   /** Whether `advance` has work left. */
   more: boolean;
   /**
-   * The next time at which a delay ends, a job expires or a rate that held a job back has room. It
-   * may be too early.
+   * The next time at which a delay ends, a job expires, or a rate or hold that kept a job back lets
+   * it start. It may be too early.
    */
   nextDue: number | null;
   /** Set if `takeEndings` has something to give. */

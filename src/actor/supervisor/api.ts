@@ -16,9 +16,14 @@ export interface SupervisorOptions extends RestartOptions {
   onError?: ((error: unknown, childId: string) => unknown) | undefined;
 }
 
-/** Starts children in order, restarts those that exit, and stops them in reverse. */
-export interface Supervisor extends Service {
+/**
+ * Starts children in order, restarts those that exit, and stops them in reverse. `Children` has the type of
+ * each child that it was started with, by id.
+ */
+export interface Supervisor<Children = unknown> extends Service {
   /** The process of a child, if it is running. */
+  child<Id extends keyof Children & string>(id: Id): Children[Id] | undefined;
+  /** The process of a child whose type is not known from the specs, such as one that was added later. */
   child<Found extends Ref = Ref>(id: string): Found | undefined;
   /** Adds a child after the others and starts it. If it fails to start, it is not added. */
   addChild(spec: ChildSpec): Promise<void>;

@@ -7,7 +7,7 @@ import {
   readOptions,
   text,
 } from "../../base/index.js";
-import { type Self, type SpawnOptions, spawnChecks } from "../actor.js";
+import { type ActorRef, type Self, type SpawnOptions, spawnChecks } from "../actor.js";
 import type { Service } from "../service.js";
 import type { RestartType } from "./restart-policy.js";
 
@@ -34,6 +34,17 @@ interface ServiceSpec extends CommonSpec {
 
 /** A supervisor's child, as data: an actor (`run`) or a service (`start`). */
 export type ChildSpec = ActorSpec | ServiceSpec;
+
+type ProcessOf<Spec> = Spec extends { start(): infer Started }
+  ? Awaited<Started>
+  : Spec extends { run(self: Self<infer Message>): unknown }
+    ? ActorRef<Message>
+    : never;
+
+/** The process that each of these specs starts, by id. A spec whose id is not a literal type is left out. */
+export type ChildrenOf<Specs extends readonly ChildSpec[]> = {
+  [Spec in Specs[number] as string extends Spec["id"] ? never : Spec["id"]]: ProcessOf<Spec>;
+};
 
 const commonChecks = {
   id: text,

@@ -1,4 +1,4 @@
-// Applies `attempts`, `backoff` and restart limits, to decide whether and when something that failed runs
+// Applies `attempts`, `backoff`, postponements and restart limits, to decide whether and when something that failed runs
 // again. It serves a supervisor's children, `createJob`, a pool's jobs and stored jobs. For a stored job,
 // see also `JobExecutor.forbidRetry` and, if its worker is lost, `chooseRescueTransition`.
 import {
@@ -13,7 +13,9 @@ import {
   limit,
   now,
   period,
+  plural,
   type Report,
+  RetryAfterError,
 } from "../../base/index.js";
 import { isNormalExit } from "../process.js";
 
@@ -29,6 +31,8 @@ export function needsRestart(type: RestartType, reason: unknown): boolean {
 export interface RestartPolicy {
   /** For a job with a handler: how many attempts it may make in all. */
   readonly attempts?: number;
+  /** For a job with a handler: how often a `RetryAfterError` may spend no attempt. */
+  readonly maxPostponements?: number;
   /** For something long-lived: how many restarts it may have in a window of time. */
   readonly intensity?: RestartIntensity;
   /** Default: no wait. */
@@ -42,18 +46,40 @@ export interface Crash {
   readonly reason: unknown;
   /** Which attempt failed, from 1. */
   readonly attempt: number;
+  /** How often the job has been postponed before. */
+  readonly postponements?: number;
   /** Gets the error of a backoff function that throws. */
   readonly onBackoffError: Report;
 }
 
-/** Restart after `delay` milliseconds, or give up with `error`. */
-export type RestartDecision = { delay: number } | { error: unknown };
+/** Restart after `delay` milliseconds, or give up with `error`. A job that is postponed spends no attempt. */
+export type RestartDecision = { delay: number; isPostponed?: true } | { error: unknown };
+
+/** The default of `maxPostponements`. */
+export const MAX_POSTPONEMENTS = 100;
+
+/**
+ * Past `maxPostponements`, a `RetryAfterError` spends an attempt like any other error. It never becomes the
+ * job's own error, or a job that awaits this one would be postponed by it.
+ */
+function decidePostponement(
+  { attempts = 1, maxPostponements = MAX_POSTPONEMENTS }: RestartPolicy,
+  { label, attempt, postponements = 0 }: Crash,
+  cause: RetryAfterError,
+): RestartDecision {
+  const { delay } = cause;
+  if (postponements < maxPostponements) return { delay, isPostponed: true };
+  if (attempt < attempts) return { delay };
+  const message = `${label} has no attempts left, and maxPostponements allows only ${plural(maxPostponements, "postponement")}`;
+  return { error: new JobwardenError("RESTART_LIMIT", message, { cause }) };
+}
 
 /** Applies a policy to a crash. */
 export function decideRestart(policy: RestartPolicy, crash: Crash): RestartDecision {
   const { attempts, intensity, backoff = 0 } = policy;
   const { reason, attempt } = crash;
   const isJob = attempts !== undefined;
+  if (isJob && reason instanceof RetryAfterError) return decidePostponement(policy, crash, reason);
   if (isJob && (attempt >= attempts || hasCode(reason, "FATAL"))) return { error: reason };
   const limitError = intensity?.record(crash);
   if (limitError) return { error: limitError };

@@ -28,7 +28,7 @@ import { type Blocker, checkForDeadlock } from "../wait/deadlock.js";
 import { waitForService } from "../wait/wait.js";
 import type { Supervisor, SupervisorOptions } from "./api.js";
 import { Child, type ChildOwner } from "./child.js";
-import type { ChildSpec } from "./child-spec.js";
+import type { ChildrenOf, ChildSpec } from "./child-spec.js";
 import { publishRestart } from "./restart-event.js";
 import {
   decideRestart,
@@ -359,10 +359,10 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
  * await app.stop();
  * ```
  */
-export async function supervise(
-  children: readonly ChildSpec[],
+export async function supervise<const Specs extends readonly ChildSpec[]>(
+  children: Specs,
   options?: SupervisorOptions,
-): Promise<Supervisor> {
+): Promise<Supervisor<ChildrenOf<Specs>>> {
   if (!Array.isArray(children)) throw invalid("supervise: children", "an array", children);
   const supervisor = new SupervisorProcess(options);
   // Until the boot is over nobody else has a handle with which to stop it.
@@ -382,5 +382,5 @@ export async function supervise(
     link.disconnect();
     if (starter?.booting === supervisor) starter.booting = undefined;
   }
-  return supervisor;
+  return supervisor as Supervisor as Supervisor<ChildrenOf<Specs>>;
 }

@@ -1,4 +1,5 @@
 import { FatalError, JobwardenError } from "../errors.js";
+import { RetryAfterError } from "../retry-after.js";
 import { inheritsFromError, readField } from "../type-guards.js";
 
 /**
@@ -17,6 +18,7 @@ export interface ErrorData {
 /** Subclasses come before the classes that they extend. */
 const BASES: Record<string, { prototype: Error }> = {
   FatalError,
+  RetryAfterError,
   JobwardenError,
   AggregateError,
   EvalError,

@@ -18,21 +18,22 @@ const MAX_RUNNERS = 1024;
 
 type Task = TaskMap[string];
 
-/** A task's handler, whether the task is a function or an object with `run`. */
+/** A task's handler, whether the task is a function or an object with `run` or `runMany`. */
 export function getHandler(task: Task | undefined): ((...args: never[]) => unknown) | undefined {
-  const handler = typeof task === "function" ? task : task?.run;
+  const handler = typeof task === "function" ? task : (task?.run ?? task?.runMany);
   return typeof handler === "function" ? handler : undefined;
 }
 
 function withHandler(task: Task, run: unknown): unknown {
   if (typeof task === "function") return run;
+  const field = task.run ? "run" : "runMany";
   const prototype = Object.getPrototypeOf(task);
-  if (prototype === Object.prototype || prototype === null) return { ...task, run };
+  if (prototype === Object.prototype || prototype === null) return { ...task, [field]: run };
   // A copy of an instance would lose its private fields, which its getters and methods may read.
   return new Proxy(Object.create(prototype), {
     get(_, name) {
-      const member = name === "run" ? run : Reflect.get(task, name);
-      const isMethod = typeof member === "function" && name !== "run" && name !== "schema";
+      const member = name === field ? run : Reflect.get(task, name);
+      const isMethod = typeof member === "function" && name !== field && name !== "schema";
       return isMethod ? member.bind(task) : member;
     },
   });
@@ -56,7 +57,8 @@ export function isolateTasks(
     const handler = getHandler(task);
     // A class is passed on unchanged, for the queue to refuse. So is a handler that is already
     // isolated.
-    const shouldIsolate = handler && !handler.prototype?.run && !handlerHosts.has(handler);
+    const isClass = handler?.prototype?.run ?? handler?.prototype?.runMany;
+    const shouldIsolate = handler && !isClass && !handlerHosts.has(handler);
     return [name, shouldIsolate ? withHandler(task, runners.task(name)) : task];
   });
   return {

@@ -9,7 +9,9 @@ import {
   NO_INPUT,
   type Remote,
 } from "../../job/index.js";
-import { type CallFields, HAS_BRIDGE, HAS_INPUT, STORES_RESULT } from "../channel/protocol.js";
+import { unpackBatchResults } from "../channel/batch-results.js";
+import { encodeDetails } from "../channel/context-details.js";
+import { type CallFields, HAS_INPUT, STORES_RESULT } from "../channel/protocol.js";
 
 /** The current owner of a call: the isolate's waiting list, or a runner. */
 export interface CallHolder {
@@ -69,6 +71,12 @@ export class Call {
     return this.transfers !== undefined || this.losses > 0;
   }
 
+  /** Whether the call is a task's `runMany`. */
+  get #isBatch(): boolean {
+    const { job } = this;
+    return job?.storesResult === true && job.stored?.jobs !== undefined;
+  }
+
   /** Aborts the call when its context aborts, or at once if the context has already aborted. */
   linkToContext(): void {
     // A copy of a context may have a signal of its own.
@@ -80,13 +88,11 @@ export class Call {
     const { sequence, name, ctx, input, job } = this;
     const id = String(ctx?.id ?? `call-${++lastDirectCallId}`);
     const attempt = Number(ctx?.attempt ?? 1);
-    const flags =
-      (input === NO_INPUT ? 0 : HAS_INPUT) |
-      (job?.bridge ? HAS_BRIDGE : 0) |
-      (job?.storesResult ? STORES_RESULT : 0);
+    const flags = (input === NO_INPUT ? 0 : HAS_INPUT) | (job?.storesResult ? STORES_RESULT : 0);
+    const details = encodeDetails(ctx ?? {}, job?.stored);
     return input === NO_INPUT || input === undefined
-      ? [sequence, name, id, attempt, flags]
-      : [sequence, name, id, attempt, flags, input];
+      ? [sequence, name, id, attempt, flags, details]
+      : [sequence, name, id, attempt, flags, details, input];
   }
 
   /** Records where the attempt runs, for `job.pid` and `job.sendSignal`. */
@@ -144,6 +150,6 @@ export class Call {
     if (this.#attempt) this.#attempt.remote = undefined;
     if (this.aborted) this.#reject(this.aborted.reason);
     else if (failed) this.#reject(result);
-    else this.#resolve(result);
+    else this.#resolve(this.#isBatch ? unpackBatchResults(result) : result);
   }
 }

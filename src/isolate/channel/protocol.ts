@@ -10,10 +10,19 @@ export interface Setup {
 
 /** A bit of a call's `flags`: the handler is given an input before its context. */
 export const HAS_INPUT = 1;
-/** A bit of a call's `flags`: the job's owner answers `bridge` requests. */
-export const HAS_BRIDGE = 2;
 /** A bit of a call's `flags`: the result will be stored, because the call runs a stored job. */
-export const STORES_RESULT = 4;
+export const STORES_RESULT = 2;
+
+/** The rest of a call's context, as JSON. A field that has its usual value is left out. */
+export interface CallDetails {
+  /** 0 stands for no limit. Usually 1. */
+  attempts?: number;
+  index?: number;
+  /** Encoded. Usually there are none. */
+  notes?: string;
+  /** Set for a stored job, whose owner answers `bridge` requests. `jobs` is encoded. */
+  stored?: { task: string; queue: string; jobs?: string };
+}
 
 /** A call as it is sent to a runner. `sequence` numbers the calls of that runner. */
 export type CallFields = [
@@ -22,6 +31,7 @@ export type CallFields = [
   id: string,
   attempt: number,
   flags: number,
+  details: CallDetails | null,
   input?: unknown,
 ];
 

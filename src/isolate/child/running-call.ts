@@ -1,10 +1,4 @@
-import {
-  encodeThrown,
-  ignore,
-  record,
-  resultRefused,
-  withoutUnstorable,
-} from "../../base/index.js";
+import { encodeThrown, ignore, resultRefused, withoutUnstorable } from "../../base/index.js";
 import {
   Attempt,
   AttemptContext,
@@ -12,18 +6,17 @@ import {
   type Bridge,
   type Context,
   type ContextJob,
+  mergeNotes,
   NO_INPUT,
   type Notes,
   type Outcome,
   StoredContext,
+  type StoredContextJob,
+  type StoredFields,
 } from "../../job/index.js";
-import {
-  type CallFields,
-  cloneError,
-  HAS_BRIDGE,
-  HAS_INPUT,
-  STORES_RESULT,
-} from "../channel/protocol.js";
+import { packBatchResults } from "../channel/batch-results.js";
+import { decodeDetails } from "../channel/context-details.js";
+import { type CallFields, cloneError, HAS_INPUT, STORES_RESULT } from "../channel/protocol.js";
 import { isSmallJson } from "../channel/small-json.js";
 import { getTransferList } from "../channel/transfer.js";
 import type { BridgeClient } from "./bridge-client.js";
@@ -50,7 +43,11 @@ export class RunningCall implements AttemptHost, ContextJob {
   readonly storesResult: boolean;
   readonly sequence: number;
   readonly id: string;
+  readonly index: number | undefined;
+  readonly stored: StoredFields | undefined;
   readonly bridge: Bridge | undefined;
+  notes: Readonly<Notes>;
+  readonly #attempts: number;
   readonly attempt: Attempt;
   readonly #runner: LoadedRunner;
   readonly #name: string;
@@ -62,17 +59,22 @@ export class RunningCall implements AttemptHost, ContextJob {
   #isAbortReason = false;
   #percent = -1;
 
-  constructor(runner: LoadedRunner, [sequence, name, id, attempt, flags, input]: CallFields) {
+  constructor(runner: LoadedRunner, fields: CallFields) {
+    const [sequence, name, id, attempt, flags, details, input] = fields;
+    const { attempts, index, notes, stored } = decodeDetails(details);
+    this.#attempts = attempts;
+    this.index = index;
+    this.notes = notes;
+    this.stored = stored;
     this.#runner = runner;
     this.sequence = sequence;
     this.storesResult = (flags & STORES_RESULT) !== 0;
     this.id = id;
     this.#name = name;
     this.#input = flags & HAS_INPUT ? input : NO_INPUT;
-    this.bridge =
-      flags & HAS_BRIDGE
-        ? (method, args) => runner.bridgeClient.request(sequence, method, args)
-        : undefined;
+    this.bridge = stored
+      ? (method, args) => runner.bridgeClient.request(sequence, method, args)
+      : undefined;
     this.attempt = new Attempt(this, attempt);
   }
 
@@ -94,12 +96,13 @@ export class RunningCall implements AttemptHost, ContextJob {
   }
 
   addNotes(fields: Notes): void {
-    record(fields, "note: fields");
+    const notes = mergeNotes(this.notes, fields);
     try {
       this.#runner.parent.send(["note", this.sequence, fields]);
     } catch (error) {
       throw cloneError("A note", error);
     }
+    this.notes = notes;
   }
 
   setProgress(percent: number): void {
@@ -147,8 +150,8 @@ export class RunningCall implements AttemptHost, ContextJob {
   #createContext(): Context {
     const { attempt, bridge, app } = this;
     return bridge
-      ? new StoredContext(attempt, this, bridge, app).expose()
-      : new AttemptContext(attempt, this).expose();
+      ? new StoredContext(attempt, this as StoredContextJob, this.#attempts, app).expose()
+      : new AttemptContext(attempt, this, this.#attempts).expose();
   }
 
   #sendOutcome(): void {
@@ -162,7 +165,7 @@ export class RunningCall implements AttemptHost, ContextJob {
       ]);
     }
     try {
-      this.#sendResult(result);
+      this.#sendResult(this.storesResult && this.stored?.jobs ? packBatchResults(result) : result);
     } catch (cause) {
       const error = cloneError(`The result of "${this.#name}"`, cause);
       if (this.bridge) this.bridge("forbidRetry", []).catch(ignore);

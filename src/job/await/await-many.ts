@@ -1,5 +1,6 @@
 import { type WaitOptions, waitFor } from "../../actor/index.js";
 import { hasMethods, invalid, printError, toItemArray } from "../../base/index.js";
+import { recordFailedItem } from "../failed-item.js";
 import type { Job } from "../job.js";
 import { JobActor, type Watcher } from "../job-actor.js";
 
@@ -59,6 +60,9 @@ export function awaitMany(given: Iterable<Job>, options?: WaitOptions): Promise<
     const watcher: Watcher = {
       caller: wait.caller,
       jobEnded(job) {
+        if (!failed && job.state === "failed") {
+          recordFailedItem(job.error, job.payload, jobs.indexOf(job));
+        }
         failed ||= !job.isFinished;
         if (failed) wait.reject(job.error);
         else advance();

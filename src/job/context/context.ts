@@ -10,6 +10,12 @@ export interface Context {
   readonly id: string;
   /** Which attempt this is, from 1. */
   readonly attempt: number;
+  /** How many attempts the job may make. This is its last if `attempt` equals that. */
+  readonly attempts: number;
+  /** The position of the job's item in its `map`, `stream` or `Many` call on a pool, from 0. Otherwise undefined. */
+  readonly index: number | undefined;
+  /** The job's notes as they are now, with those of earlier attempts. */
+  readonly notes: Readonly<Notes>;
   /** Aborts when the attempt is cancelled, times out, fails or loses its worker. */
   readonly signal: AbortSignal;
   /** Merges fields into the job's notes; null or undefined removes one. */
@@ -21,10 +27,27 @@ export interface Context {
 /** A job's work. It returns a value, a promise or an Effect. */
 export type Handler<Input, Returned = unknown> = (input: Input, ctx: Context) => Returned;
 
+/** One of the jobs that a call of `runMany` serves. */
+export interface BatchedJob extends Pick<Context, "id" | "attempt" | "attempts" | "notes"> {
+  readonly queue: string;
+}
+
+/** What only the context of a stored job tells. */
+export interface StoredFields {
+  readonly task: string;
+  readonly queue: string;
+  /** Set in a call of `runMany`. */
+  readonly jobs?: readonly BatchedJob[] | undefined;
+}
+
 /** The job, as its context sees it. */
 export interface ContextJob {
   readonly id: string;
+  readonly index?: number | undefined;
+  readonly notes: Readonly<Notes>;
   /** Set for a stored job, whose context can do more. */
+  readonly stored?: StoredFields | undefined;
+  /** Set with `stored`. */
   readonly bridge?: Bridge | undefined;
   /** True for a stored job whose handler is itself isolated, so that what the runner returns is stored. */
   readonly storesResult?: boolean;
@@ -75,8 +98,10 @@ const GETTERS_AS_FIELDS: ProxyHandler<AttemptContext> = {
 export class AttemptContext implements Context {
   readonly #attempt: Attempt;
   readonly #job: ContextJob;
+  readonly #attempts: number;
 
-  constructor(attempt: Attempt, job: ContextJob) {
+  constructor(attempt: Attempt, job: ContextJob, attempts: number) {
+    this.#attempts = attempts;
     this.#attempt = attempt;
     this.#job = job;
   }
@@ -116,6 +141,18 @@ export class AttemptContext implements Context {
 
   get attempt(): number {
     return this.#attempt.number;
+  }
+
+  get attempts(): number {
+    return this.#attempts;
+  }
+
+  get index(): number | undefined {
+    return this.#job.index;
+  }
+
+  get notes(): Readonly<Notes> {
+    return this.#job.notes;
   }
 
   get signal(): AbortSignal {

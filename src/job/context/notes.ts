@@ -1,6 +1,9 @@
 import { checkThat, record } from "../../base/index.js";
 import type { Notes } from "../job.js";
 
+/** The notes of a job that has none. */
+export const NO_NOTES: Readonly<Notes> = Object.freeze({});
+
 /** Checks a progress figure. */
 export const percent = checkThat<number>(
   "a number from 0 to 100",

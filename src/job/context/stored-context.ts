@@ -6,8 +6,10 @@ import {
   type Encoded,
   encodeResult,
   ignore,
+  isCancellation,
   JobwardenError,
   type Resolved,
+  readOptions,
   resolveReturned,
   resultRefused,
   text,
@@ -15,7 +17,7 @@ import {
 } from "../../base/index.js";
 import type { Attempt } from "../attempt.js";
 import { type JobState, type Outcome, unwrap } from "../job.js";
-import { AttemptContext, type ContextJob } from "./context.js";
+import { AttemptContext, type BatchedJob, type ContextJob, type StoredFields } from "./context.js";
 import type { Bridge } from "./remote.js";
 
 /** A parent of the running job. */
@@ -48,6 +50,10 @@ export interface TaskBridge {
   /** Work has been done and its result cannot be stored, so another attempt would only repeat it. */
   forbidRetry(): Promise<void>;
   snooze(ms: number): Promise<never>;
+  /** Resolves if the sleep is over. Otherwise it ends the attempt, and rejects. */
+  sleep(name: string, ms: number): Promise<void>;
+  /** Resolves if the message is there. Otherwise it rejects, and ends the attempt unless the time is up. */
+  waitFor(name: string, timeout: number): Promise<{ json: Encoded }>;
   enqueue(
     name: string,
     task: string,
@@ -58,6 +64,12 @@ export interface TaskBridge {
     id: string,
     options: unknown,
   ): Promise<{ status: Outcome<unknown>["status"]; detail: Encoded }>;
+}
+
+/** A stored job, as its context sees it. */
+export interface StoredContextJob extends ContextJob {
+  readonly stored: StoredFields;
+  readonly bridge: Bridge;
 }
 
 function toOutcome(status: Outcome<unknown>["status"], detail: unknown): Outcome<unknown> {
@@ -109,14 +121,26 @@ class ChildJobHandle implements ChildJob {
 export class StoredContext extends AttemptContext {
   readonly #attempt: Attempt;
   readonly #app: unknown;
-  readonly #bridge: Bridge;
+  readonly #job: StoredContextJob;
   #names: Set<string> | undefined = undefined;
 
-  constructor(attempt: Attempt, job: ContextJob, bridge: Bridge, app: unknown) {
-    super(attempt, job);
+  constructor(attempt: Attempt, job: StoredContextJob, attempts: number, app: unknown) {
+    super(attempt, job, attempts);
     this.#attempt = attempt;
-    this.#bridge = bridge;
+    this.#job = job;
     this.#app = app;
+  }
+
+  get task(): string {
+    return this.#job.stored.task;
+  }
+
+  get queue(): string {
+    return this.#job.stored.queue;
+  }
+
+  get jobs(): readonly BatchedJob[] | undefined {
+    return this.#job.stored.jobs;
   }
 
   get app(): unknown {
@@ -151,6 +175,21 @@ export class StoredContext extends AttemptContext {
       unwinding.catch(ignore);
       return unwinding;
     };
+  }
+
+  get sleep(): (name: string, time: Duration) => Promise<void> {
+    return (name, time) =>
+      this.#wait("sleep", name, () => this.#call("sleep", name, duration(time, "sleep: time")));
+  }
+
+  get waitFor(): (name: string, options?: unknown) => Promise<unknown> {
+    return (name, options) =>
+      this.#wait("waitFor", name, async () => {
+        const { timeout = Number.POSITIVE_INFINITY } = readOptions("waitFor", options, {
+          timeout: duration,
+        });
+        return decode((await this.#call("waitFor", name, timeout)).json);
+      });
   }
 
   get enqueue(): (
@@ -200,31 +239,49 @@ export class StoredContext extends AttemptContext {
     return json;
   }
 
-  /**
-   * Runs `work` under a step name. Refuses a name that this attempt has used, as in a loop: it
-   * would silently get the first result.
-   */
+  /** The name of a wait stays used even if it times out, since another wait with it would time out at once. */
+  #wait<T>(where: string, name: string, wait: () => Promise<T>): Promise<T> {
+    const run = async () => {
+      this.#useName(where, name, `${where}\t${name}`);
+      this.signal.throwIfAborted();
+      return wait();
+    };
+    const waiting: Promise<T> = run().catch((error) => {
+      // A wait rejects in order to unwind the handler. That is no error if the handler has not awaited it.
+      if (isCancellation(error) || this.#attempt.hasEnded) waiting.catch(ignore);
+      throw error;
+    });
+    return waiting;
+  }
+
+  /** Runs `work` under a step name, which is free again if the work fails. */
   async #withUniqueName<T>(where: string, name: string, work: () => Promise<T>): Promise<T> {
+    this.#useName(where, name, name);
+    try {
+      return await work();
+    } catch (error) {
+      this.#names?.delete(name);
+      throw error;
+    }
+  }
+
+  /** Refuses a name that this attempt has used, as in a loop: it would silently get the first result. */
+  #useName(where: string, name: string, entry: string): void {
+    text(name, `${where}: name`);
     this.#names ??= new Set();
-    if (this.#names.has(text(name, `${where}: name`))) {
+    if (this.#names.has(entry)) {
       throw new JobwardenError(
         "INVALID",
         `${where}: this attempt has already used the name "${name}"`,
       );
     }
-    this.#names.add(name);
-    try {
-      return await work();
-    } catch (error) {
-      this.#names.delete(name);
-      throw error;
-    }
+    this.#names.add(entry);
   }
 
   #call<Method extends keyof TaskBridge>(
     method: Method,
     ...args: Parameters<TaskBridge[Method]>
   ): ReturnType<TaskBridge[Method]> {
-    return this.#bridge(method, args) as ReturnType<TaskBridge[Method]>;
+    return this.#job.bridge(method, args) as ReturnType<TaskBridge[Method]>;
   }
 }

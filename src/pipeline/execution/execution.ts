@@ -1,4 +1,4 @@
-import type { Blocker } from "../../actor/index.js";
+import type { Blocker, IdleWaiters } from "../../actor/index.js";
 import { nextMicrotask, nextTurn, reportTo, shouldYield } from "../../base/index.js";
 import type { SourceReader, StopReport } from "../../job/index.js";
 import { beginHandlersAfter } from "../../pool/index.js";
@@ -20,6 +20,7 @@ export interface ExecutionOwner {
   readonly onError: PipelineOptions["onError"];
   /** Set once the pipeline is stopping. */
   readonly stopReport: StopReport | undefined;
+  readonly idleWaiters: IdleWaiters;
   executionEnded(execution: Execution): void;
 }
 
@@ -83,6 +84,11 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
   /** Sends input to the first step while that has demand. */
   protected abstract feed(): void;
 
+  /** Whether it has no work. A run has some until it has ended. */
+  get isIdle(): boolean {
+    return this.hasEnded;
+  }
+
   /** Drops every element and cancels its item jobs. */
   abort(reason: unknown): void {
     for (const buffer of this.buffers) {
@@ -125,6 +131,11 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
     return this.buffers[0] ?? this;
   }
 
+  /** Whether no step has an element, and no user code is running. */
+  protected get isEmpty(): boolean {
+    return this.runningUserCode === 0 && !this.buffers.some(hasElements);
+  }
+
   /** Keeps the execution from ending until `work` has resolved. `work` must not reject. */
   protected trackCallback(work: Promise<unknown>): void {
     this.userCodeStarted();
@@ -158,10 +169,11 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
       this.feed();
     }
     this.isMoveScheduled = false;
-    if (this.hasEnded || !this.isInputDone) return;
-    if (this.runningUserCode > 0 || buffers.some(hasElements)) return;
-    this.hasEnded = true;
-    this.ended();
+    if (!this.hasEnded && this.isInputDone && this.isEmpty) {
+      this.hasEnded = true;
+      this.ended();
+    }
+    this.owner.idleWaiters.wakeIfIdle();
   };
 }
 

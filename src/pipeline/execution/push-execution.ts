@@ -30,6 +30,10 @@ export class PushExecution extends Execution {
     return this.#inputQueue.size;
   }
 
+  override get isIdle(): boolean {
+    return this.#inputQueue.size === 0 && this.isEmpty;
+  }
+
   get isFull(): boolean {
     return this.#maxWaiting !== undefined && this.#vacancies <= 0;
   }

@@ -93,6 +93,10 @@ export class StageBuffer implements StepBuffer, SubmissionObserver {
     this.stage.onSlotChange?.();
   }
 
+  jobThrottled(): void {
+    this.stage.onSlotChange?.();
+  }
+
   jobEnded(job: StageJob): void {
     const { element } = job;
     job.markSeen();

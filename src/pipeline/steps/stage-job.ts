@@ -26,6 +26,12 @@ export class StageJob extends PoolJob {
     return !itemJobs || [...itemJobs.keys()].some((job) => job.awaiter);
   }
 
+  /** A pushed item keeps its notes from stage to stage. */
+  override get notes(): Readonly<Notes> {
+    const [only, other] = this.element.itemJobs?.keys() ?? [];
+    return only && !other ? only.notes : super.notes;
+  }
+
   override emit(event: JobEvent): void {
     super.emit(event);
     if (!this.isDown)

@@ -1,8 +1,8 @@
-import { callback, now, readOptions } from "../../base/index.js";
-import { type Handler, MAX_HELD_BACK } from "../../job/index.js";
+import { type Checked, callback, JobwardenError, now, readOptions } from "../../base/index.js";
+import { type Handler, MAX_HELD_BACK, type Middleware } from "../../job/index.js";
 import { EmbeddedPool } from "../../pool/index.js";
 import type { StageStats } from "../api.js";
-import { type PipelineOptions, stageChecks } from "../options.js";
+import { type pipelineChecks, stageChecks } from "../options.js";
 
 /** The smallest default for a stage's `buffer` option. */
 export const DEFAULT_BUFFER = 16;
@@ -29,12 +29,15 @@ export class Stage {
     name: string,
     handler: unknown,
     options: unknown,
-    onError: PipelineOptions["onError"],
+    { onError, middleware = [] }: Checked<typeof pipelineChecks>,
   ) {
     const where = `${kind} "${name}"`;
     const run = callback<Handler<unknown>>(handler, `${where}: handler`);
     const { concurrency = 1, buffer, ...read } = readOptions(where, options, stageChecks);
-    const { attempts, backoff, timeout, key, ...limits } = read;
+    const { attempts, backoff, timeout, maxPostponements, key, ...limits } = read;
+    if (limits.keyRate && !key)
+      throw new JobwardenError("INVALID", `${where}: keyRate needs a key`);
+    const addStageName: Middleware = (_, ctx, next) => next({ ...ctx, stage: name });
     this.kind = kind;
     this.name = name;
     this.concurrency = concurrency;
@@ -43,9 +46,14 @@ export class Stage {
     this.hasBufferOption = buffer !== undefined;
     this.pool = new EmbeddedPool(
       { name, label: `Stage "${name}"` },
-      { ...limits, size: concurrency, ...(onError && { onError }) },
+      {
+        ...limits,
+        size: concurrency,
+        ...(onError && { onError }),
+        ...(middleware.length > 0 && { middleware: [addStageName, ...middleware] }),
+      },
       run,
-      { attempts, backoff, timeout, key },
+      { attempts, backoff, timeout, maxPostponements, key },
     );
   }
 

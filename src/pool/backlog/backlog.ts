@@ -53,13 +53,15 @@ export class Backlog {
     return position?.key === undefined ? undefined : this.keyQueues.get(position.key);
   }
 
-  /** How many of these new jobs would not have to wait for a key. */
-  countUnblocked(jobs: readonly PoolJob[]): number {
+  /** How many of these new jobs would not have to wait for a key. `allowance` is how many a key may start now. */
+  countUnblocked(jobs: readonly PoolJob[], allowance: (key: string) => number): number {
     const left = new Map<string, number>();
     return jobs.filter(({ position }) => {
       const key = position?.key;
       if (key === undefined) return true;
-      const vacancies = left.get(key) ?? this.keyQueues.get(key)?.vacancies ?? this.keyConcurrency;
+      const vacancies =
+        left.get(key) ??
+        Math.min(allowance(key), this.keyQueues.get(key)?.vacancies ?? this.keyConcurrency);
       left.set(key, vacancies - 1);
       return vacancies > 0;
     }).length;
@@ -79,6 +81,20 @@ export class Backlog {
     const wait = Math.max(delay, job.startsIn);
     this.unschedule(job);
     this.add(job, wait > 0 ? now() + wait : undefined, undefined);
+  }
+
+  /** Takes a ready job out of the run queue until `due`. It keeps its key and its expiry. */
+  delayUntil(job: PoolJob, due: number): void {
+    this.unschedule(job);
+    this.add(job, due, undefined);
+  }
+
+  /** Indexes a job again whose maker has changed. */
+  makerChanged(job: PoolJob): void {
+    if (job.queueIndex < 0 && !job.position?.inKeyQueue) return;
+    job.position?.inChildIndex?.remove();
+    if (job.position) job.position.inChildIndex = undefined;
+    this.children.add(job);
   }
 
   /** Takes a job out to start it. If it has expired, fails it and returns false. */
@@ -136,7 +152,7 @@ export class Backlog {
 
   private markReady(job: PoolJob): void {
     this.ready.add(job);
-    if (job.submission?.caller) this.children.add(job);
+    if (job.maker) this.children.add(job);
   }
 
   /** Takes a job out of every queue. `newHandlers` is 1 if it is about to start. */

@@ -66,7 +66,7 @@ export class ChildJobIndex {
 
   /** Adds a job that is ready or waits for its key, if it has a maker. */
   add(job: PoolJob): void {
-    const maker = job.submission?.maker;
+    const { maker } = job;
     if (!maker) return;
     let entry = this.#byMaker.get(maker);
     if (!entry) {

@@ -1,7 +1,9 @@
 import { type Blocker, CallerLink, type OwnedWork } from "../../actor/index.js";
-import { cancelled, List, type ListHandle, runInScope } from "../../base/index.js";
+import { cancelled, List, type ListHandle, nextMicrotask, runInScope } from "../../base/index.js";
 import {
   MAX_HELD_BACK,
+  type Outcome,
+  recordFailedItem,
   reportMissedFailure,
   type Source,
   type SourceConsumer,
@@ -16,21 +18,21 @@ import type { Submission, SubmissionObserver } from "../submission.js";
 
 class FanOutJob extends PoolJob {
   declare payload: unknown;
-  index = 0;
+  declare index: number;
   /** True if no listener was told of it. Its item can then be exchanged for a later one. */
   isUnannounced = false;
   hasStarted = false;
+  wasThrottled = false;
   listHandle: ListHandle | undefined = undefined;
 }
 
 class LazyFanOutJob extends LazyJob {
+  declare readonly index: number;
   private readonly fanOut: FanOut;
-  private readonly index: number;
 
-  constructor(fanOut: FanOut, submission: Submission, { payload, index }: FanOutJob) {
-    super(submission, payload);
+  constructor(fanOut: FanOut, submission: Submission, job: FanOutJob) {
+    super(submission, job);
     this.fanOut = fanOut;
-    this.index = index;
   }
 
   protected create(): PoolJob {
@@ -58,7 +60,7 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
   protected readonly knownTotal: number | undefined;
   /** How many items it has made jobs of. */
   protected submitted = 0;
-  private readonly reader: SourceReader;
+  protected readonly reader: SourceReader;
   private readonly progress: ProgressCounter | undefined;
   private readonly link: CallerLink = new CallerLink(this);
   private readonly jobs = new List<FanOutJob>();
@@ -154,14 +156,23 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     else this.endIfDone();
   }
 
+  /** Items of other keys need not wait for this one. */
+  jobThrottled(job: FanOutJob): void {
+    job.wasThrottled = true;
+    if (job !== this.nextJob) return;
+    this.nextJob = undefined;
+    nextMicrotask(() => this.feed());
+  }
+
   jobEnded(job: FanOutJob): void {
     job.markSeen();
     this.progress?.jobEnded(job);
     if (this.isAborted) return;
     job.listHandle?.remove();
     if (job.hasStarted) this.startedJobs--;
-    if (!job.isFinished) return this.abort(job.error);
-    this.addResult(job.index, job.result);
+    if (job.isFinished) this.addResult(job.index, job.result);
+    else this.itemFailed(job.payload, job.index, job.toOutcome(), job.error);
+    if (this.isAborted) return;
     if (job === this.nextJob) this.nextJob = undefined;
     if (!this.nextJob) this.feed();
   }
@@ -214,6 +225,17 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     this.endIfDone();
   }
 
+  /** An item's job has failed or been cancelled, or its key function has thrown. */
+  protected itemFailed(
+    item: unknown,
+    index: number,
+    outcome: Outcome<unknown>,
+    error: unknown,
+  ): void {
+    if (outcome.status === "failed") recordFailedItem(error, item, index);
+    this.abort(error);
+  }
+
   /** Finishes the items that the source has given, and then fails with its error. */
   protected sourceFailed(error: unknown): void {
     this.failure ??= { error };
@@ -237,12 +259,17 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
     const { scheduler, submission } = this;
     const item = this.pendingItem?.item;
     this.pendingItem = undefined;
+    let job: FanOutJob;
     try {
       // A key function is the user's code, and belongs in the user's async context.
-      const job = submission.options.key
+      job = submission.options.key
         ? runInScope(submission.scope, () => new FanOutJob(scheduler, submission, item))
         : new FanOutJob(scheduler, submission, item);
-      if (this.isAborted) return;
+    } catch (error) {
+      return this.itemFailed(item, this.submitted++, { status: "failed", error }, error);
+    }
+    if (this.isAborted) return;
+    try {
       job.index = this.submitted++;
       job.listHandle = this.jobs.push(job);
       job.isUnannounced = !scheduler.reporter.events.hasListeners;
@@ -250,7 +277,7 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
       scheduler.reporter.emitEnqueued(job);
       scheduler.dispatch();
       if (job.state !== "waiting") return;
-      if (!job.position?.inKeyQueue) this.nextJob = job;
+      if (!job.position?.inKeyQueue && !job.wasThrottled) this.nextJob = job;
       if (submission.caller) refuseKeyDeadlock(job, submission.caller);
     } catch (error) {
       this.abort(error);

@@ -1,6 +1,6 @@
 import { WAIT_FOR, type Wait, waitFor } from "../../actor/index.js";
-import { ignore } from "../../base/index.js";
-import type { Source } from "../../job/index.js";
+import { cancelled, ignore } from "../../base/index.js";
+import type { Outcome, Source } from "../../job/index.js";
 import type { Scheduler } from "../scheduler.js";
 import type { Submission } from "../submission.js";
 import { FanOut } from "./fan-out.js";
@@ -36,15 +36,44 @@ class MapFanOut extends FanOut {
   }
 }
 
+/** The fan-out of `mapSettled`, which gathers outcomes and goes on after a failure. */
+class MapSettledFanOut extends MapFanOut {
+  /** Most of its items are not jobs yet, so `clear` could cancel only a few, and would not stop the rest. */
+  poolCleared(reason: unknown): void {
+    if (!this.reader.isDone) this.abort(cancelled(reason));
+  }
+
+  protected override addResult(index: number, value: unknown): void {
+    super.addResult(index, { status: "finished", value });
+  }
+
+  protected override itemFailed(_: unknown, index: number, outcome: Outcome<unknown>): void {
+    super.addResult(index, outcome);
+  }
+}
+
+function gather(method: string, create: () => MapFanOut): Promise<unknown[]> {
+  const watch = (wait: Wait<unknown[]>) => {
+    create().start(wait);
+    return ignore;
+  };
+  return waitFor(method, undefined, watch, WAIT_FOR.results);
+}
+
 /** Runs a fan-out and gathers its results in order: `map`. */
 export function runMap(
   scheduler: Scheduler,
   submission: Submission,
   source: Source<unknown>,
 ): Promise<unknown[]> {
-  const watch = (wait: Wait<unknown[]>) => {
-    new MapFanOut(scheduler, submission, source).start(wait);
-    return ignore;
-  };
-  return waitFor("map", undefined, watch, WAIT_FOR.results);
+  return gather("map", () => new MapFanOut(scheduler, submission, source));
+}
+
+/** Runs a fan-out and gathers its outcomes in order: `mapSettled`. */
+export function runMapSettled(
+  scheduler: Scheduler,
+  submission: Submission,
+  source: Source<unknown>,
+): Promise<unknown[]> {
+  return gather("mapSettled", () => new MapSettledFanOut(scheduler, submission, source));
 }

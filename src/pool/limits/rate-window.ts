@@ -1,40 +1,44 @@
-import { List, now, Timer } from "../../base/index.js";
+import { List, now } from "../../base/index.js";
+
+/** A `Rate`, checked. */
+export interface CheckedRate {
+  readonly limit: number;
+  readonly per: number;
+}
 
 /**
  * A sliding window over the moments at which handlers are called. A start is first reserved, so
  * that a job cancelled between getting a worker and being called costs nothing.
  */
 export class RateWindow {
-  readonly #limit: number;
-  readonly #per: number;
-  /** A waiting job keeps the process open by itself; with none left this timer must not. */
-  readonly #timer: Timer;
+  readonly #rate: CheckedRate;
   readonly #starts = new List<number>();
   #reserved = 0;
 
-  constructor({ limit, per }: { limit: number; per: number }, onOpen: () => void) {
-    this.#limit = limit;
-    this.#per = per;
-    this.#timer = new Timer(onOpen, false);
+  constructor(rate: CheckedRate) {
+    this.#rate = rate;
   }
 
   /** How many attempts may start now. */
   get allowance(): number {
+    const { limit, per } = this.#rate;
     const time = now();
-    while ((this.#starts.first ?? time) + this.#per <= time) this.#starts.shift();
-    return this.#limit - this.#starts.size - this.#reserved;
+    while ((this.#starts.first ?? time) + per <= time) this.#starts.shift();
+    return limit - this.#starts.size - this.#reserved;
   }
 
-  /** Whether one may start now. If not, `onOpen` is called when that changes. */
-  isOpen(): boolean {
-    if (this.allowance > 0) return true;
-    this.#timer.fireBy((this.#starts.first ?? now()) + this.#per);
-    return false;
+  /** Whether it counts no start and no reservation. */
+  get isEmpty(): boolean {
+    return this.allowance === this.#rate.limit;
   }
 
-  /** Stops the timer. Call it when the pool has stopped. */
-  close(): void {
-    this.#timer.stop();
+  get hasReservations(): boolean {
+    return this.#reserved > 0;
+  }
+
+  /** When its oldest start stops counting. */
+  get nextLapse(): number {
+    return (this.#starts.first ?? now()) + this.#rate.per;
   }
 
   reserve(): void {

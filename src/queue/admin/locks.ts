@@ -1,5 +1,14 @@
 import { randomUUID } from "node:crypto";
-import { type Duration, duration, limit, listOf, period, readOptions } from "../../base/index.js";
+import {
+  type Check,
+  type Duration,
+  duration,
+  limit,
+  listOf,
+  period,
+  readOptions,
+} from "../../base/index.js";
+import { HOLD_PREFIX } from "../../store/index.js";
 import type { StoreClient } from "../client/store-client.js";
 import { name as checkName } from "../format/names.js";
 import { toStoredCount, toStoredDuration } from "../format/numbers.js";
@@ -23,6 +32,14 @@ export interface LockInfo {
   owner: string;
   expires: Date;
 }
+
+const isHoldName = (name: unknown): name is string =>
+  typeof name === "string" && name.startsWith(HOLD_PREFIX);
+
+/** The lock that a `RetryAfterError` makes has a key or a task in its name, which can make that longer than others. */
+const lockName: Check<string> = (value, what) => {
+  return isHoldName(value) && !/[\0\p{Cs}]/u.test(value) ? value : checkName(value, what);
+};
 
 /** Takes a hold on a lock, unless `limit` others have one. */
 export async function lock(
@@ -52,13 +69,15 @@ export async function lock(
 
 /** Releases every hold on a lock, and returns how many there were. */
 export async function unlock(client: StoreClient, name: string): Promise<number> {
-  checkName(name, "unlock: name");
-  return client.change((store) => store.unlock(name, null));
+  lockName(name, "unlock: name");
+  const released = await client.change((store) => store.unlock(name, null));
+  if (isHoldName(name)) client.hint("ready");
+  return released;
 }
 
 /** The holds that have not lapsed, by name and then expiry. */
 export async function locks(client: StoreClient, filter: unknown): Promise<LockInfo[]> {
-  const { names = null } = readOptions("locks", filter, { names: listOf(checkName) });
+  const { names = null } = readOptions("locks", filter, { names: listOf(lockName) });
   const holds = await client.retrying((store) => store.locks(names));
   holds.sort((a, b) => a.name.localeCompare(b.name) || a.expires - b.expires);
   return holds.map(({ name, owner, expires }) => ({ name, owner, expires: new Date(expires) }));

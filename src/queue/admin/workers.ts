@@ -3,7 +3,7 @@ import type { WorkerRecord } from "../../store/index.js";
 import type { StoreClient } from "../client/store-client.js";
 import { name } from "../format/names.js";
 import { readStatus } from "../format/worker-status.js";
-import type { WorkerStats } from "../worker/api.js";
+import type { RecentAttempts, WorkerStats } from "../worker/api.js";
 
 /** A registered worker, as of its last heartbeat. A custom worker has no `concurrency` or `spare`. */
 export interface WorkerInfo extends Omit<WorkerStats, "running" | "concurrency" | "spare"> {
@@ -17,6 +17,8 @@ export interface WorkerInfo extends Omit<WorkerStats, "running" | "concurrency" 
   tasks: string[];
   concurrency?: number;
   spare?: number;
+  /** For each task of which it has lately run jobs. */
+  recent: RecentAttempts[];
   /** What its `status` option gave. */
   status?: unknown;
   /** The jobs that it is running now. */
@@ -61,6 +63,7 @@ function toWorkerInfo({
     host,
     pid,
     ...times,
+    recent: [] as RecentAttempts[],
     ...readStatus(status).shown,
     jobs: jobs.map(String),
   } as WorkerInfo;

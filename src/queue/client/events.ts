@@ -1,6 +1,6 @@
 import type { EventOf } from "../../base/index.js";
 import type { JobEvent, RunnerEvent } from "../../job/index.js";
-import type { ResultOf, TaskName } from "../tasks/task.js";
+import type { InputOf, ResultOf, TaskName } from "../tasks/task.js";
 
 /** The job that an event is about. */
 export interface JobLabel {
@@ -33,14 +33,16 @@ export type QueueEvent =
   | (JobEventOf<"cancelled"> & { job: JobLabel })
   | (JobEventOf<"started"> & WorkerFields & { waited: number })
   | (JobEventOf<"finished" | "retrying"> & WorkerFields & { duration: number })
-  | (JobEventOf<"failed"> & WorkerFields & { duration: number } & StoreFields)
+  | (JobEventOf<"failed"> & WorkerFields & { duration: number; input: unknown } & StoreFields)
   | (RunnerEvent & { worker: string });
 
 /** The fields of a job's event whose types depend on its task. Comparing `task` with a name narrows the others. */
 type TaskFields<Tasks, Type> = {
   [Name in TaskName<Tasks>]: { task: Name } & (Type extends "finished"
     ? { value: ResultOf<Tasks[Name]> }
-    : unknown);
+    : Type extends "failed"
+      ? { input: InputOf<Tasks[Name]> }
+      : unknown);
 }[TaskName<Tasks>];
 
 /** What the listener of one type of event gets. */

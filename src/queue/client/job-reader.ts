@@ -5,6 +5,7 @@ import {
   MAX_ANSWER_BYTES,
   type Store,
 } from "../../store/index.js";
+import { jobNotFound } from "./refusals.js";
 
 /** Makes one call to the store: `StoreClient.once` or `StoreClient.retrying`. */
 export type CallStore = <T>(work: (store: Store) => Promise<T>) => Promise<T>;
@@ -24,6 +25,17 @@ export async function readOutcomes(
     }
   }
   return found;
+}
+
+/** Reads one job, and the store's time. Rejects with `NOT_FOUND` if it is gone. */
+export async function readJob(
+  call: CallStore,
+  id: number,
+): Promise<{ now: number; job: JobRecord }> {
+  const { now, jobs } = await call((store) => store.read([id]));
+  const [job] = jobs;
+  if (!job) throw jobNotFound(id);
+  return { now, job };
 }
 
 /** Reads the jobs that exist, in order, yielding one answer of the store at a time. */

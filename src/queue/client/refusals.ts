@@ -42,3 +42,9 @@ export function jobNotFound(id: number): JobwardenError {
 export function claimLostError(id: number | string): JobwardenError {
   return refusalError(`Job ${id}`, { refused: "fenced" });
 }
+
+/** The error for a feature that a store of version 1 lacks the operations for. */
+export function needsVersion2Error(feature: string, options?: ErrorOptions): JobwardenError {
+  const message = `${feature} needs a store that implements version 2 of the Store interface`;
+  return new JobwardenError("INVALID", message, options);
+}

@@ -10,6 +10,7 @@ import {
 import type { Hint, JobUpdate, Store } from "../../store/index.js";
 import type { QueueSettings } from "../options.js";
 import type { CallStore } from "./job-reader.js";
+import { needsVersion2Error } from "./refusals.js";
 import { QueueReporter } from "./reporter.js";
 import { StoreEndings } from "./store-endings.js";
 import { ITEM_WEIGHT, WriteBatcher } from "./write-batcher.js";
@@ -54,6 +55,11 @@ export class StoreClient {
   get store(): Store {
     if (this.#isClosed) throw queueClosedError();
     return this.#store;
+  }
+
+  /** Throws `INVALID` if the store is one of version 1, which lacks what `feature` needs. */
+  requireVersion2(feature: string): void {
+    if (!this.isVersion2) throw needsVersion2Error(feature);
   }
 
   /** Makes a call without retrying it. */

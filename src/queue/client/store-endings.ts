@@ -1,7 +1,8 @@
-import { decode, detached, nextTurn } from "../../base/index.js";
+import { decode, detached, type Encoded, inChunks, nextTurn } from "../../base/index.js";
 import { STEP, type StoreEnding } from "../../store/index.js";
 import { decodeResult } from "../format/values.js";
 import { aboutJob } from "./events.js";
+import { pickFromJobs } from "./job-reader.js";
 import type { StoreClient } from "./store-client.js";
 
 /**
@@ -31,7 +32,10 @@ export class StoreEndings {
       do {
         this.#mayHaveMore = false;
         const endings = await client.once(async (store) => (await store.takeEndings?.()) ?? []);
-        for (const ending of endings) this.#emit(ending);
+        for (const chunk of inChunks(endings, 100)) {
+          const inputs = await this.#readInputs(chunk);
+          for (const ending of chunk) this.#emit(ending, inputs?.get(ending.id) ?? null);
+        }
         if (endings.length >= STEP) await new Promise<void>(nextTurn);
         this.#mayHaveMore ||= endings.length > 0;
       } while (this.#mayHaveMore);
@@ -41,7 +45,15 @@ export class StoreEndings {
     this.pending = undefined;
   }
 
-  #emit(ending: StoreEnding): void {
+  /** The inputs for `failed` events. The endings have been taken, so they are emitted even if this fails. */
+  async #readInputs(endings: StoreEnding[]): Promise<Map<number, Encoded> | undefined> {
+    const client = this.#client;
+    if (!client.reporter.events.hasListeners) return undefined;
+    const ids = endings.filter(({ failure }) => failure !== null).map(({ id }) => id);
+    return pickFromJobs(client.once, ids, ({ input }) => input).catch(() => undefined);
+  }
+
+  #emit(ending: StoreEnding, input: Encoded): void {
     const { reporter } = this.#client;
     const { id, failure, reason } = ending;
     const about = aboutJob(ending);
@@ -54,6 +66,7 @@ export class StoreEndings {
       type: "failed",
       ...about,
       error,
+      input: decode(input),
       worker: "",
       duration: 0,
       endedByStore: true,

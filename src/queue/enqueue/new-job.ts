@@ -59,7 +59,7 @@ export function newJobFactory(
     const implicitKey = mode === "keep" ? null : uniqueName;
     const keyName = key === undefined ? implicitKey : escapeKey(key, "The key");
     const concurrency = key === undefined ? 1 : keyConcurrency;
-    return {
+    const job: NewJob = {
       task: task.name,
       queue,
       input: encoded,
@@ -78,5 +78,7 @@ export function newJobFactory(
       parents,
       siblings: [],
     };
+    if (unique && uniqueName !== null && mode === "keep") job.uniqueFor = unique.period;
+    return job;
   };
 }

@@ -43,6 +43,7 @@ export class Producer {
     drafts: Drafts = { jobs: [], checks: [] },
   ): Drafts {
     const toNewJob = newJobFactory(task, options, this.client.settings.maxSize);
+    if ((options.unique ?? task.unique)?.period) this.client.requireVersion2("unique with for");
     if (!task.run) this.#missingOptions.check(task, options);
     for (let index = 0; index < inputs.length; index++) {
       const what = inputs.length > 1 ? `Input ${index + 1} of ${inputs.length}` : "The input";

@@ -1,3 +1,4 @@
+import { MAX_POSTPONEMENTS } from "../../actor/index.js";
 import { type Backoff, decode, encode, exponential } from "../../base/index.js";
 
 /** The job options that only workers read, stored as one JSON value. */
@@ -5,12 +6,14 @@ export interface Policy {
   attempts?: number;
   timeout?: number;
   backoff?: Backoff;
+  maxPostponements?: number;
 }
 
 const DEFAULT_POLICY: Required<Policy> = {
   attempts: 1,
   timeout: Number.POSITIVE_INFINITY,
   backoff: exponential(1000, 3_600_000),
+  maxPostponements: MAX_POSTPONEMENTS,
 };
 
 const POLICY_OPTIONS = Object.keys(DEFAULT_POLICY) as Array<keyof Policy>;
@@ -41,5 +44,7 @@ export function resolvePolicy(stored: string | null, task: Policy | undefined): 
     attempts: own.attempts ?? task?.attempts ?? DEFAULT_POLICY.attempts,
     timeout: own.timeout ?? task?.timeout ?? DEFAULT_POLICY.timeout,
     backoff: own.backoff ?? task?.backoff ?? DEFAULT_POLICY.backoff,
+    maxPostponements:
+      own.maxPostponements ?? task?.maxPostponements ?? DEFAULT_POLICY.maxPostponements,
   };
 }

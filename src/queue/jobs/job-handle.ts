@@ -4,6 +4,7 @@ import type { JobEvent, Notes, Outcome } from "../../job/index.js";
 import { jobNotFound, refusalError } from "../client/refusals.js";
 import { encodeNotes } from "../format/values.js";
 import type { JobInfo } from "./job-info.js";
+import { sendMessage } from "./messages.js";
 import { type RetryOptions, readRetry } from "./mutations.js";
 import type { StoredJobs } from "./stored-jobs.js";
 
@@ -25,6 +26,11 @@ export interface StoredJob<Result = unknown, Input = unknown> {
   parents(): Promise<StoredJob[]>;
   /** Merges fields into its notes; null or undefined removes one. */
   note(fields: Notes): Promise<void>;
+  /**
+   * Gives it the message that its `ctx.waitFor(name)` waits for, now or later. Resolves to false, and stores
+   * nothing, if it already has a message of that name, if the wait has timed out, or if the job has ended.
+   */
+  send(name: string, value?: unknown): Promise<boolean>;
   /** Cancels it, and the jobs that it made, wherever they run. Resolves to false if it had already ended. */
   cancel(reason?: unknown): Promise<boolean>;
   /**
@@ -80,6 +86,10 @@ export class JobHandle implements StoredJob {
     const id = Number(this.id);
     if (!(await client.update({ id, notes: encodeNotes(fields, client.settings.maxSize) })))
       throw jobNotFound(id);
+  }
+
+  send(name: string, value?: unknown): Promise<boolean> {
+    return sendMessage(this.#stored.client, Number(this.id), name, value);
   }
 
   async cancel(reason?: unknown): Promise<boolean> {

@@ -4,6 +4,7 @@ import { type JobRecord, toState } from "../../store/index.js";
 import { unescapeKey } from "../format/names.js";
 import { type Policy, resolvePolicy } from "../format/policy.js";
 import { decodeFields, decodeResult } from "../format/values.js";
+import { type Awaiting, findAwaiting, listMessages, listOrdinarySteps } from "../format/waits.js";
 
 /** A stored job at one moment. Times are by the store's clock, and undefined until they have happened. */
 export interface JobInfo<Result = unknown, Input = unknown> {
@@ -13,6 +14,8 @@ export interface JobInfo<Result = unknown, Input = unknown> {
   state: JobState;
   /** Why a waiting job cannot be claimed yet, if it cannot. */
   waitsFor: "delay" | "parents" | "key" | undefined;
+  /** The `ctx.sleep` or `ctx.waitFor` that it has stopped at, if any. */
+  awaiting: Awaiting | undefined;
   queue: string;
   priority: number;
   /** How many attempts it may make. */
@@ -21,6 +24,8 @@ export interface JobInfo<Result = unknown, Input = unknown> {
   retries: number;
   /** How often its worker was lost. */
   losses: number;
+  /** How often a `RetryAfterError` has postponed it without spending an attempt. */
+  postponements: number;
   /** Its value, if it has finished. */
   result: Result | undefined;
   /** Why it failed, or the reason for its cancellation. */
@@ -31,6 +36,8 @@ export interface JobInfo<Result = unknown, Input = unknown> {
   notes: Notes;
   /** The result of each step that it has completed. */
   steps: Record<string, unknown>;
+  /** What `send` has given it, by name. */
+  messages: Record<string, unknown>;
   parents: string[];
   children: string[];
   lax: boolean;
@@ -69,11 +76,13 @@ export function toJobInfo(job: JobRecord, now: number, task: Policy | undefined)
     waitsFor: Object.hasOwn(WAITS, job.status)
       ? WAITS[job.status as keyof typeof WAITS]
       : undefined,
+    awaiting: job.status === "delayed" ? findAwaiting(job.steps, now) : undefined,
     queue: job.queue,
     priority: job.priority,
     attempts: resolvePolicy(job.policy, task).attempts,
     retries: job.retries,
     losses: job.losses,
+    postponements: job.postponements ?? 0,
     result: state === "finished" ? detail : undefined,
     error: state === "finished" ? undefined : detail,
     errors: job.errors.map(({ attempt, at, worker, error }) => ({
@@ -84,7 +93,8 @@ export function toJobInfo(job: JobRecord, now: number, task: Policy | undefined)
     })),
     progress: job.progress,
     notes: decodeFields(job.notes),
-    steps: decodeFields(job.steps),
+    steps: decodeFields(listOrdinarySteps(job.steps)),
+    messages: listMessages(job.steps),
     parents: job.parents.map(String),
     children: job.children.map(String),
     lax: job.lax,

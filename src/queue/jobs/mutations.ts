@@ -15,10 +15,22 @@ import type { JobQueries, Selection } from "./queries.js";
 /** What a retry by hand can change. The rest stays, but it starts now and has all its attempts again. */
 export interface RetryOptions
   extends StartOptions,
-    Pick<AttemptOptions, "attempts" | "timeout">,
+    Pick<AttemptOptions, "attempts" | "timeout" | "maxPostponements">,
     Pick<StoredJobOptions, "backoff" | "lax" | "parents" | "queue"> {}
 
-const { priority, delay, at, expire, attempts, timeout, backoff, lax, parents, queue } = jobChecks;
+const {
+  priority,
+  delay,
+  at,
+  expire,
+  attempts,
+  timeout,
+  maxPostponements,
+  backoff,
+  lax,
+  parents,
+  queue,
+} = jobChecks;
 const retryChecks = {
   priority,
   delay,
@@ -26,6 +38,7 @@ const retryChecks = {
   expire,
   attempts,
   timeout,
+  maxPostponements,
   backoff,
   lax,
   parents,

@@ -1,5 +1,6 @@
 import {
   type Check,
+  type Checked,
   invalid,
   isPlainObject,
   JobwardenError,
@@ -10,7 +11,7 @@ import {
   text,
   wholeNumber,
 } from "../../base/index.js";
-import { JOB_STATES, type JobState } from "../../job/index.js";
+import { JOB_STATES, type JobState, type Key, key } from "../../job/index.js";
 import type { JobRecord, JobFilter as StoreFilter } from "../../store/index.js";
 import { readJobs } from "../client/job-reader.js";
 import type { StoreClient } from "../client/store-client.js";
@@ -30,6 +31,10 @@ export interface JobFilter {
   notes?: readonly string[] | undefined;
   /** The id of a batch. */
   batch?: string | undefined;
+  /** Has one of these as its `key`. */
+  keys?: ReadonlyArray<Key> | undefined;
+  /** Has one of these as its `unique` key, whatever its task. */
+  unique?: ReadonlyArray<Key> | undefined;
 }
 
 /** Some of the jobs that match a filter, newest first. */
@@ -47,6 +52,8 @@ export interface JobList extends PromiseLike<JobPage>, AsyncIterable<JobInfo> {}
 const noteName: Check<string> = (value, what) =>
   escapeKey(value === "" ? "" : text(value, what), what);
 
+const storedKey: Check<string> = (value, what) => escapeKey(key(value, what), what);
+
 const filterChecks = {
   ids: listOf(jobId),
   before: jobId,
@@ -55,10 +62,16 @@ const filterChecks = {
   tasks: listOf(name),
   notes: listOf(noteName),
   batch: name,
+  keys: listOf(storedKey),
+  unique: listOf(storedKey),
 };
 
 /** A `JobFilter`, checked. */
 export type Selection = StoreFilter & { before?: number };
+
+function toSelection({ unique, ...rest }: Checked<typeof filterChecks>): Selection {
+  return unique ? { ...rest, uniqueKeys: unique } : rest;
+}
 
 /**
  * Checks the `JobFilter` of a bulk change. A filter whose fields are all undefined by accident must
@@ -70,7 +83,7 @@ export function readChangeFilter(where: string, filter: unknown): Selection {
   if (named.length === 0 && !isPlainObject(filter)) {
     throw invalid(`${where}: filter`, "a plain object", filter);
   }
-  const selection = readOptions(where, filter, filterChecks);
+  const selection = toSelection(readOptions(where, filter, filterChecks));
   if (named.length === 0 || Object.keys(selection).length > 0) return selection;
   const problem = `the filter has only undefined fields (${named.join(", ")}), so it would match every job`;
   throw new JobwardenError("INVALID", `${where}: ${problem}. If you mean every job, pass {}`);
@@ -104,6 +117,7 @@ export class JobQueries {
 
   /** The ids of all matches, newest first, a page at a time. */
   async *pages({ before, ...filter }: Selection, size = 500): AsyncGenerator<number[]> {
+    this.#refuseUnsupported(filter);
     for (let below = before ?? null; ; ) {
       const from = below;
       const ids = await this.#client.retrying((store) => store.list(filter, from, size));
@@ -121,10 +135,11 @@ export class JobQueries {
   }
 
   list(given: unknown): JobList {
-    const { limit = 100, ...selection } = readOptions("jobs", given, {
+    const { limit = 100, ...filter } = readOptions("jobs", given, {
       ...filterChecks,
       limit: wholeNumber(1),
     });
+    const selection = toSelection(filter);
     const queries = this;
     return {
       // biome-ignore lint/suspicious/noThenProperty: a list is meant to be awaited
@@ -135,6 +150,11 @@ export class JobQueries {
     };
   }
 
+  /** A store that does not know a field would ignore it, and match too many jobs. */
+  #refuseUnsupported({ keys, uniqueKeys }: StoreFilter): void {
+    if (keys || uniqueKeys) this.#client.requireVersion2("Finding jobs by keys or unique");
+  }
+
   async *#each(ids: readonly number[]): AsyncGenerator<JobInfo> {
     for await (const { jobs, now } of readJobs(this.#client.retrying, ids)) {
       for (const job of jobs) yield toJobInfo(job, now, this.#tasks.find(job.task));
@@ -142,6 +162,7 @@ export class JobQueries {
   }
 
   async #page({ before, ...filter }: Selection, limit: number): Promise<JobPage> {
+    this.#refuseUnsupported(filter);
     const [ids, counts] = await Promise.all([
       this.#client.retrying((store) => store.list(filter, before ?? null, limit + 1)),
       this.#client.retrying((store) => store.count(filter)),

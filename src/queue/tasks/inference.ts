@@ -11,6 +11,7 @@ type FirstPass<Tasks, Schemas, Inputs> = [Tasks] extends [never]
   ? { [Name in keyof Schemas]: { schema: Schemas[Name] } } & {
       [Name in keyof Inputs]: {
         run: (input: Inputs[Name], ...rest: never) => unknown;
+        runMany: (inputs: Inputs[Name][], ...rest: never) => unknown;
         key: (input: Inputs[Name]) => unknown;
       };
     }
@@ -38,7 +39,10 @@ type InlineTasks<App, Schemas, Inputs> = [keyof Schemas] extends [never]
 
 /** Requires a task's `run` to accept the output of its schema. */
 type MatchesSchema<Task> = Task extends { schema: StandardSchemaV1<unknown, infer Output> }
-  ? { run?: (input: Output, ctx: never) => unknown }
+  ? {
+      run?: (input: Output, ctx: never) => unknown;
+      runMany?: (inputs: Output[], ctx: never) => unknown;
+    }
   : unknown;
 
 /** The type of the `tasks` option. */
@@ -62,5 +66,12 @@ type HandlerThatNeeds<App> = (input: never, ctx: { app: App }) => unknown;
 export type InferAppUse<Given extends string, Needed> = { [Name in Given]?: unknown } & ([
   Given,
 ] extends ["no option has this name"]
-  ? { tasks: Record<string, HandlerThatNeeds<Needed> | { run: HandlerThatNeeds<Needed> }> }
+  ? {
+      tasks: Record<
+        string,
+        | HandlerThatNeeds<Needed>
+        | { run: HandlerThatNeeds<Needed> }
+        | { runMany: HandlerThatNeeds<Needed> }
+      >;
+    }
   : unknown);

@@ -24,16 +24,22 @@ export const rate: Check<RateLimit> = (value, what) => {
   return { limit: toStoredCount(limit), per: toStoredDuration(per) };
 };
 
-const uniqueChecks = { key: keyFinder, mode: oneOf(["keep", "debounce", "rerun"]) };
+const uniqueChecks = { key: keyFinder, mode: oneOf(["keep", "debounce", "rerun"]), for: duration };
 
-const unique: Check<{ key: ReturnType<typeof keyFinder>; mode: NewJob["uniqueMode"] }> = (
-  value,
-  what,
-) => {
+/** A `Unique`, checked. */
+export interface CheckedUnique {
+  key: ReturnType<typeof keyFinder>;
+  mode: NewJob["uniqueMode"];
+  /** 0 if it was not given. */
+  period: number;
+}
+
+const unique: Check<CheckedUnique> = (value, what) => {
   const given = typeof value === "object" && value !== null ? value : { key: value };
-  const { key, mode = "keep" } = readOptions(what, given, uniqueChecks);
+  const { key, mode = "keep", for: period = 0 } = readOptions(what, given, uniqueChecks);
   if (!key) throw invalid(what, "a key, or an object with one", value);
-  return { key, mode };
+  if (period > 0 && mode !== "keep") throw invalid(`${what}: mode`, '"keep" if for is given', mode);
+  return { key, mode, period: toStoredDuration(period) };
 };
 
 const storedBackoff: Check<number> = (value, what) => {

@@ -3,6 +3,7 @@ import {
   type Checked,
   callback,
   checkThat,
+  duration,
   invalid,
   isPlainObject,
   isThenable,
@@ -21,9 +22,19 @@ type TaskHandler = (input: unknown, ctx: unknown) => unknown;
 /** Replaces a task's handler with one that calls it. */
 export type HandlerWrapper = (handler: TaskHandler) => TaskHandler;
 
+/** As many jobs as one claim can take. */
+const MAX_BATCH_SIZE = 1000;
+
 const taskChecks = {
   ...taskDefaultChecks,
   run: callback<TaskHandler>,
+  runMany: callback<TaskHandler>,
+  batchSize: checkThat<number>(
+    `a whole number from 1 to ${MAX_BATCH_SIZE}`,
+    (value) =>
+      Number.isInteger(value) && (value as number) >= 1 && (value as number) <= MAX_BATCH_SIZE,
+  ),
+  batchWait: duration,
   schema: checkThat<StandardSchemaV1>(
     "a Standard Schema, such as Zod's, Valibot's or ArkType's",
     (value) => typeof (value as StandardSchemaV1 | null)?.["~standard"]?.validate === "function",
@@ -34,8 +45,11 @@ const taskChecks = {
 };
 
 /** A task, checked. */
-export interface Task extends Checked<typeof taskChecks> {
+export interface Task
+  extends Omit<Checked<typeof taskChecks>, "runMany" | "batchSize" | "batchWait"> {
   readonly name: string;
+  /** Set if it was given `runMany`, which is then its `run`. */
+  readonly batch?: { size: number; wait: number } | undefined;
   /** Set if its handler runs in a thread or a child process. */
   readonly host?: HandlerHost | undefined;
 }
@@ -58,10 +72,29 @@ function extractOptions(definition: Record<string, unknown>): Record<string, unk
   );
 }
 
+/** Checks the options that belong to `runMany`. */
+function readBatch(where: string, read: Checked<typeof taskChecks>): Task["batch"] {
+  const { run, runMany, batchSize, batchWait, maxLosses } = read;
+  const refuse = (problem: string) => new JobwardenError("INVALID", `${where}: ${problem}`);
+  if (!runMany) {
+    if (run && (batchSize ?? batchWait) !== undefined)
+      throw refuse("batchSize and batchWait need runMany");
+    return undefined;
+  }
+  if (run) throw refuse("give either run or runMany");
+  if (maxLosses === 0)
+    throw refuse(
+      "maxLosses cannot be 0, since runMany may get an input again after a call that throws",
+    );
+  if (batchWait === Number.POSITIVE_INFINITY)
+    throw invalid(`${where}: batchWait`, "a finite duration", batchWait);
+  return { size: batchSize ?? 100, wait: batchWait ?? 0 };
+}
+
 function readTask(name: string, given: unknown): Task {
   const where = `Task "${checkName(name, "A task's name")}"`;
   if (typeof given === "function") {
-    if (typeof given.prototype?.run === "function")
+    if (typeof (given.prototype?.run ?? given.prototype?.runMany) === "function")
       throw invalid(where, "an instance, not a class", given);
     return { name, run: given as TaskHandler, host: handlerHosts.get(given) };
   }
@@ -70,10 +103,12 @@ function readTask(name: string, given: unknown): Task {
   const method = Object.keys(definition).find(
     (key) => !(key in taskChecks) && typeof definition[key] === "function",
   );
-  if (!read.run && (method || !isPlainObject(definition))) {
+  const run = read.run ?? read.runMany;
+  if (!run && (method || !isPlainObject(definition))) {
     throw invalid(where, "given its handler as run", given);
   }
-  return { ...read, name, host: read.run && handlerHosts.get(definition.run as object) };
+  const host = run && handlerHosts.get((definition.run ?? definition.runMany) as object);
+  return { ...read, ...(run && { run }), name, host, batch: readBatch(where, read) };
 }
 
 /** The tasks that a queue was given. A queue that was given none can enqueue any name. */

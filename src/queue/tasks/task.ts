@@ -2,6 +2,7 @@ import type { StandardSchemaV1 } from "@standard-schema/spec";
 import type { Duration, EffectOf, Resolved } from "../../base/index.js";
 import type {
   AttemptOptions,
+  BatchedJob,
   ChildJob,
   Context,
   KeyOption,
@@ -21,6 +22,8 @@ export type Unique<Input> =
        * `delay` again. `"rerun"` gives it the new input. If it has started, those two add one more run.
        */
       mode?: "keep" | "debounce" | "rerun" | undefined;
+      /** Also returns that job for this long after its enqueue, however it ends. Only in the mode `"keep"`. */
+      for?: Duration | undefined;
     };
 
 /** Options that a task can set for all its jobs, and a job for itself. */
@@ -62,16 +65,46 @@ export interface EnqueueOptions<Input = unknown> extends StoredJobOptions<Input>
   transaction?: object | undefined;
 }
 
-/** The `ctx` of a stored job: a pool job's, and more. Its members can be destructured. */
-export interface TaskContext<App = unknown, Tasks = UntypedTasks> extends Context {
+/** What `run` and `runMany` both have in their `ctx`. */
+interface CommonContext<App> extends Context {
   /** The `app` given to `createQueue` or, in an isolated handler, what its init hook returned. */
   readonly app: App;
+  /** The name of the job's task. */
+  readonly task: string;
+  /** The name of the job's queue. */
+  readonly queue: string;
+}
+
+/**
+ * The `ctx` of `runMany`. `note` and `progress` apply to every job of the call. `id`, `attempt`, `attempts`,
+ * `notes` and `queue` are those of its first job.
+ */
+export interface RunManyContext<App = unknown> extends CommonContext<App> {
+  /** The job of each input, in the same order. */
+  readonly jobs: readonly BatchedJob[];
+}
+
+/** The `ctx` of a stored job: a pool job's, and more. Its members can be destructured. */
+export interface TaskContext<App = unknown, Tasks = UntypedTasks> extends CommonContext<App> {
   /** This job's parents with their results, oldest first. Those that were removed are left out. */
   readonly parents: <T = unknown>() => Promise<ParentJob<T>[]>;
   /** Runs `work` and stores its result. A later attempt gets that result and skips the work. */
   readonly step: <Returned>(name: string, work: () => Returned) => Promise<Resolved<Returned>>;
   /** Ends this attempt without spending it, to run again after `time`. Rejects, to unwind the handler. */
   readonly snooze: (time: Duration) => Promise<never>;
+  /**
+   * Waits for `time` from when the job first came here. Meanwhile the job is not running: this rejects to unwind
+   * the handler, which later runs again from its start. No attempt is spent.
+   */
+  readonly sleep: (name: string, time: Duration) => Promise<void>;
+  /**
+   * Waits, as `sleep` does, for `job.send(name, value)`, and gives the value. Rejects with `AWAIT_TIMEOUT` if none
+   * comes within `timeout`. Default: no limit.
+   */
+  readonly waitFor: <T = unknown>(
+    name: string,
+    options?: { timeout?: Duration | undefined },
+  ) => Promise<T>;
   /** Enqueues a job as a step of this name, so that a later attempt finds it instead of adding another. */
   readonly enqueue: <Name extends TaskName<Tasks>>(
     name: string,
@@ -87,10 +120,31 @@ export interface TaskContext<App = unknown, Tasks = UntypedTasks> extends Contex
   ) => Promise<ChildJob<ResultOf<Tasks[Name]>>[]>;
 }
 
+/** The `ctx` that a queue's middleware gets. Around a call of `runMany` it has `jobs`, and steps and waits are refused. */
+export interface MiddlewareContext<App = unknown> extends TaskContext<App> {
+  readonly jobs: readonly BatchedJob[] | undefined;
+}
+
+/** What `runMany` returns, where `Result` is what one job finishes with. */
+type BatchResults<
+  Result,
+  // biome-ignore lint/suspicious/noConfusingVoidType: a handler without a return statement returns void
+  All = ReadonlyArray<Result | Error> | (undefined extends Result ? void : never),
+> = All | PromiseLike<All> | EffectOf<All>;
+
 /** A task as an object or a class instance. Without `run` it can be enqueued here and run elsewhere. */
 export interface TaskDefinition<Input = never, Returned = unknown, App = unknown, Given = Input>
   extends TaskDefaults<Given> {
   run?(input: Input, ctx: TaskContext<App>): Returned;
+  /**
+   * In place of `run`: one call for up to `batchSize` jobs. It returns a result for each input, in order, or
+   * nothing. An `Error` among the results fails that job alone.
+   */
+  runMany?(inputs: Input[], ctx: RunManyContext<App>): Returned;
+  /** The most jobs in one call of `runMany`, up to 1000. Default: 100. */
+  batchSize?: number | undefined;
+  /** How long a worker waits for more jobs before it calls `runMany` with too few. Default: 0. */
+  batchWait?: Duration | undefined;
   /** Checks the input at enqueue and again before each run. `run` gets the schema's output. */
   schema?: StandardSchemaV1<Given, Input> | undefined;
   /** How many of its jobs run at once, across all workers. Default: no limit. */
@@ -99,6 +153,12 @@ export interface TaskDefinition<Input = never, Returned = unknown, App = unknown
   rate?: Rate | undefined;
   /** How often a job may lose its worker and still run again. 0 gives at most once. Default: 5. */
   maxLosses?: number | undefined;
+}
+
+/** A definition that has `runMany`. */
+export interface BatchDefinition<Input, Returned, App, Given>
+  extends Omit<TaskDefinition<Input, Returned, App, Given>, "run"> {
+  runMany(inputs: Input[], ctx: RunManyContext<App>): Returned;
 }
 
 /** A definition with any schema or none. */
@@ -120,8 +180,9 @@ export type UntypedTasks = TaskMap;
 
 type TaskOf<Input, Result, App, Tasks, Returned = Result | PromiseLike<Result> | EffectOf<Result>> =
   | ((input: Input, ctx: TaskContext<App, Tasks>) => Returned)
-  | (Omit<TaskDefinition<Input>, "run"> & {
+  | (Omit<TaskDefinition<Input>, "run" | "runMany"> & {
       run?(input: Input, ctx: TaskContext<App, Tasks>): Returned;
+      runMany?(inputs: Input[], ctx: RunManyContext<App>): BatchResults<Result>;
     });
 
 /**
@@ -140,11 +201,19 @@ export type TaskMapOf<Signatures, App = unknown> = {
 /** The names of some tasks. */
 export type TaskName<Tasks> = keyof Tasks & string;
 
+type JobResult<Results> =
+  Results extends ReadonlyArray<infer Result> ? Exclude<Result, Error> : undefined;
+
+/** A task's handler for one job. That of a task with `runMany` is worked out from it. */
 type HandlerOf<Task> = Task extends (...args: never) => unknown
   ? Task
-  : "run" extends keyof Task
-    ? NonNullable<Task["run"]>
-    : (input: unknown) => unknown;
+  : Task extends { runMany(inputs: infer Inputs, ...rest: never): infer Returned }
+    ? (
+        input: Inputs extends ReadonlyArray<infer Input> ? Input : unknown,
+      ) => JobResult<Resolved<Returned>>
+    : "run" extends keyof Task
+      ? NonNullable<Task["run"]>
+      : (input: unknown) => unknown;
 
 type SchemaOf<Task> = "schema" extends keyof Task ? NonNullable<Task["schema"]> : never;
 
@@ -200,6 +269,10 @@ export type InputAndOptions<Input, Options> = undefined extends Input
 export function defineTask<Input, Returned = unknown, App = unknown>(
   task: (input: Input, ctx: TaskContext<App>) => Returned,
 ): (input: Input, ctx: TaskContext<App>) => Returned;
+/** Returns its argument. It lets TypeScript type `runMany` where it is written. */
+export function defineTask<Input, Returned = unknown, App = unknown, Given = Input>(
+  task: BatchDefinition<Input, Returned, App, Given>,
+): BatchDefinition<Input, Returned, App, Given>;
 /** Returns its argument. It lets TypeScript type `run` from `schema`, or type a task that has no `run` here. */
 export function defineTask<Input, Returned = unknown, App = unknown, Given = Input>(
   task: TaskDefinition<Input, Returned, App, Given>,

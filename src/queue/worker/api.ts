@@ -9,10 +9,26 @@ export interface WorkerStats {
   running: number;
   finished: number;
   failed: number;
-  /** Failed attempts that will be followed by another. */
+  /** Failed or postponed attempts that will be followed by another. */
   retried: number;
   /** Attempts that it has recorded per second, over the last five seconds. */
   jobsPerSecond: number;
+}
+
+/** How a worker's attempts at one task have ended lately. */
+export interface RecentAttempts {
+  task: string;
+  /** The milliseconds that the counts cover: about five minutes, or less for a new worker. */
+  period: number;
+  finished: number;
+  /** Failed attempts that failed their job. */
+  failed: number;
+  /** Failed attempts that will be followed by another. */
+  retried: number;
+  /** Attempts that a `RetryAfterError` ended at no cost. */
+  postponed: number;
+  /** The milliseconds that all these attempts ran, added up. */
+  runTime: number;
 }
 
 /** Claims stored jobs and runs them. It holds the process open until it is stopped. */

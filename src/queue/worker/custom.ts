@@ -126,7 +126,7 @@ function toDequeuedJob(worker: WorkerCore, executor: JobExecutor): DequeuedJob {
       return attempt.signal;
     },
     get pid() {
-      return attempt.remote?.pid;
+      return executor.handlerAttempt.remote?.pid;
     },
     execute: () => new Promise<Outcome<unknown>>(begin).then(unwrap),
     async start() {

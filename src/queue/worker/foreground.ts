@@ -89,12 +89,13 @@ class ForegroundPlanner extends ClaimPlanner {
   constructor(worker: WorkerCore, target: Target) {
     super(worker);
     this.#target = target;
+    this.dispatcher.batches.mayWait = false;
   }
 
   override nextClaim(): PlannedClaim | null {
     const claim = super.nextClaim();
     const target = this.#target;
-    this.#wasIdle = this.worker.running.size === 0;
+    this.#wasIdle = this.worker.running.size === 0 && !this.filledTasks;
     if (!claim || target === "all" || this.dispatcher.isClosed) return claim;
     const oneJob = { ...claim, count: 1, spare: 0 };
     if (target === "next") return oneJob;
@@ -138,7 +139,7 @@ function explainNotClaimed(job: JobInfo, hadEnded: boolean): string {
   }
   if (waitsFor) return `it waits for its ${waitsFor}`;
   if (state === "running") return "it is running";
-  if (state === "waiting") return "it is held back by its task's limits";
+  if (state === "waiting") return "it is held back by its task's limits, or by a hold";
   const causes = [
     parents.length > 0 && "a parent that has not finished",
     unique !== undefined && "an unfinished job with the same unique key",

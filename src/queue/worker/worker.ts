@@ -14,15 +14,22 @@ import {
   releaseProcess,
   startTimer,
 } from "../../base/index.js";
-import { abandonedError, type HandlerHost, type Outcome, StopReport } from "../../job/index.js";
-import type { Report } from "../../store/index.js";
+import {
+  type Attempt,
+  abandonedError,
+  type HandlerHost,
+  type Outcome,
+  StopReport,
+} from "../../job/index.js";
+import type { Hold, Report } from "../../store/index.js";
 import type { StoreClient } from "../client/store-client.js";
 import { listEnqueueOptions } from "../enqueue/missing-options.js";
 import type { Producer } from "../enqueue/producer.js";
 import type { Waiter } from "../format/worker-status.js";
 import type { StoredJobs } from "../jobs/stored-jobs.js";
+import { type BatchOwner, JobBatch } from "./batches/job-batch.js";
 import { ClaimTracker, type ExchangeResult, type PlannedClaim } from "./claims/claim-tracker.js";
-import type { ExecutorOwner, JobExecutor } from "./execution/executor.js";
+import type { JobExecutor } from "./execution/executor.js";
 import { WorkerSlots } from "./execution/worker-slots.js";
 import { Heartbeat } from "./heartbeat.js";
 import type { WorkerSettings } from "./options.js";
@@ -38,7 +45,7 @@ export type WorkerKind = "background" | "drain" | "oneJob" | "custom";
  * The core of every worker: its registration in the store, the jobs that it has claimed, and its start
  * and stop. It does nothing by itself. The loops that `start` is given do the work, and share this state.
  */
-export class WorkerCore extends ServiceProcess implements ExecutorOwner {
+export class WorkerCore extends ServiceProcess implements BatchOwner {
   protected readonly kind = "Worker";
   readonly settings: WorkerSettings;
   readonly client: StoreClient;
@@ -66,6 +73,8 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
   readonly progressSignal = new WakeSignal();
   /** Called when a claimed job that has not started may now have to start, or be released. */
   onSlotsChanged: () => void = ignore;
+  /** Called when claimed jobs that have not started may now be on hold. */
+  onHoldBegan: () => void = ignore;
   /** Opens when a stop begins. */
   readonly stopping = Latch.makeUnsafe();
   /** Opens when the stop's grace is over. */
@@ -130,6 +139,12 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
 
   /** Calls the handler of a claimed job. With `onExecuted`, the outcome goes there and is not recorded. */
   execute(executor: JobExecutor, onExecuted?: (outcome: Outcome<unknown>) => void): void {
+    if (executor.task.batch && !executor.batch) {
+      // A custom worker hands out single jobs, so each is a batch of one.
+      const batch = new JobBatch(this, executor);
+      batch.add(executor);
+      return batch.start(() => this.execute(executor, onExecuted));
+    }
     this.running.add(executor);
     executor.start(onExecuted);
   }
@@ -137,6 +152,11 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
   onReport(executor: JobExecutor, report: Report): void {
     this.claims.addReport(executor, report);
     this.claimSignal.notify();
+  }
+
+  onHold(executor: JobExecutor, hold: Hold): void {
+    this.claims.addHold(executor, hold);
+    this.onHoldBegan();
   }
 
   onBlocked(): void {
@@ -149,17 +169,22 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
     this.onSlotsChanged();
   }
 
-  onAbandoned({ id, attempt }: JobExecutor): void {
+  onAbandoned({ id, attempt }: { id: string; attempt: Attempt }): void {
     if (this.isStopping) return this.#stopReport.addAbandoned();
     const error = abandonedError(`Job ${id}`, attempt.failure?.reason);
     this.reportError("A handler was abandoned", error);
   }
 
   onReleased(executor: JobExecutor): void {
-    this.slots?.release(executor);
+    if (!executor.batch) this.slots?.release(executor);
     this.running.delete(executor);
     if (executor.waits) this.#hasWaited.delete(executor);
     if (this.isStopping) this.progressSignal.notify();
+    if (!this.#isCustom) this.#slotsChanged();
+  }
+
+  onBatchEnded(batch: JobBatch): void {
+    this.slots?.release(batch);
     if (!this.#isCustom) this.#slotsChanged();
   }
 
@@ -188,6 +213,7 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
         queues,
         tasks: tasks.map((task) => task.name),
         ...claims.stats(),
+        recent: claims.recent.read(),
         ...(slots && { concurrency: slots.size, spare: slots.spare }),
       },
       internal: { enqueueOptions: listEnqueueOptions(tasks), waiters },
@@ -207,7 +233,7 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
   }
 
   override blockers(): Blocker[] {
-    return Array.from(this.running, (executor) => executor.attempt);
+    return Array.from(this.running, (executor) => executor.handlerAttempt);
   }
 
   reportError(what: string, error: unknown): void {
@@ -241,7 +267,7 @@ export class WorkerCore extends ServiceProcess implements ExecutorOwner {
     for (const executor of this.claims.executors) executor.interrupt(stopped);
     // The deadline has passed: handlers get one timer tick to react to their signals.
     startTimer(0, () => {
-      for (const { attempt } of this.running) attempt.abandon();
+      for (const { handlerAttempt } of this.running) handlerAttempt.abandon();
     });
     this.aborted.openUnsafe();
   }

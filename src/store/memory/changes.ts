@@ -8,17 +8,23 @@ import {
   deleteJob,
   detach,
   markUnfinished,
+  runEarly,
   setParents,
 } from "./lifecycle.js";
 import { MemoryLookups } from "./lookups.js";
 import { type Tables, withEntry } from "./tables.js";
 
 /** Applies one `JobUpdate`, and returns whether it counts as applied. */
-export function update(db: Tables, { id, claim, notes, progress, step }: JobUpdate): boolean {
+export function update(db: Tables, change: JobUpdate): boolean {
+  const { id, claim, notes, progress, step, wakeIfStep } = change;
   const job = db.jobs.get(id);
   if (!job || (claim !== undefined && job.lease?.claim !== claim)) return false;
   // A job that was cancelled under this claim still stores the step, whose work has been done.
-  if (step && !job.steps.has(step[0])) job.steps = withEntry(job.steps, ...step);
+  if (step && !job.steps.has(step[0])) {
+    job.steps = withEntry(job.steps, ...step);
+    const wakes = wakeIfStep !== undefined && job.steps.has(wakeIfStep);
+    if (wakes && canApply(TRANSITIONS.runEarly, job.status)) runEarly(db, job);
+  }
   if (claim !== undefined && job.status !== "running") return false;
   for (const [name, json] of notes ?? []) {
     job.notes = withEntry(job.notes, name, json);

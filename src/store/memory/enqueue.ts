@@ -2,6 +2,7 @@
 import type { Inserted, Insertion, NewJob } from "../index.js";
 import {
   checkInsertion,
+  findOrAdd,
   nextStatus,
   planMerge,
   resolveTimes,
@@ -48,7 +49,7 @@ function mergeIntoDuplicate(db: Tables, job: NewJob, isScheduled: boolean): Row 
   return existing;
 }
 
-function addJob(db: Tables, id: number, job: NewJob, parents: number[]): void {
+function addJob(db: Tables, id: number, job: NewJob, parents: number[]): number {
   const { runAt, expires } = resolveTimes(job, db.now);
   const row: Row = {
     id,
@@ -73,6 +74,7 @@ function addJob(db: Tables, id: number, job: NewJob, parents: number[]): void {
     retries: 0,
     claims: 0,
     losses: 0,
+    postponements: 0,
     progress: 0,
     reported: 0,
     created: db.now,
@@ -99,6 +101,7 @@ function addJob(db: Tables, id: number, job: NewJob, parents: number[]): void {
   db.enqueued++;
   markUnfinished(db, row);
   enterStatus(db, row, TRANSITIONS.enqueue);
+  return id;
 }
 
 /** Applies one `Insertion`. */
@@ -111,9 +114,15 @@ export function insert(db: Tables, insertion: Insertion, nextId: () => number): 
   const existing: number[] = [];
   for (const job of jobs) {
     const duplicate = mergeIntoDuplicate(db, job, schedule !== undefined);
-    const id = duplicate?.id ?? nextId();
-    if (duplicate) existing.push(ids.length);
-    else addJob(db, id, job, job.parents.concat(job.siblings.map((index) => ids[index] as number)));
+    const { id, isNew } = findOrAdd(db, job, duplicate?.id, () =>
+      addJob(
+        db,
+        nextId(),
+        job,
+        job.parents.concat(job.siblings.map((index) => ids[index] as number)),
+      ),
+    );
+    if (!isNew) existing.push(ids.length);
     ids.push(id);
   }
   if (step) {

@@ -5,8 +5,11 @@ import {
   type ClaimedJob,
   type ClaimRequest,
   type Exchanged,
+  HOLD_OWNER,
+  type Hold,
   type JobKey,
   KEPT_ERRORS,
+  MAX_CLAIMED_NOTES,
   type Report,
   SUSPECT_LOSSES,
 } from "../index.js";
@@ -14,6 +17,7 @@ import {
   ClaimPicker,
   canApply,
   createAllowance,
+  findHoldName,
   isOverdue,
   planClaimById,
   planReport,
@@ -23,10 +27,21 @@ import {
 } from "../rules/index.js";
 import { advance } from "./advance.js";
 import { retry } from "./changes.js";
-import { wouldAdmit } from "./keys.js";
-import { applyTransition, endLease } from "./lifecycle.js";
+import { delayAdmittedJobs, wouldAdmit } from "./keys.js";
+import { applyTransition, endLease, runEarly } from "./lifecycle.js";
 import { MemoryLookups } from "./lookups.js";
+import { toSortedPairs } from "./queries.js";
 import type { Row, Tables } from "./tables.js";
+
+function applyHold(db: Tables, { task, key }: Row, hold: Hold): void {
+  const name = findHoldName(hold, task, key?.name ?? null);
+  if (name === undefined) return;
+  const own = db.locks.find((lock) => lock.name === name && lock.owner === HOLD_OWNER);
+  const expires = db.now + hold.duration;
+  if (own) own.expires = Math.max(own.expires, expires);
+  else db.locks.push({ name, owner: HOLD_OWNER, expires });
+  if (key && hold.scope === "key") delayAdmittedJobs(db, key.name);
+}
 
 /** Applies one `Report`. Returns whether it is the one recorded for its claim, now or earlier. */
 function recordReport(db: Tables, report: Report): boolean {
@@ -35,7 +50,8 @@ function recordReport(db: Tables, report: Report): boolean {
   const lease = job?.lease && isReported(job.lease) ? job.lease : [...db.leases].find(isReported);
   if (!lease) return job?.reported === report.claim;
   const isRunning = job?.lease === lease && job.status === "running";
-  const plan = planReport(report, db.now);
+  if (isRunning && report.hold) applyHold(db, job, report.hold);
+  const plan = planReport(report, db.now, (name) => job?.steps.has(name) ?? false);
   endLease(db, lease, plan);
   if (!isRunning) return false;
   job.reported = report.claim;
@@ -72,11 +88,7 @@ function pickById(
   const action = planClaimById(only, named, picker, new MemoryLookups(db), db.now);
   if (action === undefined) return false;
   if (action === "retry") retry(db, { id: job.id });
-  if (action === "runEarly") {
-    db.removeFromHeap(job);
-    job.runAt = db.now;
-    applyTransition(db, job, TRANSITIONS.runEarly);
-  }
+  if (action === "runEarly") runEarly(db, job);
   return picker.offer(job, null) && action === "retry";
 }
 
@@ -105,6 +117,7 @@ function claimJobs(db: Tables, request: ClaimRequest, dueTimes: number[]): Claim
   const usage: TaskUsage = {
     countLeases: (name) => [...db.leases].filter(({ task }) => task === name).length,
     readRateUsage: (name, per) => db.readRateUsage(name, per),
+    readHoldEnd: (name) => db.readHoldEnd(name),
   };
   const picker = new ClaimPicker<Row>(request, createAllowance(usage, db.now, dueTimes));
   const wasReopened = only && pickById(db, only, picker);
@@ -139,6 +152,11 @@ function claimJobs(db: Tables, request: ClaimRequest, dueTimes: number[]): Claim
       lender,
     };
     if ((started === null && job.expires !== null) || job.key?.rate) claimed.mustStartNow = true;
+    if (job.postponements > 0) claimed.postponements = job.postponements;
+    if (job.notes.size > 0) {
+      const bytes = [...job.notes].flat().reduce((sum, text) => sum + Buffer.byteLength(text), 0);
+      claimed.notes = bytes > MAX_CLAIMED_NOTES ? null : toSortedPairs(job.notes);
+    }
     if (wasReopened) claimed.wasReopened = true;
     return claimed;
   });

@@ -56,6 +56,8 @@ export function memoryStore(options?: StoreOptions): Store {
     db.locks = listLiveLocks();
     db.endings = db.endings.filter(({ at }) => at > db.now - 24 * HOUR);
     for (const [token, { lapses }] of db.tokens) if (lapses <= db.now) db.tokens.delete(token);
+    for (const [name, { lapses }] of db.uniquePeriods)
+      if (lapses <= db.now) db.uniquePeriods.delete(name);
     for (const hour of db.history.keys()) if (hour < db.now - 24 * HOUR) db.history.delete(hour);
     for (const name of [...db.rateClaims.keys()]) db.dropLapsedClaims(name);
   }

@@ -42,10 +42,9 @@ function readHolds({ holders }: KeyState, job: Row, { concurrency }: JobKey): Ke
   return { isHolder: holders.has(job), holders: holders.size, concurrency };
 }
 
-/** When the rate of a job's key has room again. Null if it has room now. */
+/** When the hold and the rate of a job's key let it start. Null if they do now. */
 function readReopenTime(db: Tables, { key }: Row): number | null {
-  if (!key?.rate) return null;
-  return findReopenTime(db.readRateUsage(keyRateName(key.name), key.rate.per), key.rate.limit);
+  return key && findReopenTime(db, key.name, key.rate);
 }
 
 /** Makes an admitted job ready, or delays it until `reopens`. */
@@ -88,12 +87,17 @@ export function recordKeyClaim(db: Tables, job: Row, key: JobKey): void {
   const state = getKeyState(db, key.name);
   db.countClaim(keyRateName(key.name), key.rate);
   getKeyQueue(state, job).admitted = null;
-  for (const { admitted } of state.queues.values()) {
+  delayAdmittedJobs(db, key.name);
+  admitJobs(db, key.name);
+}
+
+/** Delays the ready jobs of a key that has just used up its rate, or been put on hold. */
+export function delayAdmittedJobs(db: Tables, name: string): void {
+  for (const { admitted } of getKeyState(db, name).queues.values()) {
     if (!admitted || !canDelayForRate(admitted)) continue;
     const reopens = readReopenTime(db, admitted);
     if (reopens !== null) moveAdmitted(db, admitted, TRANSITIONS.delayForKeyRate, reopens);
   }
-  admitJobs(db, key.name);
 }
 
 /** Undoes `recordKeyClaim`. A later job that was admitted in this one's place parks again. */

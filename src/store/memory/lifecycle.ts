@@ -34,6 +34,13 @@ export function applyTransition(
   enterStatus(db, job, transition, result);
 }
 
+/** Makes a delayed job due now. */
+export function runEarly(db: Tables, job: Row): void {
+  db.removeFromHeap(job);
+  job.runAt = db.now;
+  applyTransition(db, job, TRANSITIONS.runEarly);
+}
+
 /** Does what follows from the status that a transition has just given a job. */
 export function enterStatus(
   db: Tables,

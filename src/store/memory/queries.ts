@@ -7,11 +7,13 @@ import {
   type Store,
   type StoreStats,
   toState,
+  toUniqueKey,
 } from "../index.js";
 import { chooseCutResults, isOverdue, type RecordSource, readWithinLimit } from "../rules/index.js";
 import { getOrCreate, type Row, type Tables } from "./tables.js";
 
-function toSortedPairs(map: ReadonlyMap<string, string>): Pairs {
+/** A copy of notes or steps, by name. */
+export function toSortedPairs(map: ReadonlyMap<string, string>): Pairs {
   return [...map].sort(([a], [b]) => Buffer.compare(Buffer.from(a), Buffer.from(b)));
 }
 
@@ -82,7 +84,7 @@ export function read(
 
 /** The jobs that match a filter, oldest first. */
 export function findJobs(db: Tables, filter: JobFilter): Row[] {
-  const { states, queues, tasks, notes, batch } = filter;
+  const { states, queues, tasks, notes, batch, keys, uniqueKeys } = filter;
   const ids = filter.ids && new Set(filter.ids);
   return [...db.jobs.values()].filter(
     (job) =>
@@ -91,6 +93,8 @@ export function findJobs(db: Tables, filter: JobFilter): Row[] {
       (queues?.includes(job.queue) ?? true) &&
       (tasks?.includes(job.task) ?? true) &&
       (notes?.some((name) => job.notes.has(name)) ?? true) &&
+      (!keys || (job.key !== null && keys.includes(job.key.name))) &&
+      (!uniqueKeys || (job.unique !== null && uniqueKeys.includes(toUniqueKey(job.unique)))) &&
       (batch === undefined || job.batch === batch),
   );
 }

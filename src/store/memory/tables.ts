@@ -17,7 +17,9 @@ import {
   nextStatus,
   type ParentCounts,
   type RateUsage,
+  type StartLimits,
   type Transition,
+  type UniquePeriods,
   type Verdict,
 } from "../rules/index.js";
 
@@ -34,6 +36,7 @@ export interface Row
   lease: Lease | null;
   /** How often a retry or a snooze has made it wait again. */
   requeues: number;
+  postponements: number;
   /** The jobs that its steps have enqueued, which it reads again in a later attempt. */
   reads: number[];
   /** The claim whose report was last accepted. */
@@ -117,7 +120,7 @@ function sortById(jobs: Iterable<Row> = []): Row[] {
 const createReadyHeap = () => new Heap<Row>((a, b) => compareClaimOrder(a, b) < 0);
 
 /** Everything that a memory store holds. */
-export class Tables {
+export class Tables implements StartLimits, UniquePeriods {
   readonly jobs = new Map<number, Row>();
   /** By queue, then task. */
   readonly ready = new Map<string, Map<string, Heap<Row>>>();
@@ -129,6 +132,8 @@ export class Tables {
   readonly leases = new Set<Lease>();
   readonly keys = new Map<string, KeyState>();
   readonly unfinishedByUniqueName = new Map<string, Set<Row>>();
+  /** By unique name. */
+  readonly uniquePeriods = new Map<string, { id: number; lapses: number }>();
   readonly unfinishedByMaker = new Map<number, Set<Row>>();
   /** By the id of the parent. */
   readonly children = new Map<number, Set<Row>>();
@@ -212,6 +217,20 @@ export class Tables {
       .filter((time) => time > this.now)
       .sort((a, b) => a - b);
     return { used: times.length, lapses: times[0] ?? null };
+  }
+
+  readHoldEnd(name: string): number | null {
+    const ends = this.locks.filter((lock) => lock.name === name && lock.expires > this.now);
+    return ends.length === 0 ? null : Math.max(...ends.map(({ expires }) => expires));
+  }
+
+  findPeriod(name: string): number | undefined {
+    const period = this.uniquePeriods.get(name);
+    return period && period.lapses > this.now ? period.id : undefined;
+  }
+
+  beginPeriod(name: string, id: number, duration: number): void {
+    this.uniquePeriods.set(name, { id, lapses: this.now + duration });
   }
 
   dropLapsedClaims(name: string): void {

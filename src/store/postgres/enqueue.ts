@@ -9,6 +9,7 @@ import { MAX_MESSAGE_BYTES, tooLargeError } from "./driver.js";
 interface RowSet {
   jobs: object[];
   hasNames?: true;
+  hasPeriods?: true;
   hasNotes?: true;
   hasKeys?: true;
   hasParents?: true;
@@ -33,6 +34,7 @@ function toRow(job: NewJob, offset: number): object {
     key_per: key?.rate?.per,
     unique_name: job.unique ?? undefined,
     mode: job.unique === null ? undefined : job.uniqueMode,
+    unique_for: job.unique === null ? undefined : job.uniqueFor,
     batch: job.batch ?? undefined,
     maker: job.maker ?? undefined,
     run_at: job.runAt ?? undefined,
@@ -69,6 +71,7 @@ class Chunk {
       rowSet.jobs.push(toRow(job, from));
       if (job.unique !== null) this.#namesInRowSet.add(job.unique);
       if (job.unique !== null) rowSet.hasNames = true;
+      if (job.uniqueFor) rowSet.hasPeriods = true;
       if (job.notes.length > 0) rowSet.hasNotes = true;
       if (job.key) rowSet.hasKeys = true;
       if (job.parents.length + job.siblings.length > 0) rowSet.hasParents = true;

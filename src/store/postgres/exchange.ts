@@ -1,12 +1,25 @@
 // Encodes reports and a claim request for routines/operations/exchange.sql, and decodes its answer.
-import type { ClaimableTask, ClaimedJob, ClaimRequest, Exchanged, Report } from "../index.js";
+import type {
+  ClaimableTask,
+  ClaimedJob,
+  ClaimRequest,
+  Exchanged,
+  Pairs,
+  Report,
+} from "../index.js";
 import { compareClaimOrder } from "../rules/claim-picker.js";
 
 type Finish = Report & { type: "finished" };
 
-type Counters = [spent: number, losses: number, requeues: number, mustStartNow: 0 | 1];
+type Counters = [
+  spent: number,
+  losses: number,
+  requeues: number,
+  mustStartNow: 0 | 1,
+  postponements: number,
+];
 
-const NO_COUNTS: Counters = [0, 0, 0, 0];
+const NO_COUNTS: Counters = [0, 0, 0, 0, 0];
 
 /** Jobs as `start_jobs` gives them. */
 interface StartedJobs {
@@ -22,6 +35,8 @@ interface StartedJobs {
   runAts: number[];
   /** By job id. A job whose counters are all 0 is left out. */
   counters: Record<number, Counters> | null;
+  /** By job id. A job without notes is left out. */
+  notes: Record<number, Pairs | null> | null;
 }
 
 /** What the `exchange` routine answers. */
@@ -101,7 +116,9 @@ function decodeClaimedJobs(
     return strictOrder ? queues.indexOf(queue) : 0;
   };
   const ranked = started.ids.map((id, at) => {
-    const [spent, losses, requeues, mustStartNow] = started.counters?.[id] ?? NO_COUNTS;
+    const [spent, losses, requeues, mustStartNow, postponements] =
+      started.counters?.[id] ?? NO_COUNTS;
+    const notes = started.notes?.[id];
     const job = {
       id,
       claim: started.claims[at],
@@ -118,6 +135,8 @@ function decodeClaimedJobs(
       lender: lenders.get(id) ?? null,
     } as ClaimedJob;
     if (mustStartNow) job.mustStartNow = true;
+    if (postponements > 0) job.postponements = postponements;
+    if (notes !== undefined) job.notes = notes;
     if (wasReopened) job.wasReopened = true;
     const { queue, task, priority, runAt } = job;
     return { job, rank: getRank(job), id, queue, task, priority, runAt, requeues, losses };
@@ -137,7 +156,8 @@ export function packExchange(
   const finishes = new Map<number, Finish>();
   const others: Report[] = [];
   const positionsInOthers = reports.map((report) => {
-    if (report.type !== "finished" || finishes.has(report.id)) return others.push(report) - 1;
+    if (report.type !== "finished" || report.hold || finishes.has(report.id))
+      return others.push(report) - 1;
     finishes.set(report.id, report);
     return undefined;
   });
@@ -147,6 +167,7 @@ export function packExchange(
     claims: toArrayLiteral(sorted, "claim"),
     results: sorted.map(({ result }) => result),
     ...(others.length > 0 && { others, otherIds: toArrayLiteral(others, "id") }),
+    ...(others.some(({ hold }) => hold) && { hasHolds: true }),
     ...(request && { request: encodeRequest(request) }),
   };
   const unpack = (answer: ExchangeAnswer): Exchanged => {

@@ -5,6 +5,7 @@
 import { errorMessage, hasCode, JobwardenError, type Undo } from "../../base/index.js";
 import {
   type Hint,
+  HOLD_PREFIX,
   type Inserted,
   type JobRecord,
   STORE_VERSION,
@@ -150,7 +151,8 @@ function createStore(connections: Connections, settings: Settings, server: Serve
       ).more;
     },
     takeEndings: () => call("takeEndings"),
-    update: (updates) => call("update", updates),
+    update: (updates) =>
+      callAndHint("update", updates, updates.some(({ wakeIfStep }) => wakeIfStep) ? ["ready"] : []),
     cancel: (ids, reason) => callAndHint("cancel", { ids, reason }, ["inbox", "ended", "ready"]),
     retry: (changes) => callAndHint("retry", changes, ["ready"]),
     remove: (ids) => callAndHint("remove", ids, ["ended", "ready"]),
@@ -190,7 +192,8 @@ function createStore(connections: Connections, settings: Settings, server: Serve
 
     lock: (name, owner, duration, limit) =>
       call("lock", { name, owner, duration: toFinite(duration), limit: toFinite(limit) }),
-    unlock: (name, owner) => call("unlock", { name, owner }),
+    unlock: (name, owner) =>
+      callAndHint("unlock", { name, owner }, name.startsWith(HOLD_PREFIX) ? ["ready"] : []),
     locks: (names) => call("locks", { names }),
 
     schedules: (which) => call("schedules", which),

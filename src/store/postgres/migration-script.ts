@@ -1,7 +1,16 @@
 // Builds the SQL that creates a store, or brings one of any older version up to date.
 import { createHash } from "node:crypto";
 import { MAX_SIZE } from "../../base/index.js";
-import { HOUR, KEPT_ERRORS, MAX_ANSWER_BYTES, STEP, TOKEN_LIFE } from "../index.js";
+import {
+  HOLD_OWNER,
+  HOLD_PREFIX,
+  HOUR,
+  KEPT_ERRORS,
+  MAX_ANSWER_BYTES,
+  MAX_CLAIMED_NOTES,
+  STEP,
+  TOKEN_LIFE,
+} from "../index.js";
 import { MAX_MESSAGE_BYTES } from "./driver.js";
 import { SQL_FILES } from "./embedded.js";
 
@@ -21,7 +30,10 @@ function buildRoutines(schema: string): { sql: string; digest: string } {
   const values = {
     schema: `"${schema}"`,
     SCHEMA_NAME: `'${schema}'`,
+    HOLD_OWNER: `'${HOLD_OWNER}'`,
+    HOLD_PREFIX: `'${HOLD_PREFIX}'`,
     HOUR,
+    MAX_CLAIMED_NOTES,
     KEPT_ERRORS,
     MAX_MESSAGE_BYTES,
     MAX_ID: Number.MAX_SAFE_INTEGER,

@@ -1,6 +1,16 @@
 // Builds each script from the files in lua/.
 import { createHash } from "node:crypto";
-import { HOUR, KEPT_ERRORS, MAX_ANSWER_BYTES, STEP, SUSPECT_LOSSES, TOKEN_LIFE } from "../index.js";
+import {
+  HOLD_OWNER,
+  HOLD_PREFIX,
+  HOUR,
+  KEPT_ERRORS,
+  MAX_ANSWER_BYTES,
+  MAX_CLAIMED_NOTES,
+  STEP,
+  SUSPECT_LOSSES,
+  TOKEN_LIFE,
+} from "../index.js";
 import { LUA_FILES } from "./embedded.js";
 
 /** The version of the layout of the keys that the scripts read and write. */
@@ -78,7 +88,10 @@ const CONSTANTS = {
   HOUR,
   KEPT_ERRORS,
   MAX_ANSWER_BYTES,
+  MAX_CLAIMED_NOTES,
   SUSPECT_LOSSES,
+  HOLD_PREFIX,
+  HOLD_OWNER,
 };
 const scripts = new Map<string, Script>();
 
@@ -100,7 +113,9 @@ function assemble(file: string, access: Access): Script {
   const texts = new Map<string, string>();
   include("prelude", texts);
   include(`operations/${file}`, texts);
-  const constants = Object.entries(CONSTANTS).map(([name, value]) => `local ${name} = ${value}`);
+  const constants = Object.entries(CONSTANTS).map(
+    ([name, value]) => `local ${name} = ${JSON.stringify(value)}`,
+  );
   const source = [FIRST_LINES[access], ...constants, ...texts.values(), "return run()"].join("\n");
   return { source, sha: createHash("sha1").update(source).digest("hex") };
 }

@@ -1,6 +1,6 @@
 // Which ready jobs a claim takes, and in what order. `ClaimRequest` states these rules in full.
-import { type ClaimableTask, type ClaimRequest, SUSPECT_LOSSES } from "../index.js";
-import { type RateUsage, taskRateName } from "./rates.js";
+import { type ClaimableTask, type ClaimRequest, SUSPECT_LOSSES, toHoldName } from "../index.js";
+import { type StartLimits, taskRateName } from "./rates.js";
 
 /** The fields of a ready job that decide whether a claim takes it. */
 export interface Candidate {
@@ -19,14 +19,13 @@ export function compareClaimOrder(a: Candidate, b: Candidate): number {
 }
 
 /** What a store knows of how much of each task's limits is in use. */
-export interface TaskUsage {
+export interface TaskUsage extends StartLimits {
   countLeases(task: string): number;
-  readRateUsage(rateName: string, per: number): RateUsage;
 }
 
 /**
- * Makes the function that says how many more jobs of a task its concurrency and rate allow now. For each
- * rate that the function reads, it adds to `dueTimes` the time at which that rate next gains room.
+ * Makes the function that says how many more jobs of a task its hold, concurrency and rate allow now.
+ * For each hold or rate that the function reads, it adds to `dueTimes` the time at which that next gives room.
  */
 export function createAllowance(
   usage: TaskUsage,
@@ -34,6 +33,11 @@ export function createAllowance(
   dueTimes: number[],
 ): (task: ClaimableTask) => number {
   return ({ name, concurrency, rate }) => {
+    const holdEnd = usage.readHoldEnd(toHoldName("task", name));
+    if (holdEnd !== null) {
+      dueTimes.push(holdEnd);
+      return 0;
+    }
     const slots =
       concurrency === null ? Number.POSITIVE_INFINITY : concurrency - usage.countLeases(name);
     if (!rate) return slots;

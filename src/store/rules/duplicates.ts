@@ -38,3 +38,29 @@ export function planMerge(
     runAt: job.uniqueMode === "debounce" ? times.runAt : undefined,
   };
 }
+
+/** How a store keeps the periods of `NewJob.uniqueFor`. */
+export interface UniquePeriods {
+  /** The id that a name's period remembers. Undefined if it has none, or that has lapsed. */
+  findPeriod(name: string): number | undefined;
+  beginPeriod(name: string, id: number, duration: number): void;
+}
+
+/**
+ * Finds the job that takes the place of a new one, or else has the new one added. `duplicate` is the
+ * unfinished job that it has been merged into, if any.
+ */
+export function findOrAdd(
+  periods: UniquePeriods,
+  { unique, uniqueFor }: NewJob,
+  duplicate: number | undefined,
+  add: () => number,
+): { id: number; isNew: boolean } {
+  const hasPeriod = unique !== null && uniqueFor !== undefined;
+  const remembered = hasPeriod ? periods.findPeriod(unique) : undefined;
+  const existing = duplicate ?? remembered;
+  const id = existing ?? add();
+  if (hasPeriod && uniqueFor > 0 && remembered === undefined)
+    periods.beginPeriod(unique, id, uniqueFor);
+  return { id, isNew: existing === undefined };
+}

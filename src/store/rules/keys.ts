@@ -44,7 +44,7 @@ export function chooseAdmission(reopens: number | null) {
   return reopens === null ? TRANSITIONS.admit : TRANSITIONS.delayForKeyRate;
 }
 
-/** Whether an admitted job is to be delayed if the claim of another job has used up its rate. */
+/** Whether an admitted job is to be delayed if its key has since used up its rate, or been put on hold. */
 export function canDelayForRate(admitted: { status: JobStatus }): boolean {
   return canApply(TRANSITIONS.delayForKeyRate, admitted.status);
 }

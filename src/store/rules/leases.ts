@@ -11,6 +11,7 @@ export interface ReportPlan {
     | "fail"
     | "retryAttempt"
     | "snooze"
+    | "postpone"
     | "interrupt"
     | "unclaim"];
   /** The value or error to store if the job ends. */
@@ -23,8 +24,12 @@ export interface ReportPlan {
   retried?: number;
 }
 
-/** Decides what a report does. */
-export function planReport(report: Report, now: number): ReportPlan {
+/** Decides what a report does. `hasStep` says whether its job has a step. */
+export function planReport(
+  report: Report,
+  now: number,
+  hasStep: (name: string) => boolean,
+): ReportPlan {
   switch (report.type) {
     case "finished":
       return { transition: TRANSITIONS.finish, result: report.result };
@@ -35,7 +40,14 @@ export function planReport(report: Report, now: number): ReportPlan {
       return { transition: TRANSITIONS.retryAttempt, error, runAt: now + delay, retried: now };
     }
     case "release":
-      if (!report.cause) return { transition: TRANSITIONS.snooze, runAt: now + report.delay };
+      if (!report.cause) {
+        const { isPostponed, unlessStep } = report;
+        const delay = unlessStep !== undefined && hasStep(unlessStep) ? 0 : report.delay;
+        return {
+          transition: isPostponed ? TRANSITIONS.postpone : TRANSITIONS.snooze,
+          runAt: now + delay,
+        };
+      }
       return {
         transition: report.cause === "unstarted" ? TRANSITIONS.unclaim : TRANSITIONS.interrupt,
       };

@@ -4,7 +4,8 @@ import { JobwardenError } from "../../base/index.js";
 import type { JobKey, JobStatus, StoreFailure } from "../job-data.js";
 
 /** A number in a job's record that a transition changes. */
-export type Counter = "claims" | "spent" | "retries" | "requeues" | "losses" | "progress";
+export type Counter =
+  "claims" | "spent" | "retries" | "requeues" | "losses" | "postponements" | "progress";
 
 /** One way in which a job's status can change. */
 export interface Transition<Target = JobStatus | "placement"> {
@@ -41,7 +42,7 @@ export const TRANSITIONS = {
     from: [...WAITING, ...ENDED],
     to: "placement",
     increments: ["retries", "requeues"],
-    resets: ["spent", "losses", "progress"],
+    resets: ["spent", "losses", "postponements", "progress"],
   },
   /** `Store.remove` or `Store.prune` deletes the job. */
   remove: { from: [...WAITING, ...ENDED], to: "absent" },
@@ -50,7 +51,7 @@ export const TRANSITIONS = {
 
   /** A worker takes the job, and gets a lease on it. */
   claim: { from: ["ready"], to: "running", increments: ["claims"] },
-  /** A claim with `only.early` makes a delayed job due now, and then claims it. */
+  /** A delayed job is made due now: by a claim with `only.early`, or by an update with `wakeIfStep`. */
   runEarly: { from: ["delayed"], to: "placement" },
   /** The report `finished`: the handler returned. */
   finish: { from: ["running"], to: "finished" },
@@ -64,6 +65,8 @@ export const TRANSITIONS = {
   },
   /** The report `release` without a cause: the job asked to run again after a delay. */
   snooze: { from: ["running"], to: "placement", increments: ["requeues"] },
+  /** The report `release` with `isPostponed`: the handler threw a `RetryAfterError`. */
+  postpone: { from: ["running"], to: "placement", increments: ["requeues", "postponements"] },
   /** The handler was stopped early: a `release` with the cause `interrupted`, or `Store.unregister`. */
   interrupt: { from: ["running"], to: "placement" },
   /**
@@ -101,7 +104,7 @@ export const TRANSITIONS = {
 
   /** It is the job's turn, and the key's concurrency and rate have room. */
   admit: { from: ["parked"], to: "ready" },
-  /** The key's rate is used up, either when it admits this job or by the claim of another. */
+  /** The key's rate is used up or the key is on hold, either when it admits this job or from then on. */
   delayForKeyRate: { from: ["parked", "ready"], to: "delayed" },
   /** An earlier job of the same key, queue and task has had its claim undone, and goes first again. */
   revokeAdmission: { from: ["ready", "delayed"], to: "parked" },

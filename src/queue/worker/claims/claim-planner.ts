@@ -33,6 +33,8 @@ export class ClaimPlanner {
   /** The lender of the planned loan that the last claim asked for. */
   #plannedLender: number | undefined;
   #wasLendersTurn = false;
+  /** Set if the last claim was for the open batches of these tasks. */
+  protected filledTasks: Set<string> | undefined;
 
   /** The worker must be of a kind that has slots. */
   constructor(worker: WorkerCore) {
@@ -44,6 +46,68 @@ export class ClaimPlanner {
 
   /** What to claim now, or null if there is no slot to fill. */
   nextClaim(): PlannedClaim | null {
+    const { batches } = this.dispatcher;
+    this.filledTasks = this.#plannedLender = undefined;
+    if (!batches.needsClaim) return this.#planForSlots() ?? this.#planForBatches();
+    // A claim for the slots follows, whatever this one finds.
+    this.worker.claimSignal.notify();
+    return this.#planForBatches();
+  }
+
+  /** Takes the answer to the exchange that sent `claim`. */
+  onClaimed({ claimed }: ExchangeResult, _claim: PlannedClaim | null): void {
+    if (this.#plannedLender !== undefined) {
+      for (const { job } of claimed) job.lender ??= this.#plannedLender;
+      // More loans may be planned.
+      this.worker.claimSignal.notify();
+    }
+    this.dispatcher.add(claimed, this.filledTasks);
+  }
+
+  /** True if every running job is waiting for another, and no other job can start without a loan. */
+  get isStalled(): boolean {
+    const { slots } = this;
+    const hasRoom = this.dispatcher.takesBacklog && slots.free > 0 && !slots.canLendTaskLimit;
+    return !hasRoom && [...this.worker.running].every((job) => slots.isBlocked(job));
+  }
+
+  /** Plans to lend the waiting jobs' slots to the ready jobs that `graph` shows them to need. */
+  async planLoans(graph: WaitGraph): Promise<void> {
+    await this.#loans.plan(graph);
+    if (!this.#loans.isEmpty) this.worker.claimSignal.notify();
+  }
+
+  #planForBatches(): PlannedClaim | null {
+    const { dispatcher, worker } = this;
+    if (dispatcher.batches.isEmpty) return null;
+    const { queues, strictOrder } = worker.settings;
+    const open = worker.settings.tasks
+      .map(({ name }) => name)
+      .filter((name) => dispatcher.batches.getRoom(name) > 0);
+    const tasks = this.#listTasks([...worker.running, ...dispatcher.unstarted])
+      .map((task) => ({
+        ...task,
+        most: Math.min(task.most, dispatcher.batches.getRoom(task.name)),
+      }))
+      .filter(({ most }) => most > 0);
+    const count = Math.min(
+      tasks.reduce((sum, { most }) => sum + most, 0),
+      MAX_CLAIMED,
+    );
+    this.filledTasks = new Set(open);
+    return {
+      queues,
+      strictOrder,
+      tasks,
+      count,
+      spare: 0,
+      minPriority: 0,
+      suspect: false,
+      lenders: [],
+    };
+  }
+
+  #planForSlots(): PlannedClaim | null {
     const { slots, dispatcher, worker } = this;
     const loan = this.#loans.takeNext();
     this.#plannedLender = loan?.lender;
@@ -54,7 +118,7 @@ export class ClaimPlanner {
     const lenders = slots.lenderIds;
     if (count + spare + lenders.length === 0) return null;
 
-    const held = [...worker.running, ...dispatcher.buffered];
+    const held = [...worker.running, ...dispatcher.unstarted];
     const active = slots.hasBlocked ? held.filter((job) => !slots.isBlocked(job)) : held;
     const tasks = this.#listTasks(onlyLends ? active : held);
     // A job that has lost several workers may be what kills them, so only one such job runs at a time.
@@ -71,29 +135,6 @@ export class ClaimPlanner {
       lenders,
     };
     return loan ? { ...claim, count: 1, lenders: [], only: { id: loan.id, early: false } } : claim;
-  }
-
-  /** Takes the answer to the exchange that sent `claim`. */
-  onClaimed({ claimed }: ExchangeResult, _claim: PlannedClaim | null): void {
-    if (this.#plannedLender !== undefined) {
-      for (const { job } of claimed) job.lender ??= this.#plannedLender;
-      // More loans may be planned.
-      this.worker.claimSignal.notify();
-    }
-    this.dispatcher.add(claimed);
-  }
-
-  /** True if every running job is waiting for another, and no other job can start without a loan. */
-  get isStalled(): boolean {
-    const { slots } = this;
-    const hasRoom = this.dispatcher.takesBacklog && slots.free > 0 && !slots.canLendTaskLimit;
-    return !hasRoom && [...this.worker.running].every((job) => slots.isBlocked(job));
-  }
-
-  /** Plans to lend the waiting jobs' slots to the ready jobs that `graph` shows them to need. */
-  async planLoans(graph: WaitGraph): Promise<void> {
-    await this.#loans.plan(graph);
-    if (!this.#loans.isEmpty) this.worker.claimSignal.notify();
   }
 
   /** The tasks whose handlers are loaded. Each may claim its limit in the worker's `limits`, minus its jobs in `counted`. */

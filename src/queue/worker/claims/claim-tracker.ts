@@ -1,8 +1,10 @@
 import { decode, errorMessage, formatDuration, now } from "../../../base/index.js";
 import {
   type Claim,
+  type ClaimedJob,
   type ClaimRequest,
   type Exchanged,
+  type Hold,
   MAX_ANSWER_BYTES,
   type Report,
 } from "../../../store/index.js";
@@ -12,6 +14,7 @@ import type { Task } from "../../tasks/registry.js";
 import { type ExecutorOwner, JobExecutor } from "../execution/executor.js";
 import { RateMeter } from "./rate-meter.js";
 import { type PendingReport, ReportQueue } from "./report-queue.js";
+import { type AttemptEnd, TaskMeter } from "./task-meter.js";
 
 /** A `ClaimRequest` without the fields that the tracker adds. */
 export type PlannedClaim = Omit<ClaimRequest, "worker" | "round" | "maxBytes">;
@@ -22,16 +25,25 @@ export interface ExchangeResult {
   claimed: JobExecutor[];
 }
 
+/** Undefined for a release that neither counts nor has an event, such as a snooze. */
+function toAttemptEnd(report: Report): AttemptEnd | undefined {
+  if (report.type === "release") return report.isPostponed && "postponed";
+  return report.type === "retry" ? "retried" : report.type;
+}
+
 /** Tracks each of a worker's claims, from the exchange that makes it to the one that records how it ended. */
 export class ClaimTracker {
   /** One for each claim that the store has not yet been told the end of. */
   readonly executors = new Set<JobExecutor>();
   readonly totals = { finished: 0, failed: 0, retried: 0 };
+  readonly recent = new TaskMeter();
   readonly #worker: ExecutorOwner;
   readonly #printsFailures: boolean;
   readonly #tasks: Map<string, Task>;
   readonly #reports = new ReportQueue();
   readonly #rate = new RateMeter();
+  /** The holds of reports that the store has not answered yet. */
+  readonly #pendingHolds = new Map<JobExecutor, Hold>();
   /** Exchanges are numbered. These are the ones that have not been answered. */
   readonly #roundsInFlight = new Set<number>();
   #lastRound = 0;
@@ -88,6 +100,19 @@ export class ClaimTracker {
     return { ...this.totals, jobsPerSecond: this.#rate.perSecond };
   }
 
+  /** Remembers the hold of an executor's report until the store has it. */
+  addHold(executor: JobExecutor, hold: Hold): void {
+    this.#pendingHolds.set(executor, hold);
+  }
+
+  /** Whether such a hold applies to a job. */
+  isOnHold({ task, key }: ClaimedJob): boolean {
+    if (this.#pendingHolds.size === 0) return false;
+    return [...this.#pendingHolds].some(([{ job }, { scope }]) =>
+      scope === "task" ? job.task === task : key !== null && job.key === key,
+    );
+  }
+
   /** Queues a report for the next exchange. */
   addReport(executor: JobExecutor, report: Report): void {
     this.#reports.add({ executor, report });
@@ -126,25 +151,26 @@ export class ClaimTracker {
   /** Ends a claim. A report is not accepted if the job had been cancelled, or given to another worker. */
   #acknowledge({ executor, report }: PendingReport, isAccepted: boolean): void {
     this.executors.delete(executor);
-    if (report.type !== "release") {
-      if (isAccepted) this.#onRecorded(executor, report);
-      else executor.outcome = { status: "cancelled", reason: claimLostError(report.id) };
-    }
+    if (this.#pendingHolds.size > 0) this.#pendingHolds.delete(executor);
+    const end = toAttemptEnd(report);
+    if (end && isAccepted) this.#onRecorded(executor, report, end);
+    else if (end) executor.outcome = { status: "cancelled", reason: claimLostError(report.id) };
     executor.onAnswer?.(isAccepted);
   }
 
   /** Counts an attempt that the store has recorded, and tells this process's awaiters, subscribers and listeners. */
-  #onRecorded(executor: JobExecutor, report: Exclude<Report, { type: "release" }>): void {
+  #onRecorded(executor: JobExecutor, report: Report, end: AttemptEnd): void {
     const { client, stored } = this.#worker;
     const { id, type } = report;
     const { job, outcome } = executor;
-    this.totals[type === "retry" ? "retried" : type]++;
+    this.totals[end === "postponed" ? "retried" : end]++;
     this.#rate.count();
+    this.recent.count(job.task, end, executor.duration);
     if (type === "failed" && outcome?.status === "failed" && this.#printsFailures) {
       client.reporter.reportFailure(toJobLabel(job), outcome.error);
     }
-    if (type !== "retry") {
-      const result = report.type === "finished" ? report.result : report.error;
+    if (type === "finished" || type === "failed") {
+      const result = type === "finished" ? report.result : report.error;
       stored.results.poller.publish(id, {
         id,
         status: type,
@@ -167,8 +193,8 @@ export class ClaimTracker {
       case "finished":
         return events.emit({ type: "finished", value: decode(report.result), ...about });
       case "failed":
-        return events.emit({ type: "failed", error, ...about });
-      case "retry": {
+        return events.emit({ type: "failed", error, input: decode(job.input), ...about });
+      default: {
         const { delay } = report;
         return events.emit({ type: "retrying", attempt: attempt.number, error, delay, ...about });
       }

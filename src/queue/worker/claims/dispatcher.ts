@@ -1,5 +1,7 @@
 import { JobwardenError, List, nextMicrotask, nextTurn, shouldYield } from "../../../base/index.js";
 import { isUniqueKey } from "../../enqueue/new-job.js";
+import { BatchCollector } from "../batches/batch-collector.js";
+import { JobBatch } from "../batches/job-batch.js";
 import type { JobExecutor } from "../execution/executor.js";
 import type { WorkerSlots } from "../execution/worker-slots.js";
 import type { WorkerCore } from "../worker.js";
@@ -11,6 +13,7 @@ import type { WorkerCore } from "../worker.js";
 export class Dispatcher {
   /** Set once a worker for a single job has made its claim. */
   isClosed = false;
+  readonly batches: BatchCollector;
   readonly #worker: WorkerCore;
   readonly #slots: WorkerSlots;
   readonly #buffer = new List<JobExecutor>();
@@ -21,11 +24,20 @@ export class Dispatcher {
   #needsFullPass = false;
   /** Set once a pass has released a job that had to start now. The jobs behind it would overtake it, so they go too. */
   #releasesRest = false;
+  /** The tasks of a claim for the open batches, until its jobs have been dispatched. */
+  #filledTasks: ReadonlySet<string> | undefined;
 
   constructor(worker: WorkerCore, slots: WorkerSlots) {
     this.#worker = worker;
     this.#slots = slots;
-    worker.onSlotsChanged = () => this.#dispatchSoon();
+    this.batches = new BatchCollector(worker.claimSignal.notify);
+    worker.onSlotsChanged = () => {
+      this.#startBatchesUnlessClaiming();
+      this.#dispatchSoon();
+    };
+    worker.onHoldBegan = () => {
+      for (const executor of this.unstarted) this.#releaseIfOnHold(executor);
+    };
   }
 
   /** Whether the worker takes any ready job. If not, it still takes the jobs that its running jobs wait for. */
@@ -33,8 +45,9 @@ export class Dispatcher {
     return !this.isClosed && !this.#worker.isStopping;
   }
 
-  get buffered(): JobExecutor[] {
-    return this.#buffer.toArray();
+  /** The claimed jobs that are in the buffer or in an open batch. */
+  get unstarted(): JobExecutor[] {
+    return this.#buffer.toArray().concat(this.batches.waiting);
   }
 
   /** How many more jobs fit in the ordinary slots and the buffer. */
@@ -49,13 +62,14 @@ export class Dispatcher {
     const { freeSpare } = this.#slots;
     if (freeSpare === 0) return 0;
     const { spareMinPriority } = this.#worker.settings;
-    const urgent = this.buffered.filter(({ job }) => job.priority >= spareMinPriority);
+    const urgent = this.#buffer.toArray().filter(({ job }) => job.priority >= spareMinPriority);
     return Math.max(0, freeSpare - urgent.length);
   }
 
-  /** Starts, buffers or releases jobs that have just been claimed. */
-  add(claimed: JobExecutor[]): void {
-    if (claimed.length === 0) return;
+  /** Starts, buffers or releases jobs that have just been claimed. `filledTasks` is set if they were claimed for the open batches. */
+  add(claimed: JobExecutor[], filledTasks?: ReadonlySet<string>): void {
+    if (claimed.length === 0 && !filledTasks) return;
+    this.#filledTasks = filledTasks ?? this.#filledTasks;
     for (const executor of claimed) this.#buffer.push(executor);
     if (this.#worker.settings.prefetch > 0) {
       this.#isPrefetchSuspended = claimed.some((executor) => this.#mustStartNow(executor));
@@ -78,23 +92,61 @@ export class Dispatcher {
       if (!this.#startOrRelease(executor)) break;
       buffer.shift();
     }
-    // A job that may use a spare or a lent slot does not wait behind prefetched jobs that may not.
-    if (this.#needsFullPass || this.#slots.freeSpare > 0) {
+    // A job that may use a spare slot, a lent slot or an open batch does not wait behind jobs that may not.
+    if (this.#needsFullPass || this.#slots.freeSpare > 0 || !this.batches.isEmpty) {
       for (const executor of buffer.toArray()) {
         buffer.shift();
         if (!this.#startOrRelease(executor)) buffer.push(executor);
       }
     }
     this.#needsFullPass = this.#releasesRest = this.#isDispatching = false;
+    if (this.#filledTasks) this.batches.onClaimed(this.#filledTasks);
+    this.#filledTasks = undefined;
+    this.#startBatchesUnlessClaiming();
   };
+
+  /** A worker that is stopping or paused claims no jobs for its open batches. */
+  #startBatchesUnlessClaiming(): void {
+    if (!this.batches.isEmpty && !(this.takesBacklog && this.#slots.size > 0))
+      this.batches.startAll();
+  }
+
+  /** The store does not know of a hold yet while the report that asks for it is on its way. */
+  #releaseIfOnHold(executor: JobExecutor): void {
+    if (!this.#worker.claims.isOnHold(executor.job)) return;
+    executor.releaseToStore(new JobwardenError("STOPPED", "A RetryAfterError has put it on hold"));
+  }
+
+  /** Returns false if there is no room for the job. */
+  #tryStart(executor: JobExecutor): boolean {
+    const worker = this.#worker;
+    const { task, job } = executor;
+    if (!task.batch) {
+      const hasSlot = this.#slots.tryTake(executor, worker.isStopping);
+      if (hasSlot) worker.execute(executor);
+      return hasSlot;
+    }
+    // A job that has lost a worker may be what killed it, and must not take others with it again.
+    const runsAlone = job.losses > 0;
+    const mustStartNow = this.#mustStartNow(executor);
+    if (runsAlone) this.batches.stopWaiting(task);
+    else if (this.batches.tryAdd(executor, mustStartNow)) return true;
+    const batch = new JobBatch(worker, executor);
+    if (!this.#slots.tryTake(batch, worker.isStopping)) return false;
+    if (runsAlone) {
+      batch.add(executor);
+      batch.start();
+      return true;
+    }
+    this.batches.open(batch, task.batch);
+    return this.batches.tryAdd(executor, mustStartNow);
+  }
 
   /** Returns false if the job is to stay in the buffer. */
   #startOrRelease(executor: JobExecutor): boolean {
     const worker = this.#worker;
-    if (executor.phase === "claimed" && this.#slots.tryTake(executor, worker.isStopping)) {
-      worker.execute(executor);
-      return true;
-    }
+    this.#releaseIfOnHold(executor);
+    if (executor.phase === "claimed" && this.#tryStart(executor)) return true;
     if (this.#canWait(executor) && this.#mayBuffer && !this.#releasesRest) return false;
     this.#releasesRest ||= this.#mustStartNow(executor);
     executor.releaseToStore(new JobwardenError("STOPPED", `${worker.label} has no slot for it`));

@@ -1,6 +1,5 @@
 import { runAs } from "../../../actor/index.js";
 import {
-  decode,
   duration,
   type Encoded,
   encodeThrown,
@@ -9,13 +8,16 @@ import {
   readOptions,
   resultRefused,
 } from "../../../base/index.js";
-import type {
-  Attempt,
-  Bridge,
-  ContextJob,
-  Notes,
-  Outcome,
-  TaskBridge,
+import {
+  type Attempt,
+  type Bridge,
+  mergeNotes,
+  NO_NOTES,
+  type Notes,
+  type Outcome,
+  type StoredContextJob,
+  type StoredFields,
+  type TaskBridge,
 } from "../../../job/index.js";
 import {
   type ClaimedJob,
@@ -24,18 +26,18 @@ import {
   type JobUpdate,
   toState,
 } from "../../../store/index.js";
-import { readOutcomes } from "../../client/job-reader.js";
-import { claimLostError, jobNotFound } from "../../client/refusals.js";
+import { readJob, readOutcomes } from "../../client/job-reader.js";
+import { claimLostError } from "../../client/refusals.js";
 import type { StoreClient } from "../../client/store-client.js";
 import type { Producer } from "../../enqueue/producer.js";
-import { fillInput, type Meta } from "../../format/meta.js";
 import { escapeKey } from "../../format/names.js";
-import { decodeResult, encodeNotes } from "../../format/values.js";
+import { decodeFields, decodeResult, encodeNotes } from "../../format/values.js";
 import type { Maker } from "../../jobs/maker.js";
 import type { StoredJobs } from "../../jobs/stored-jobs.js";
 import { jobChecks } from "../../tasks/job-options.js";
 import type { Task } from "../../tasks/registry.js";
 import type { JobWaits } from "../waits/job-waits.js";
+import { DurableWaits } from "./durable-waits.js";
 import { ProgressWriter } from "./progress-writer.js";
 
 /** What a bridge needs of the worker. */
@@ -53,7 +55,7 @@ interface BridgedJob extends Maker {
   readonly attempt: Attempt;
   ensureWaits(): JobWaits;
   forbidRetry(): void;
-  snooze(ms: number, reason: unknown): void;
+  snooze(ms: number, reason: unknown, unlessStep?: string): void;
   releaseToStore(reason: unknown): void;
 }
 
@@ -66,13 +68,15 @@ function escapeStepName(name: string): string {
 }
 
 /** The worker's side of a stored job's `ctx`: it makes the store calls behind notes, steps, parents and children. */
-export class ContextBridge implements ContextJob, TaskBridge {
+export class ContextBridge implements StoredContextJob, TaskBridge {
   readonly #worker: BridgeServices;
   readonly #executor: BridgedJob;
   /** The steps that the handler has begun, and whose results have not been stored. */
   #openSteps: Set<string> | undefined = undefined;
   #storedSteps: Promise<Map<string, string>> | undefined = undefined;
   #progressWriter: ProgressWriter | undefined = undefined;
+  #waits: DurableWaits | undefined = undefined;
+  #notes: Readonly<Notes> | undefined = undefined;
 
   constructor(worker: BridgeServices, executor: BridgedJob) {
     this.#worker = worker;
@@ -81,6 +85,17 @@ export class ContextBridge implements ContextJob, TaskBridge {
 
   get id(): string {
     return String(this.#executor.jobId);
+  }
+
+  get stored(): StoredFields {
+    const { task, queue } = this.#executor.job;
+    return { task, queue };
+  }
+
+  get notes(): Readonly<Notes> {
+    const { notes } = this.#executor.job;
+    this.#notes ??= notes?.length ? decodeFields(notes) : NO_NOTES;
+    return this.#notes;
   }
 
   get storesResult(): boolean {
@@ -100,6 +115,7 @@ export class ContextBridge implements ContextJob, TaskBridge {
 
   addNotes(fields: Notes): void {
     this.#ensureProgressWriter().note(encodeNotes(fields, this.#worker.client.settings.maxSize));
+    this.#notes = mergeNotes(this.notes, fields);
   }
 
   setProgress(percent: number): void {
@@ -109,22 +125,6 @@ export class ContextBridge implements ContextJob, TaskBridge {
   /** Writes the remaining notes and progress. Returns undefined if the handler never set any. */
   flushProgress(): Promise<void> | undefined {
     return this.#progressWriter?.flush();
-  }
-
-  /** The job's input with its parents' results in place. Only a lax job runs without one of them. */
-  async fillInput(input: unknown, flows: NonNullable<Meta["flows"]>): Promise<unknown> {
-    const { id, parents, lax } = await this.#readJob();
-    const needed = [...new Set(flows.map(([, position]) => parents[position] as number))];
-    const found = await readOutcomes(this.#worker.client.retrying, needed);
-    return fillInput(input, flows, (position) => {
-      const parent = found.get(parents[position] as number);
-      if (parent?.status === "finished") return decode(parent.result);
-      if (lax) return undefined;
-      const problem = `Job ${id} needs the result of job ${parents[position]}, which has been`;
-      throw parent
-        ? new JobwardenError("CONFLICT", `${problem} retried and has not finished again`)
-        : new JobwardenError("NOT_FOUND", `${problem} removed`);
-    });
   }
 
   async parents(): ReturnType<TaskBridge["parents"]> {
@@ -171,6 +171,14 @@ export class ContextBridge implements ContextJob, TaskBridge {
     throw reason;
   }
 
+  async sleep(name: string, ms: number): Promise<void> {
+    return this.#ensureWaits().sleep(name, ms);
+  }
+
+  async waitFor(name: string, timeout: number): Promise<{ json: Encoded }> {
+    return { json: await this.#ensureWaits().waitFor(name, timeout) };
+  }
+
   async enqueue(
     name: string,
     task: string,
@@ -200,6 +208,20 @@ export class ContextBridge implements ContextJob, TaskBridge {
       this.#worker.stored.results.waitForEnds("await", [Number(id)], limits),
     )) as [JobOutcome];
     return { status: job.status as Outcome<unknown>["status"], detail: encodedDetail(job) };
+  }
+
+  #ensureWaits(): DurableWaits {
+    const { client } = this.#worker;
+    const { id, claim } = this.#executor.job;
+    this.#waits ??= new DurableWaits(client, {
+      id,
+      storeStep: async (name, text) => {
+        if (!(await client.update({ id, claim, step: [name, text] })))
+          throw this.#releaseLostClaim();
+      },
+      suspend: (ms, reason, unlessStep) => this.#executor.snooze(ms, reason, unlessStep),
+    });
+    return this.#waits;
   }
 
   #ensureProgressWriter(): ProgressWriter {
@@ -248,10 +270,7 @@ export class ContextBridge implements ContextJob, TaskBridge {
   }
 
   async #readJob(): Promise<JobRecord> {
-    const { jobId } = this.#executor;
-    const [job] = (await this.#worker.client.retrying((store) => store.read([jobId]))).jobs;
-    if (!job) throw jobNotFound(jobId);
-    return job;
+    return (await readJob(this.#worker.client.retrying, this.#executor.jobId)).job;
   }
 
   /** Aborts the attempt, whose claim the store has refused. Returns the error that says so. */

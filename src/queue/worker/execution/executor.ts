@@ -1,13 +1,12 @@
 import type { AsyncResource } from "node:async_hooks";
-import { type CleanupTracker, decideRestart } from "../../../actor/index.js";
+import type { CleanupTracker } from "../../../actor/index.js";
 import {
   decode,
   encodeResult,
-  encodeThrown,
-  hasCode,
   isEffect,
   JobwardenError,
   now,
+  RetryAfterError,
   refuseUnrunEffect,
   resultRefused,
   runEffect,
@@ -21,19 +20,20 @@ import {
   type SlotReleaseCause,
   StoredContext,
 } from "../../../job/index.js";
-import type { ClaimedJob, NewJob, Report } from "../../../store/index.js";
+import type { ClaimedJob, Hold, NewJob, Report } from "../../../store/index.js";
 import { aboutJob } from "../../client/events.js";
+import { needsVersion2Error } from "../../client/refusals.js";
 import type { StoreClient } from "../../client/store-client.js";
-import { readMeta } from "../../format/meta.js";
 import { toStoredDuration } from "../../format/numbers.js";
 import { resolvePolicy } from "../../format/policy.js";
-import { MAX_ERROR_SIZE } from "../../format/values.js";
 import type { Maker, MakerWait, WaitProgress } from "../../jobs/maker.js";
-import { type Task, validate } from "../../tasks/registry.js";
+import type { Task } from "../../tasks/registry.js";
 import { type EndSpan, traceAttempt } from "../../tracing.js";
 import type { WorkerSettings } from "../options.js";
 import { JobWaits } from "../waits/job-waits.js";
 import { type BridgeServices, ContextBridge } from "./context-bridge.js";
+import { toFailureReport } from "./failure-report.js";
+import { needsPreparation, prepareInput } from "./input.js";
 import { isFromStopSignal, STOP_SIGNAL_DELAY } from "./stop-signal.js";
 import type { WorkerSlotHolder, WorkerSlots } from "./worker-slots.js";
 
@@ -48,14 +48,26 @@ export interface ExecutorOwner extends BridgeServices {
   readonly handlerScope: AsyncResource;
   /** Takes the executor's one report, to send to the store. */
   onReport(executor: JobExecutor, report: Report): void;
+  /** The executor's report will put its key or its task on hold. */
+  onHold(executor: JobExecutor, hold: Hold): void;
   /** A job has begun to wait for any other job, so its slot can be lent. */
   onBlocked(): void;
   /** The job has begun to wait for other stored jobs. */
   onWaitBegan(executor: JobExecutor): void;
   /** The job's aborted handler has not returned in time. */
-  onAbandoned(executor: JobExecutor): void;
+  onAbandoned(job: { id: string; attempt: Attempt }): void;
   /** The job's handler has returned or been abandoned. */
   onReleased(executor: JobExecutor): void;
+}
+
+/** The call of `runMany` that serves a job, together with others. */
+export interface SharedCall {
+  /** The attempt in which the handler is running, if it is. */
+  readonly attempt: Attempt | undefined;
+  /** Takes the place of the job's handler. It settles when no call is using the job's input any more. */
+  run(executor: JobExecutor): Promise<unknown>;
+  /** The job's own attempt has ended. */
+  onJobEnded(executor: JobExecutor, reason: unknown): void;
 }
 
 /**
@@ -76,10 +88,13 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   duration = 0;
   /** Set once the job has enqueued or waited for another stored job. */
   waits: JobWaits | undefined = undefined;
+  /** Set, before it starts, if its task has `runMany`. */
+  batch: SharedCall | undefined = undefined;
+  /** Its notes, progress, steps and waits. */
+  readonly bridge: ContextBridge;
   lender: WorkerSlotHolder | undefined = undefined;
   borrower: WorkerSlotHolder | undefined = undefined;
   readonly #worker: ExecutorOwner;
-  readonly #bridge: ContextBridge;
   /** How many milliseconds the job had been due when it was claimed. */
   readonly #waited: number;
   #startedAt = 0;
@@ -97,7 +112,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
     this.task = task;
     this.#waited = Math.max(0, storeTime - job.runAt);
     this.attempt = new Attempt(this, job.spent + 1);
-    this.#bridge = new ContextBridge(worker, this);
+    this.bridge = new ContextBridge(worker, this);
   }
 
   get id(): string {
@@ -113,7 +128,13 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   }
 
   get abandonAfter(): number {
-    return this.#worker.settings.abandonAfter;
+    // A call of `runMany` goes on for the other jobs, and is abandoned as a whole.
+    return this.batch ? Number.POSITIVE_INFINITY : this.#worker.settings.abandonAfter;
+  }
+
+  /** The attempt in which the user's code runs. */
+  get handlerAttempt(): Attempt {
+    return this.batch?.attempt ?? this.attempt;
   }
 
   get cleanup(): CleanupTracker {
@@ -132,11 +153,16 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
       events.emit({ type: "started", waited: this.#waited, ...about });
     }
     this.#worker.stored.subscriptions.poller.refresh(job.id);
-    const bridge = this.#bridge;
-    const ctx = new StoredContext(attempt, bridge, bridge.bridge, client.settings.app).expose();
+    const { attempts, timeout } = resolvePolicy(job.policy, task);
+    const ctx = new StoredContext(attempt, this.bridge, attempts, client.settings.app).expose();
     const run = (endSpan: EndSpan | undefined) => {
       this.#endSpan = endSpan;
-      attempt.run(JobExecutor.#callHandler, this, ctx, resolvePolicy(job.policy, task).timeout);
+      attempt.run(
+        JobExecutor.#callHandler,
+        this,
+        ctx,
+        this.batch ? Number.POSITIVE_INFINITY : timeout,
+      );
     };
     this.#startedAt = now();
     runInScope(this.#worker.handlerScope, traceAttempt, undefined, job, run);
@@ -156,19 +182,21 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
     }
   }
 
-  /** Fails the attempt. The job is retried if its restart policy allows that, and otherwise fails. */
-  fail(reason: unknown): void {
+  /** Fails the attempt. The job runs again if its restart policy allows that, and otherwise fails. */
+  fail(thrown: unknown): void {
     if (this.phase === "decided") return;
-    const { id, claim } = this.job;
-    const outcome = { status: "failed", error: reason } as const;
-    const delay = this.#isLastAttempt ? undefined : this.#retryDelay(reason);
-    if (delay === undefined) {
-      const error = encodeThrown(reason, MAX_ERROR_SIZE.final);
-      this.#decide(outcome, { id, claim, type: "failed", error });
-    } else {
-      const error = encodeThrown(reason, MAX_ERROR_SIZE.retried);
-      this.#decide(outcome, { id, claim, type: "retry", error, delay: toStoredDuration(delay) });
-    }
+    const { job, task, client } = this;
+    const isUnsupported = thrown instanceof RetryAfterError && !client.isVersion2;
+    const { report, error } = toFailureReport({
+      job,
+      task,
+      reason: isUnsupported ? needsVersion2Error("RetryAfterError", { cause: thrown }) : thrown,
+      isLast: this.#isLastAttempt,
+      onBackoffError: (cause) =>
+        this.#worker.reportError(`The backoff of job ${job.id} threw`, cause),
+    });
+    if (report.hold) this.#worker.onHold(this, report.hold);
+    this.#decide({ status: "failed", error }, report);
   }
 
   /** Gives the job back to the store without spending an attempt. It keeps its place in the claim order. */
@@ -178,11 +206,18 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
     this.#decide({ status: "cancelled", reason }, { id, claim, type: "release", delay: 0, cause });
   }
 
-  /** Gives the job back to the store without spending an attempt, to run again after `ms`. */
-  snooze(ms: number, reason: unknown): void {
+  /** Gives the job back to the store without spending an attempt, to run again after `ms`. See `Report` for `unlessStep`. */
+  snooze(ms: number, reason: unknown, unlessStep?: string): void {
     const { id, claim } = this.job;
     const delay = toStoredDuration(ms);
-    this.#decide({ status: "cancelled", reason }, { id, claim, type: "release", delay });
+    const report = {
+      id,
+      claim,
+      type: "release",
+      delay,
+      ...(unlessStep && { unlessStep }),
+    } as const;
+    this.#decide({ status: "cancelled", reason }, report);
   }
 
   /** Ends the attempt because its worker is stopping. A job that must not run twice cannot be released, and fails. */
@@ -200,7 +235,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
 
   /** Returns false if the handler has no process of its own to take the signal. */
   sendSignal(signal: NodeJS.Signals): boolean {
-    const wasSent = this.attempt.remote?.sendSignal(signal) ?? false;
+    const wasSent = this.handlerAttempt.remote?.sendSignal(signal) ?? false;
     this.#wasSignalled ||= wasSent;
     return wasSent;
   }
@@ -232,6 +267,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
       );
     } else if (failed) this.#onHandlerError(result);
     else this.finish(result);
+    this.batch?.onJobEnded(this, result);
   }
 
   attemptThrewLate(error: unknown): void {
@@ -262,25 +298,15 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   /** The executor is passed as the attempt's input, which saves a closure for each job. */
   static #callHandler(given: unknown, ctx: StoredContext): unknown {
     const executor = given as JobExecutor;
-    const { task, job } = executor;
-    if (task.schema || job.meta?.includes('"flows"')) return executor.#prepareInputAndCall(ctx);
-    return task.run?.(decode(job.input), ctx);
+    if (executor.batch) return executor.batch.run(executor);
+    if (needsPreparation(executor)) return executor.#prepareInputAndCall(ctx);
+    return executor.task.run?.(decode(executor.job.input), ctx);
   }
 
-  /** Puts the parents' results into a workflow job's input, and checks the input against the task's schema. */
   async #prepareInputAndCall(ctx: StoredContext): Promise<unknown> {
-    const { task, job } = this;
-    const { flows } = readMeta(job.meta);
-    let input = decode(job.input);
-    if (flows) input = await this.#bridge.fillInput(input, flows);
-    try {
-      input = (await validate(task, input, "The input")).value;
-    } catch (error) {
-      if (hasCode(error, "INVALID")) this.forbidRetry();
-      throw error;
-    }
+    const { value } = await prepareInput(this);
     if (this.attempt.hasEnded) return undefined;
-    const result = task.run?.(input, ctx);
+    const result = this.task.run?.(value, ctx);
     if (!isEffect(result)) return result;
     this.ensureWaits().areOpaque = true;
     return runEffect(result, ctx.signal);
@@ -300,18 +326,6 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
     });
   }
 
-  /** The wait before the next attempt, or undefined if there is to be none. */
-  #retryDelay(reason: unknown): number | undefined {
-    const decision = decideRestart(resolvePolicy(this.job.policy, this.task), {
-      label: `Job ${this.id}`,
-      reason,
-      attempt: this.attempt.number,
-      onBackoffError: (error) =>
-        this.#worker.reportError(`The backoff of job ${this.id} threw`, error),
-    });
-    return "delay" in decision ? decision.delay : undefined;
-  }
-
   /** A job that a custom worker has handed out counts as started, since the user may have done its work. */
   get #isUnstarted(): boolean {
     return this.phase === "claimed" && !this.onAnswer;
@@ -324,7 +338,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
     this.outcome = outcome;
     // The report may have to wait until the handler returns. Sent now, it would free the job's key and its
     // share of the task's concurrency too early, and the store would refuse the result of a running step.
-    const isInUse = this.job.key !== null || this.task.concurrency || this.#bridge.hasOpenSteps;
+    const isInUse = this.job.key !== null || this.task.concurrency || this.bridge.hasOpenSteps;
     if (this.#isHandlerRunning && isInUse) this.#heldReport = report;
     else this.#send(report);
     if (outcome.status === "cancelled") this.attempt.abort(outcome.reason);
@@ -334,7 +348,7 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   /** Notes and progress are written first, since the store refuses them once the claim has ended. */
   #send(report: Report): void {
     this.#heldReport = undefined;
-    const flushed = this.#bridge.flushProgress();
+    const flushed = this.bridge.flushProgress();
     if (flushed) void flushed.then(() => this.#worker.onReport(this, report));
     else this.#worker.onReport(this, report);
   }

@@ -4,10 +4,11 @@
 -- First, because calls in progress lock `jobs` before the other tables that are changed here.
 LOCK TABLE jobs;
 
--- Neither column makes the server rewrite the table.
+-- None of these columns makes the server rewrite the table.
 ALTER TABLE jobs
   -- How often a retry or a snooze has made the job wait again.
   ADD requeues integer NOT NULL DEFAULT 0,
+  ADD postponements integer NOT NULL DEFAULT 0,
   -- What `started` was before the last claim.
   ADD started_before bigint;
 
@@ -17,6 +18,10 @@ CREATE INDEX jobs_ready ON jobs (queue, task, (losses >= 2), (-priority), run_at
 -- The predicate is written so that only a query that repeats it can use this index.
 CREATE INDEX jobs_listed ON jobs (status, queue, task, id) WHERE (status = 'running') IS FALSE;
 CREATE INDEX jobs_parked ON jobs (key, queue, task, turn) WHERE status = 'parked';
+-- For the filters `keys` and `uniqueKeys`. Here too, only a query that repeats the predicate can use the index.
+CREATE INDEX jobs_by_key ON jobs (key, id) WHERE (key IS NULL) IS FALSE;
+CREATE INDEX jobs_by_unique_key ON jobs (substr(unique_name, strpos(unique_name, chr(9)) + 1), id)
+  WHERE (unique_name IS NULL) IS FALSE;
 
 -- A key now admits a job for each queue and task, so some that are parked may be admitted at once.
 INSERT INTO agenda (kind, detail)
@@ -56,6 +61,10 @@ CREATE TABLE job_endings (
   queue text NOT NULL, task text NOT NULL, failure text, reason text,
   PRIMARY KEY (lapses, serial)
 ) WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000);
+
+-- Until `lapses`, an enqueue with this unique name gets `job`, which may have been removed.
+CREATE TABLE unique_job_periods (name text COLLATE "C" PRIMARY KEY, job bigint NOT NULL, lapses bigint NOT NULL);
+CREATE INDEX unique_job_periods_lapsing ON unique_job_periods (lapses);
 
 -- The routines of version 1, each by its signature, so that none of an application's is dropped.
 -- `tally`, `clock` and `tick` are replaced in place.

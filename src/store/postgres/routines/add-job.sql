@@ -24,11 +24,11 @@ BEGIN
   RETURN escaped;
 END $$;
 
--- Adds a job in the current transaction and returns its id, or the id of the unfinished job that it duplicates.
+-- Adds a job in the current transaction and returns its id, or the id of the job that it duplicates.
 CREATE OR REPLACE FUNCTION add_job(
   task text, input jsonb DEFAULT NULL, queue text DEFAULT 'default', priority float8 DEFAULT 0,
   run_at timestamptz DEFAULT NULL, attempts integer DEFAULT NULL, key text DEFAULT NULL,
-  key_concurrency integer DEFAULT 1, unique_key text DEFAULT NULL
+  key_concurrency integer DEFAULT 1, unique_key text DEFAULT NULL, unique_for interval DEFAULT NULL
 ) RETURNS bigint LANGUAGE plpgsql SET search_path = :schema, pg_temp AS $$
 DECLARE
   unique_name text := check_name('task', task) || chr(9) || escape_key('unique_key', unique_key);
@@ -40,6 +40,9 @@ BEGIN
   IF NOT isfinite(run_at) THEN PERFORM refuse_argument('run_at', 'a finite time'); END IF;
   IF attempts < 1 THEN PERFORM refuse_argument('attempts', 'a whole number from 1'); END IF;
   IF (key_concurrency >= 1) IS NOT TRUE THEN PERFORM refuse_argument('key_concurrency', 'a whole number from 1'); END IF;
+  IF unique_for < '0' OR (unique_for IS NOT NULL AND unique_key IS NULL) THEN
+    PERFORM refuse_argument('unique_for', 'at least 0, and given with unique_key');
+  END IF;
   IF octet_length(input::text) > :MAX_SIZE THEN PERFORM refuse_argument('input', 'at most 16 MiB'); END IF;
 
   job := jsonb_strip_nulls(jsonb_build_object(
@@ -47,12 +50,14 @@ BEGIN
     'policy', '{"attempts":' || attempts || '}',
     'run_at', ('{"at":' || ceil(extract(epoch FROM run_at) * 1000)::bigint || '}')::jsonb,
     'key', escape_key('key', key), 'key_concurrency', CASE WHEN key IS NOT NULL THEN key_concurrency END,
-    'unique_name', unique_name, 'mode', CASE WHEN unique_name IS NOT NULL THEN 'keep' END));
+    'unique_name', unique_name, 'mode', CASE WHEN unique_name IS NOT NULL THEN 'keep' END,
+    'unique_for', CASE WHEN unique_name IS NOT NULL
+      THEN coalesce(ceil(extract(epoch FROM unique_for) * 1000)::bigint, 0) END));
   row_set := jsonb_build_object('jobs', jsonb_build_array(job));
   args := '{"busy": []}';
   IF key IS NOT NULL THEN row_set := row_set || '{"hasKeys": true}'; END IF;
   IF unique_name IS NOT NULL THEN
-    row_set := row_set || '{"hasNames": true}';
+    row_set := row_set || '{"hasNames": true, "hasPeriods": true}';
     args := args || jsonb_build_object('names', jsonb_build_array(jsonb_build_array(0, ARRAY[unique_name])));
   END IF;
   args := args || jsonb_build_object(

@@ -31,6 +31,7 @@ function toEntry(job: NewJob): Entry {
   if (job.key) entry.key = encodeKey(job.key);
   if (job.unique !== null) entry.unique = job.unique;
   if (job.unique !== null && job.uniqueMode !== "keep") entry.uniqueMode = job.uniqueMode;
+  if (job.unique !== null && job.uniqueFor !== undefined) entry.uniqueFor = toFinite(job.uniqueFor);
   if (job.batch !== null) entry.batch = job.batch;
   if (job.maker !== null) entry.maker = padId(job.maker);
   if (job.runAt) entry.runAt = encodeMoment(job.runAt);

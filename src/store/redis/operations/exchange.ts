@@ -1,8 +1,16 @@
 import type { Encoded } from "../../../base/index.js";
-import type { ClaimableTask, ClaimedJob, ClaimRequest, Exchanged, Report } from "../../index.js";
+import type {
+  ClaimableTask,
+  ClaimedJob,
+  ClaimRequest,
+  Exchanged,
+  Pairs,
+  Report,
+} from "../../index.js";
 import { Chunker } from "../chunks.js";
 import type { ScriptRunner } from "../connection/script-runner.js";
 import { encodeRate, padId, toFinite } from "../encoding.js";
+import { toPairs } from "./read.js";
 
 /** A claimed job as lua/operations/exchange.lua returns it. Its numbers come as text. */
 type ClaimedRow = [
@@ -18,8 +26,15 @@ type ClaimedRow = [
   losses: string,
   runAt: string,
   lender: string | false,
-  mustStartNow?: boolean,
-  wasReopened?: boolean,
+  rareFields?: RareFields,
+];
+
+/** `notes` has names and texts in turn. It is true if they are too large, and false if there are none. */
+type RareFields = [
+  mustStartNow: boolean,
+  wasReopened: boolean,
+  postponements: number,
+  notes: string[] | boolean,
 ];
 
 type Answer = Omit<Exchanged, "accepted" | "jobs"> & { refused: number[] };
@@ -34,6 +49,16 @@ function resultOrError(report: Report): Encoded {
 function delayOrCause(report: Report): number | string | false {
   if (report.type === "release" && report.cause) return report.cause;
   return "delay" in report && toFinite(report.delay);
+}
+
+/** The fields that few reports have. False if this one has none. */
+function pickExtras(report: Report): object | false {
+  const { hold } = report;
+  if (report.type !== "release") return hold ? { hold } : false;
+  const { isPostponed, unlessStep } = report;
+  return hold || isPostponed || unlessStep !== undefined
+    ? { hold, isPostponed, unlessStep }
+    : false;
 }
 
 /**
@@ -75,7 +100,12 @@ function encodeArguments(reports: Report[], request: ClaimRequest | null): strin
     types: reports.map(({ type }) => type),
     texts: reports.map((report) => resultOrError(report) ?? false),
     releases: reports.map(delayOrCause),
+    extras: reports.some(pickExtras) ? reports.map(pickExtras) : undefined,
   });
+}
+
+function toSortedPairs(flat: string[]): Pairs {
+  return toPairs([flat.filter((_, at) => at % 2 === 0), flat.filter((_, at) => at % 2 === 1)]);
 }
 
 function toClaimedJob(row: ClaimedRow, input: Encoded): ClaimedJob {
@@ -92,8 +122,7 @@ function toClaimedJob(row: ClaimedRow, input: Encoded): ClaimedJob {
     losses,
     runAt,
     lender,
-    mustStartNow,
-    wasReopened,
+    rareFields,
   ] = row;
   const job: ClaimedJob = {
     id: Number(id),
@@ -110,6 +139,10 @@ function toClaimedJob(row: ClaimedRow, input: Encoded): ClaimedJob {
     runAt: Number(runAt),
     lender: lender === false ? null : Number(lender),
   };
+  if (!rareFields) return job;
+  const [mustStartNow, wasReopened, postponements, notes] = rareFields;
+  if (postponements > 0) job.postponements = postponements;
+  if (notes) job.notes = notes === true ? null : toSortedPairs(notes);
   if (mustStartNow) job.mustStartNow = true;
   if (wasReopened) job.wasReopened = true;
   return job;

@@ -38,7 +38,8 @@ type JobTexts = [
   errors: string[],
 ];
 
-function toPairs([names, texts]: NamedTexts): Pairs {
+/** Notes or steps, by name. */
+export function toPairs([names, texts]: NamedTexts): Pairs {
   const pairs = names
     .map((name, at) => [name, texts[at]])
     .filter(([, text]) => text !== null) as Pairs;
@@ -70,6 +71,7 @@ function toRecord({ job, parents, children }: FoundJob, texts: JobTexts): JobRec
     retries,
     claims,
     losses,
+    postponements: job.postponements ?? 0,
     progress,
     created,
     runAt,

@@ -67,6 +67,21 @@ const COUNTS = `
   ALTER TABLE jobwarden_meta ADD COLUMN last_counted INTEGER NOT NULL DEFAULT 0;
   UPDATE jobwarden_meta SET last_counted = coalesce((SELECT max(id) FROM jobwarden_jobs), 0);`;
 
+const POSTPONEMENTS = `
+  ALTER TABLE jobwarden_jobs ADD COLUMN postponements INTEGER NOT NULL DEFAULT 0;`;
+
+const UNIQUE_PERIODS = `
+  -- Until "lapses", an enqueue with this unique name gets "job", which may have been removed.
+  CREATE TABLE jobwarden_unique_periods (
+    name TEXT PRIMARY KEY, job INTEGER NOT NULL, lapses INTEGER NOT NULL
+  ) WITHOUT ROWID;
+  CREATE INDEX jobwarden_unique_periods_lapsing ON jobwarden_unique_periods (lapses);`;
+
+const FILTERS = `
+  CREATE INDEX jobwarden_by_key ON jobwarden_jobs (key) WHERE key IS NOT NULL;
+  CREATE INDEX jobwarden_by_unique_key ON jobwarden_jobs (substr(unique_name, instr(unique_name, char(9)) + 1))
+    WHERE unique_name IS NOT NULL;`;
+
 /**
  * Version 1 reads the schema version only when it opens the file. These triggers stop a process that
  * was running before the migration. Each fires on a write that version 1 makes and later ones do not.
@@ -102,6 +117,9 @@ export function version2(now: number): string {
     ENDINGS,
     INPUTS,
     COUNTS,
+    POSTPONEMENTS,
+    UNIQUE_PERIODS,
+    FILTERS,
     ...REFUSE_VERSION_1,
   ].join("\n");
 }

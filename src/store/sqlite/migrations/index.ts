@@ -21,6 +21,7 @@ export const DATA_TABLES = [
   "detached_leases",
   "keys",
   "rate_claims",
+  "unique_periods",
   "counts",
   "history",
   "workers",

@@ -18,17 +18,23 @@ import {
   deleteJob,
   detach,
   markUnfinished,
+  runEarly,
 } from "../tables/lifecycle.js";
 import { SqliteLookups } from "../tables/lookups.js";
+import { hasStep } from "../tables/pairs.js";
 import { addParents } from "../tables/parents.js";
 
 /** Applies one `JobUpdate`, and returns whether it counts as applied. */
-export function update(tx: Transaction, { id, claim, notes, progress, step }: JobUpdate): boolean {
+export function update(tx: Transaction, change: JobUpdate): boolean {
+  const { id, claim, notes, progress, step, wakeIfStep } = change;
   const { db } = tx;
   const job = claim === undefined ? readRow(tx, id) : readLeasedJob(tx, { id, claim });
   if (!job) return false;
   // A job that was cancelled under this claim still stores the step, whose work has been done.
-  if (step) db.run("INSERT OR IGNORE INTO jobwarden_steps VALUES (?, ?, ?)", id, ...step);
+  if (step && db.run("INSERT OR IGNORE INTO jobwarden_steps VALUES (?, ?, ?)", id, ...step) > 0) {
+    const wakes = wakeIfStep !== undefined && hasStep(tx, id, wakeIfStep);
+    if (wakes && canApply(TRANSITIONS.runEarly, job.status)) runEarly(tx, job);
+  }
   if (claim !== undefined && job.status !== "running") return false;
   for (const [name, json] of notes ?? []) {
     if (json === null) db.run("DELETE FROM jobwarden_notes WHERE job = ? AND name = ?", id, name);

@@ -1,5 +1,5 @@
 // Claims jobs for a worker: picks them, marks them as running and builds the answer.
-import type { ClaimedJob, ClaimRequest } from "../../index.js";
+import { type ClaimedJob, type ClaimRequest, MAX_CLAIMED_NOTES } from "../../index.js";
 import {
   type Candidate,
   ClaimPicker,
@@ -16,9 +16,10 @@ import { INPUT_BYTES } from "../tables/inputs.js";
 import { type CountedJob, readRow, StatusUpdate } from "../tables/jobs.js";
 import { recordKeyClaim, wouldAdmit } from "../tables/keys.js";
 import { countLeasesByTask } from "../tables/leases.js";
-import { applyTransition } from "../tables/lifecycle.js";
+import { runEarly } from "../tables/lifecycle.js";
 import { SqliteLookups } from "../tables/lookups.js";
-import { countClaim, readRateUsage } from "../tables/rates.js";
+import { readPairs } from "../tables/pairs.js";
+import { countClaim, toStartLimits } from "../tables/rates.js";
 import { checkAnswerSize, readText, selectShortText } from "../tables/sizes.js";
 import { retry } from "./changes.js";
 
@@ -36,10 +37,14 @@ type Details = [
   policy: Text,
   meta: Text,
   shortInput: Text,
+  postponements: number,
+  noteBytes: number | null,
 ];
 
 const DETAILS = `SELECT json_group_array(json_array(job.id, ${INPUT_BYTES}, job.key, key_per, claims,
-    spent, started IS NULL AND expires IS NOT NULL, policy, meta, ${selectShortText("input")})) AS value
+    spent, started IS NULL AND expires IS NOT NULL, policy, meta, ${selectShortText("input")}, postponements,
+    (SELECT sum(octet_length(name) + octet_length(note.json)) FROM jobwarden_notes AS note WHERE note.job = job.id)
+  )) AS value
   FROM json_each(?) AS ids CROSS JOIN jobwarden_jobs AS job ON job.id = ids.value`;
 
 const CLAIM = new StatusUpdate(
@@ -77,7 +82,7 @@ function createTaskUsage(tx: Transaction): TaskUsage {
       leases ??= countLeasesByTask(tx);
       return leases.get(task) ?? 0;
     },
-    readRateUsage: (name, per) => readRateUsage(tx, name, per),
+    ...toStartLimits(tx),
   };
 }
 
@@ -95,7 +100,7 @@ function pickById(
   const action = planClaimById(only, named, picker, new SqliteLookups(db), now);
   if (action === undefined) return false;
   if (action === "retry") retry(tx, { id: job.id });
-  if (action === "runEarly") applyTransition(tx, { ...job, runAt: now }, TRANSITIONS.runEarly);
+  if (action === "runEarly") runEarly(tx, job);
   return picker.offer(readCandidate(tx, job.id), null) && action === "retry";
 }
 
@@ -134,7 +139,20 @@ export function claimJobs(
   return picks.map(({ job, lender }) => {
     const { id, queue, task, priority, runAt, losses } = job;
     const row = details.get(id) as Details;
-    const [, bytes, key, per, claims, spent, canExpire, policy, meta, shortInput] = row;
+    const [
+      ,
+      bytes,
+      key,
+      per,
+      claims,
+      spent,
+      canExpire,
+      policy,
+      meta,
+      shortInput,
+      postponements,
+      noteBytes,
+    ] = row;
     const { rate } = picker.getTask(job);
     if (rate) countClaim(tx, taskRateName(task), rate.per);
     if (key !== null) recordKeyClaim(tx, job, key, per);
@@ -154,6 +172,9 @@ export function claimJobs(
       lender,
     };
     if (canExpire || per !== null) claimed.mustStartNow = true;
+    if (postponements > 0) claimed.postponements = postponements;
+    if (noteBytes !== null)
+      claimed.notes = noteBytes > MAX_CLAIMED_NOTES ? null : readPairs(tx, "notes", id);
     if (wasReopened) claimed.wasReopened = true;
     return claimed;
   });

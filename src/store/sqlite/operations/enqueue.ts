@@ -2,6 +2,7 @@
 import { type Inserted, type Insertion, type NewJob, TOKEN_LIFE } from "../../index.js";
 import {
   checkInsertion,
+  findOrAdd,
   nextStatus,
   planMerge,
   resolveTimes,
@@ -13,6 +14,7 @@ import { type Row, readRow } from "../tables/jobs.js";
 import { applyTransition, detach, enterStatus } from "../tables/lifecycle.js";
 import { SqliteLookups } from "../tables/lookups.js";
 import { addParents } from "../tables/parents.js";
+import { SqliteUniquePeriods } from "../tables/unique-periods.js";
 
 const NO_PARENTS = { openParents: 0, badParents: 0 };
 
@@ -123,11 +125,15 @@ export function insert(tx: Transaction, insertion: Insertion): Inserted {
   const { jobs, step, schedule } = insertion;
   const ids: number[] = [];
   const existing: number[] = [];
+  const periods = new SqliteUniquePeriods(tx);
   for (const job of jobs) {
     const duplicate = mergeIntoDuplicate(tx, job, schedule !== undefined);
-    if (duplicate !== undefined) existing.push(ids.length);
     const siblings = job.siblings.map((index) => ids[index] as number);
-    ids.push(duplicate ?? addJob(tx, job, job.parents.concat(siblings)));
+    const { id, isNew } = findOrAdd(periods, job, duplicate, () =>
+      addJob(tx, job, job.parents.concat(siblings)),
+    );
+    if (!isNew) existing.push(ids.length);
+    ids.push(id);
   }
   if (step) {
     const json = JSON.stringify(ids);

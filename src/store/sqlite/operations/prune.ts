@@ -14,8 +14,8 @@ const ROW_COST = 0.05;
 const MORE_LAPSED = "lapsed";
 
 /**
- * Deletes lapsed rows, and returns whether there may be more. Rate claims and endings can be as many as the
- * jobs, so they are deleted in steps.
+ * Deletes lapsed rows, and returns whether there may be more. Rate claims, unique periods and endings can be
+ * as many as the jobs, so they are deleted in steps.
  */
 function dropLapsed({ db, now }: Transaction): boolean {
   const limit = STEP / ROW_COST;
@@ -30,12 +30,18 @@ function dropLapsed({ db, now }: Transaction): boolean {
     now,
     limit,
   );
+  const periods = db.run(
+    `DELETE FROM jobwarden_unique_periods WHERE name IN
+       (SELECT name FROM jobwarden_unique_periods WHERE lapses <= ? LIMIT ?)`,
+    now,
+    limit,
+  );
   const endings = db.run(
     "DELETE FROM jobwarden_endings WHERE at <= ? AND serial < (SELECT min(serial) FROM jobwarden_endings) + ?",
     dayAgo,
     limit,
   );
-  return claims === limit || endings === limit;
+  return [claims, periods, endings].includes(limit);
 }
 
 /** Whether a job has a lease, or a child or reader that is stored and not finished. */

@@ -12,6 +12,8 @@ import type { Transaction } from "../connection/transaction.js";
 type Group = StoreStats["counts"][number];
 
 const LIST = "(SELECT value FROM json_each(?))";
+/** `toUniqueKey`, written as in the index `jobwarden_by_unique_key`. */
+const UNIQUE_KEY = "substr(unique_name, instr(unique_name, char(9)) + 1)";
 const STATE = "iif(outcome IS NOT NULL OR status = 'running', status, 'waiting')";
 
 /** The counts that match a filter's states, queues and tasks. */
@@ -30,16 +32,26 @@ export function readCounts({ db }: Transaction, { states, queues, tasks }: JobFi
     );
 }
 
+/** Makes SQLite use the index of a filter's keys or unique keys. It would rather scan all jobs in order of id. */
+function chooseIndex({ ids, keys, uniqueKeys }: JobFilter): string {
+  if (ids || !(keys || uniqueKeys)) return "";
+  return `INDEXED BY jobwarden_by_${uniqueKeys ? "unique_key" : "key"}`;
+}
+
 /**
- * The WHERE clause for a filter that names ids, notes or a batch, each of which has an index. Undefined for
- * other filters. A `+` before a column keeps SQLite from choosing an index of that column instead.
+ * The WHERE clause for a filter that names ids, notes, a batch, keys or unique keys, each of which has an
+ * index. Undefined for other filters. A `+` before a column keeps SQLite from choosing an index of that
+ * column instead.
  */
 function toIndexedWhere(filter: JobFilter): { where: string; values: string[] } | undefined {
-  if (!filter.ids && !filter.notes && filter.batch === undefined) return undefined;
+  const { ids, notes, batch, keys, uniqueKeys } = filter;
+  if (!ids && !notes && batch === undefined && !keys && !uniqueKeys) return undefined;
   const tests = [
-    [`id IN ${LIST}`, filter.ids],
-    [`id IN (SELECT job FROM jobwarden_notes WHERE name IN ${LIST})`, filter.notes],
-    ["batch = ?", filter.batch],
+    [`id IN ${LIST}`, ids],
+    [`id IN (SELECT job FROM jobwarden_notes WHERE name IN ${LIST})`, notes],
+    ["batch = ?", batch],
+    [`key IS NOT NULL AND key IN ${LIST}`, keys],
+    [`unique_name IS NOT NULL AND ${UNIQUE_KEY} IN ${LIST}`, uniqueKeys],
     [`${STATE} IN ${LIST}`, filter.states],
     [`+queue IN ${LIST}`, filter.queues],
     [`+task IN ${LIST}`, filter.tasks],
@@ -66,7 +78,7 @@ export function list(
       limit,
     );
   const indexed = toIndexedWhere(filter);
-  if (indexed) return readNewest("", indexed.where, ...indexed.values);
+  if (indexed) return readNewest(chooseIndex(filter), indexed.where, ...indexed.values);
   if (!filter.states && !filter.queues && !filter.tasks) return readNewest("", "1");
   const groups = new Map<string, [JobState, string, string]>();
   for (const { status, queue, task } of readCounts(tx, filter)) {
@@ -87,7 +99,8 @@ export function count(tx: Transaction, filter: JobFilter): Record<JobState, numb
   const indexed = toIndexedWhere(filter);
   const groups = indexed
     ? tx.db.all<{ status: JobStatus; count: number }>(
-        `SELECT status, count(*) AS count FROM jobwarden_jobs WHERE ${indexed.where} GROUP BY status`,
+        `SELECT status, count(*) AS count FROM jobwarden_jobs ${chooseIndex(filter)}
+         WHERE ${indexed.where} GROUP BY status`,
         ...indexed.values,
       )
     : readCounts(tx, filter);

@@ -1,9 +1,10 @@
 // Reads jobs' outcomes and whole records, within a limit on the size of the answer.
 
-import type { AttemptRecord, JobOutcome, JobRecord, Pairs, Store } from "../../index.js";
+import type { AttemptRecord, JobOutcome, JobRecord, Store } from "../../index.js";
 import { chooseCutResults, type RecordSource, readWithinLimit } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
 import { INPUT } from "../tables/inputs.js";
+import { readPairs } from "../tables/pairs.js";
 import { checkAnswerSize, measureJob, readText, selectShortText } from "../tables/sizes.js";
 
 type RecordRow = Omit<
@@ -42,22 +43,16 @@ export function outcomes(tx: Transaction, ids: number[], maxBytes?: number): Job
 }
 
 /** Everything about a job that exists. */
-function readRecord({ db }: Transaction, id: number): JobRecord {
+function readRecord(tx: Transaction, id: number): JobRecord {
+  const { db } = tx;
   const row = db.get(
     `SELECT id, task, queue, ${INPUT} AS input, priority, policy, meta, lax, key, key_concurrency AS concurrency,
        key_limit AS "limit", key_per AS per, unique_name AS "unique", batch, maker, status, result, failure,
-       spent, retries, claims, losses, progress, worker, created, run_at AS runAt, started, retried,
-       finished, expires FROM jobwarden_jobs AS job WHERE id = ?`,
+       spent, retries, claims, losses, postponements, progress, worker, created, run_at AS runAt,
+       started, retried, finished, expires FROM jobwarden_jobs AS job WHERE id = ?`,
     id,
   ) as RecordRow;
   const { lax, key, concurrency, limit, per, ...fields } = row;
-  const readPairs = (table: string): Pairs =>
-    db
-      .all<{ name: string; json: string }>(
-        `SELECT name, json FROM ${table} WHERE job = ? ORDER BY name`,
-        id,
-      )
-      .map(({ name, json }) => [name, json]);
   const readEdges = (wanted: string, own: string) =>
     db.tuples<number>(
       `SELECT json_group_array(${wanted}) AS value
@@ -71,8 +66,8 @@ function readRecord({ db }: Transaction, id: number): JobRecord {
       key === null
         ? null
         : { name: key, concurrency, rate: limit === null ? null : { limit, per } },
-    notes: readPairs("jobwarden_notes"),
-    steps: readPairs("jobwarden_steps"),
+    notes: readPairs(tx, "notes", id),
+    steps: readPairs(tx, "steps", id),
     errors: db.records<AttemptRecord>(
       "SELECT attempt, at, worker, error FROM jobwarden_errors WHERE job = ? ORDER BY claim",
       id,

@@ -1,9 +1,12 @@
 // Records what workers report about their claims.
-import { KEPT_ERRORS, type Report } from "../../index.js";
-import { nextStatus, planReport, TRANSITIONS } from "../../rules/index.js";
+import { type Hold, KEPT_ERRORS, type Report } from "../../index.js";
+import { findHoldName, nextStatus, planReport, TRANSITIONS } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { applyKeyHold } from "../tables/keys.js";
 import { endLease } from "../tables/leases.js";
 import { endJob } from "../tables/lifecycle.js";
+import { hasStep } from "../tables/pairs.js";
+import { extendHold } from "../tables/rates.js";
 
 type RunningJob = [
   id: number,
@@ -30,12 +33,20 @@ function recordError({ db, now }: Transaction, id: number, error: string): void 
   );
 }
 
+function applyHold(tx: Transaction, hold: Hold, task: string, key: string | null): void {
+  const name = findHoldName(hold, task, key);
+  if (name === undefined) return;
+  extendHold(tx, name, hold.duration);
+  if (key !== null && hold.scope === "key") applyKeyHold(tx, key);
+}
+
 function recordReport(
   tx: Transaction,
   report: Report,
   [id, claim, task, queue, hasChildren, key]: RunningJob,
 ): void {
-  const plan = planReport(report, tx.now);
+  if (report.hold) applyHold(tx, report.hold, task, key);
+  const plan = planReport(report, tx.now, (name) => hasStep(tx, id, name));
   const { transition, result = null, error, retried = null } = plan;
   if (transition.to === "placement") {
     const sql =

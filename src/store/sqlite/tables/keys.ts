@@ -16,7 +16,7 @@ import {
 } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
 import { type CountedJob, type Row, SET_WAITING, StatusUpdate } from "./jobs.js";
-import { countClaim, readRateUsage, uncountClaim } from "./rates.js";
+import { countClaim, toStartLimits, uncountClaim } from "./rates.js";
 
 /** The jobs of one key, queue and task that wait for the key. It is stored as JSON. */
 interface KeyQueue {
@@ -95,10 +95,10 @@ function toHolds({ holders }: KeyState, { holds, concurrency }: KeyColumns): Key
   return { isHolder: holds === 1, holders, concurrency };
 }
 
-/** When the rate of a job's key has room again. Null if it has room now. */
+/** When the hold and the rate of a job's key let it start. Null if they do now. */
 function readReopenTime(tx: Transaction, name: string, job: KeyColumns): number | null {
-  if (job.rateLimit === null) return null;
-  return findReopenTime(readRateUsage(tx, keyRateName(name), job.ratePer), job.rateLimit);
+  const rate = job.rateLimit === null ? null : { limit: job.rateLimit, per: job.ratePer };
+  return findReopenTime(toStartLimits(tx), name, rate);
 }
 
 function findNextQueue({ queues }: KeyState): KeyQueue | undefined {
@@ -155,12 +155,17 @@ export function recordKeyClaim(
   getKeyQueue(key, job).admitted = null;
   if (per !== null) {
     countClaim(tx, keyRateName(name), per);
-    delayJobsOverRate(tx, key);
+    delayAdmittedJobs(tx, key);
   }
   admitJobs(tx, key);
 }
 
-function delayJobsOverRate(tx: Transaction, key: KeyState): void {
+/** Delays the ready jobs of a key that has just been put on hold. */
+export function applyKeyHold(tx: Transaction, name: string): void {
+  delayAdmittedJobs(tx, loadKey(tx, name));
+}
+
+function delayAdmittedJobs(tx: Transaction, key: KeyState): void {
   const transition = TRANSITIONS.delayForKeyRate;
   for (const { admitted } of key.queues) {
     const job = admitted === null ? undefined : readKeyedJob(tx, admitted);
@@ -213,7 +218,8 @@ export function releaseHold(tx: Transaction, name: string): void {
 export function wouldAdmit(tx: Transaction, id: number, name: string): boolean {
   const job = readKeyedJob(tx, id);
   const key = loadKey(tx, name);
-  const anyParked = "SELECT 1 FROM jobwarden_jobs WHERE status = 'parked' AND key = ?";
+  const anyParked =
+    "SELECT 1 FROM jobwarden_jobs INDEXED BY jobwarden_parked WHERE status = 'parked' AND key = ?";
   return wouldAdmitAtOnce({
     ...toHolds(key, job),
     reopens: readReopenTime(tx, name, job),

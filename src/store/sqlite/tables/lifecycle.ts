@@ -8,6 +8,7 @@ import {
   hasEnded,
   isEndStatus,
   nextStatus,
+  TRANSITIONS,
   type Transition,
   toVerdict,
   type Verdict,
@@ -39,6 +40,11 @@ export function applyTransition(
   result: Encoded = null,
 ): void {
   enterStatus(tx, job, transition, nextStatus(transition, job.status, job, tx.now), result);
+}
+
+/** Makes a delayed job due now. */
+export function runEarly(tx: Transaction, job: Row): void {
+  applyTransition(tx, { ...job, runAt: tx.now }, TRANSITIONS.runEarly);
 }
 
 /** Writes the status that `nextStatus` has chosen, and does what follows from it. A claim is written by `claimJobs`. */

@@ -7,6 +7,12 @@ BEGIN
     SELECT FROM jobs WHERE id = (held->'id')::bigint AND claims = (held->'claim')::bigint AND status = 'running');
 END $$;
 
+-- Whether a job has a step of this name. Null if the name is.
+CREATE OR REPLACE FUNCTION has_step(job_id bigint, step_name text) RETURNS boolean LANGUAGE plpgsql STRICT AS $$
+BEGIN
+  RETURN EXISTS (SELECT FROM steps WHERE job = job_id AND name = step_name);
+END $$;
+
 -- Applies one `JobUpdate` to a locked job.
 CREATE OR REPLACE FUNCTION update_job(change jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
@@ -20,6 +26,7 @@ BEGIN
   -- The step is stored even if the job was cancelled meanwhile, since its work has been done.
   IF change ? 'step' THEN
     INSERT INTO steps VALUES (job_id, change->'step'->>0, change->'step'->>1) ON CONFLICT DO NOTHING;
+    IF FOUND AND job_status = 'delayed' AND has_step(job_id, change->>'wakeIfStep') THEN PERFORM run_early(job_id); END IF;
   END IF;
   IF change ? 'claim' AND job_status <> 'running' THEN RETURN false; END IF;
   FOR note IN SELECT jsonb_array_elements(change->'notes') LOOP
@@ -36,7 +43,7 @@ DECLARE
   ids bigint[] := ARRAY(SELECT DISTINCT (change->'id')::bigint FROM jsonb_array_elements(changes) AS change);
 BEGIN
   IF may_wait THEN PERFORM take_graph_lock(); END IF;
-  IF NOT try_lock_jobs(ids, false) THEN RETURN NULL; END IF;
+  IF NOT try_lock_jobs(ids, changes @? '$[*].wakeIfStep') THEN RETURN NULL; END IF;
   RETURN to_json(ARRAY(SELECT update_job(change) FROM jsonb_array_elements(changes) AS change));
 END $$;
 
@@ -96,8 +103,8 @@ BEGIN
   -- Transition: retry
   IF was.finished IS NOT NULL THEN PERFORM reopen(ARRAY[job_id]); END IF;
   UPDATE jobs SET status = 'blocked', started = NULL, lease_round = NULL, turn = NULL, holds = false,
-    admitted = false, spent = 0, losses = 0, progress = 0, retries = retries + 1, retried = now_ms,
-    requeues = requeues + 1, run_at = due_at(change->'runAt', now_ms),
+    admitted = false, spent = 0, losses = 0, postponements = 0, progress = 0, retries = retries + 1,
+    retried = now_ms, requeues = requeues + 1, run_at = due_at(change->'runAt', now_ms),
     expires = coalesce(time_of(change->'expires', now_ms), CASE WHEN is_unstarted(was) THEN expires END),
     queue = coalesce(change->>'queue', queue), policy = coalesce(change->>'policy', policy),
     priority = coalesce((change->'priority')::float8, priority), lax = coalesce((change->'lax')::boolean, lax)

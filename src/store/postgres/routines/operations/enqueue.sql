@@ -107,10 +107,9 @@ BEGIN
     duplicates := NULL;
     IF row_set ? 'hasNames' THEN
       duplicates := ARRAY(
-        SELECT CASE WHEN job ? 'unique_name' THEN merge_duplicate(job, chunk ? 'schedule', in_user_transaction) END
+        SELECT CASE WHEN job ? 'unique_name'
+          THEN coalesce(merge_duplicate(job, chunk ? 'schedule', in_user_transaction), find_period(job)) END
         FROM jsonb_array_elements(row_set->'jobs') AS job);
-      -- A duplicate may have started or ended during this call. The job that follows it must have a later time.
-      PERFORM tick();
     END IF;
     added := '{}';
     FOR n IN 1..jsonb_array_length(row_set->'jobs') LOOP
@@ -118,6 +117,11 @@ BEGIN
       IF added[n] IS NULL THEN existing := existing || cardinality(ids); END IF;
       ids := ids || coalesce(duplicates[n], added[n]);
     END LOOP;
+    IF row_set ? 'hasPeriods' THEN
+      PERFORM begin_periods(row_set, ids[cardinality(ids) - cardinality(added) + 1:]);
+    END IF;
+    -- A duplicate may have started or ended during this call. The job that follows it must have a later time.
+    IF row_set ? 'hasNames' THEN PERFORM tick(); END IF;
     PERFORM add_jobs(row_set, added, in_user_transaction);
     IF row_set ? 'hasParents' THEN PERFORM add_edges(row_set, added, ids, in_user_transaction); END IF;
   END LOOP;

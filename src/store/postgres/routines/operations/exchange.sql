@@ -49,14 +49,18 @@ DECLARE
   kind text := report->>'type';
   job record;
 BEGIN
-  SELECT status, claims, reported INTO job FROM jobs WHERE id = job_id;
+  SELECT status, claims, reported, task, key INTO job FROM jobs WHERE id = job_id;
   IF (job.status = 'running' AND job.claims = claim_number) IS NOT TRUE THEN
     RETURN NOT end_stale_lease(job_id, claim_number) AND (job.reported = claim_number) IS TRUE;
   END IF;
-  UPDATE jobs SET reported = claim_number WHERE id = job_id;
+  IF report ? 'hold' THEN PERFORM apply_hold(report->'hold', job.task, job.key); END IF;
+  UPDATE jobs SET reported = claim_number, postponements = postponements + (report ? 'isPostponed')::integer
+  WHERE id = job_id;
   IF report ? 'error' THEN PERFORM record_error(job_id, report->>'error', kind = 'retry'); END IF;
-  -- Transition: retryAttempt, snooze, interrupt, unclaim
-  IF report ? 'delay' THEN PERFORM release_job(job_id, report->>'cause', (report->'delay')::bigint);
+  -- Transition: retryAttempt, snooze, postpone, interrupt, unclaim
+  IF report ? 'delay' THEN
+    PERFORM release_job(job_id, report->>'cause',
+      CASE WHEN has_step(job_id, report->>'unlessStep') THEN 0 ELSE (report->'delay')::bigint END);
   -- Transition: finish, fail
   ELSE PERFORM end_jobs(ARRAY[job_id], kind, coalesce(report->>'error', report->>'result'));
   END IF;
@@ -91,7 +95,7 @@ BEGIN
     PERFORM pg_advisory_xact_lock_shared(lock_id('worker', request->>'worker'));
     registered := EXISTS (SELECT FROM workers WHERE id = request->>'worker');
   END IF;
-  IF may_wait OR is_due OR request ? 'changesJob' THEN
+  IF may_wait OR is_due OR request ? 'changesJob' OR args ? 'hasHolds' THEN
     PERFORM take_graph_lock();
     PERFORM lock_jobs(reported_ids || (request->'only'->'id')::bigint);
   ELSIF cardinality(reported_ids) > 0 THEN
@@ -126,7 +130,7 @@ BEGIN
     -- Another worker may be claiming a job with the same key and a different task, and together they could
     -- exceed the rate.
     IF NOT take_graph_lock(false) THEN RETURN NULL; END IF;
-    PERFORM delay_over_rate(rated_keys);
+    PERFORM delay_admitted(rated_keys);
   END IF;
   IF keys IS NOT NULL THEN
     affects_others := true;

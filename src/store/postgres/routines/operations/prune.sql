@@ -11,7 +11,7 @@ DECLARE
 BEGIN
   FOR target IN
     VALUES ('tokens', 'lapses'), ('unique_names', 'lapses'), ('rates', 'lapses'), ('locks', 'expires'),
-      ('job_endings', 'lapses')
+      ('job_endings', 'lapses'), ('unique_job_periods', 'lapses')
   LOOP
     EXECUTE format(
       'DELETE FROM %1$I WHERE ctid = ANY (ARRAY(SELECT ctid FROM %1$I WHERE %2$I <= $1 LIMIT $2 FOR UPDATE SKIP LOCKED))',

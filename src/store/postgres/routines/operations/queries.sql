@@ -48,7 +48,7 @@ BEGIN
   RETURN json_build_object('now', clock(), 'unread', cardinality(ids) - readable, 'jobs', ARRAY(
     SELECT to_json(whole) FROM unnest(ids[1:readable]) WITH ORDINALITY AS asked (wanted, n), LATERAL (
       SELECT id, task, queue, input, priority, policy, meta, lax, unique_name AS "unique", batch, maker,
-        status, result, failure, spent, retries, claims, losses, progress, worker, created,
+        status, result, failure, spent, retries, claims, losses, postponements, progress, worker, created,
         run_at AS "runAt", started, retried, finished, expires,
         CASE WHEN key IS NOT NULL THEN json_build_object('name', key, 'concurrency', key_concurrency, 'rate',
           CASE WHEN key_limit IS NOT NULL THEN json_build_object('limit', key_limit, 'per', key_per) END)
@@ -70,9 +70,27 @@ RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
   SELECT (filter->'states' ? state_of(status) AND filter->'queues' ? queue AND filter->'tasks' ? task) IS NOT FALSE
 $$;
 
--- The newest jobs that match a filter with `ids`, a `batch` or `notes`. It uses the index for the first of
--- those that the filter has. With several note names, it gives up to `max_rows` jobs for each name.
-CREATE OR REPLACE FUNCTION find_by_ids_batch_or_notes(filter jsonb, before bigint, max_rows bigint)
+-- The part of a unique name that `uniqueKeys` is compared with, written as in the index `jobs_by_unique_key`.
+CREATE OR REPLACE FUNCTION unique_key_of(unique_name text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+  SELECT substr(unique_name, strpos(unique_name, chr(9)) + 1)
+$$;
+
+-- Whether a job matches a `JobFilter`, apart from its `ids` and `notes`.
+CREATE OR REPLACE FUNCTION job_passes(filter jsonb, job jobs) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
+  SELECT passes(filter, job.status, job.queue, job.task)
+    AND (NOT filter ? 'batch' OR job.batch = filter->>'batch')
+    AND (NOT filter ? 'keys' OR filter->'keys' ? job.key)
+    AND (NOT filter ? 'uniqueKeys' OR filter->'uniqueKeys' ? unique_key_of(job.unique_name))
+$$;
+
+-- Whether a filter has a field for `find_by_index`.
+CREATE OR REPLACE FUNCTION has_indexed_field(filter jsonb) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
+  SELECT filter ?| '{ids, uniqueKeys, batch, keys, notes}'
+$$;
+
+-- The newest jobs that match a filter with `ids`, `uniqueKeys`, a `batch`, `keys` or `notes`. It uses the index
+-- for the first of those that the filter has. With several keys or names, it gives up to `max_rows` jobs for each.
+CREATE OR REPLACE FUNCTION find_by_index(filter jsonb, before bigint, max_rows bigint)
 RETURNS TABLE (job_id bigint, job_status text) LANGUAGE plpgsql STABLE AS $$
 DECLARE
   ids bigint[] := ids_of(filter->'ids');
@@ -82,14 +100,30 @@ DECLARE
 BEGIN
   IF filter ? 'ids' THEN
     RETURN QUERY SELECT id, status FROM jobs
-    WHERE id = ANY (ids) AND (id < before) IS TRUE AND passes(rest, status, queue, task)
-      AND (wanted_batch IS NULL OR batch = wanted_batch)
+    WHERE id = ANY (ids) AND (id < before AND job_passes(rest, jobs)) IS TRUE
       AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names);
+  ELSIF filter ? 'uniqueKeys' THEN
+    rest := rest - 'uniqueKeys';
+    RETURN QUERY SELECT DISTINCT found.* FROM unnest(texts_of(filter->'uniqueKeys')) AS wanted, LATERAL (
+      SELECT id, status FROM jobs
+      WHERE (unique_name IS NULL) IS FALSE AND unique_key_of(unique_name) = wanted
+        AND id < before AND job_passes(rest, jobs) IS TRUE
+        AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names)
+      ORDER BY id DESC LIMIT max_rows
+    ) AS found;
   ELSIF wanted_batch IS NOT NULL THEN
     RETURN QUERY SELECT id, status FROM jobs
-    WHERE batch = wanted_batch AND id < before AND passes(rest, status, queue, task)
+    WHERE batch = wanted_batch AND id < before AND job_passes(rest, jobs) IS TRUE
       AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names)
     ORDER BY id DESC LIMIT max_rows;
+  ELSIF filter ? 'keys' THEN
+    rest := rest - 'keys';
+    RETURN QUERY SELECT DISTINCT found.* FROM unnest(texts_of(filter->'keys')) AS wanted, LATERAL (
+      SELECT id, status FROM jobs
+      WHERE (key IS NULL) IS FALSE AND key = wanted AND id < before AND job_passes(rest, jobs) IS TRUE
+        AND (names IS NULL OR ARRAY(SELECT name FROM notes WHERE job = id) && names)
+      ORDER BY id DESC LIMIT max_rows
+    ) AS found;
   ELSE
     RETURN QUERY SELECT DISTINCT noted.* FROM unnest(names) AS wanted, LATERAL (
       SELECT job, found.status FROM notes,
@@ -119,9 +153,9 @@ CREATE OR REPLACE FUNCTION list_jobs(filter jsonb, before bigint, max_rows bigin
 RETURNS json LANGUAGE plpgsql STABLE AS $$
 BEGIN
   before := coalesce(before, :MAX_ID);
-  IF filter ?| '{ids, notes, batch}' THEN
+  IF has_indexed_field(filter) THEN
     RETURN to_json(ARRAY(
-      SELECT job_id FROM find_by_ids_batch_or_notes(filter, before, max_rows) ORDER BY job_id DESC LIMIT max_rows));
+      SELECT job_id FROM find_by_index(filter, before, max_rows) ORDER BY job_id DESC LIMIT max_rows));
   ELSIF filter = '{}' THEN
     RETURN to_json(ARRAY(SELECT id FROM jobs WHERE id < before ORDER BY id DESC LIMIT max_rows));
   END IF;
@@ -133,9 +167,9 @@ END $$;
 -- `Store.count`, without the states that have no jobs.
 CREATE OR REPLACE FUNCTION count_jobs(filter jsonb) RETURNS json LANGUAGE plpgsql STABLE AS $$
 BEGIN
-  IF filter ?| '{ids, notes, batch}' THEN
+  IF has_indexed_field(filter) THEN
     RETURN (SELECT coalesce(json_object_agg(state, total), '{}') FROM (
-      SELECT state_of(job_status), count(*) FROM find_by_ids_batch_or_notes(filter, :MAX_ID, NULL) GROUP BY 1
+      SELECT state_of(job_status), count(*) FROM find_by_index(filter, :MAX_ID, NULL) GROUP BY 1
     ) AS totals (state, total));
   END IF;
   RETURN (SELECT coalesce(json_object_agg(state, total), '{}') FROM (

@@ -34,12 +34,14 @@ BEGIN
   END IF;
   PERFORM take_graph_lock();
   PERFORM pg_advisory_xact_lock(lock_id('fold', ''));
-  IF NOT try_truncate(of_jobs || others || '{tallies, counts}') THEN
+  IF NOT try_truncate(of_jobs || others || '{tallies, counts, unique_job_periods}') THEN
     -- Jobs may be added meanwhile, so this deletes only the visible jobs and the rows that belong to them. A
     -- job that a user's open transaction is adding or changing is left.
     PERFORM FROM jobs FOR NO KEY UPDATE;
     PERFORM erase(ARRAY(SELECT id FROM jobs FOR UPDATE SKIP LOCKED));
     FOREACH name IN ARRAY others LOOP EXECUTE format('DELETE FROM %I', name); END LOOP;
+    -- A user's transaction may be replacing a period that has lapsed.
+    DELETE FROM unique_job_periods WHERE lapses > clock();
     PERFORM fold_tallies();
   END IF;
   DELETE FROM history;

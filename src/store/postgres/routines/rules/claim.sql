@@ -46,9 +46,7 @@ BEGIN
     IF wanted->>'early' <> 'true' OR job.status <> 'delayed' OR (job.losses >= 2 AND NOT takes_suspect)
     THEN RETURN; END IF;
     IF NOT would_admit(job) THEN RETURN; END IF;
-    -- Transition: runEarly
-    UPDATE jobs SET run_at = clock() WHERE id = job_id;
-    PERFORM place_jobs(ARRAY[job_id]);
+    PERFORM run_early(job_id);
   ELSE
     IF wanted->>'reopen' IS DISTINCT FROM 'true' OR job.open_parents > 0 OR NOT would_admit(job) THEN RETURN; END IF;
     IF job.unique_name IS NOT NULL AND NOT try_lock_name(job.unique_name) THEN RETURN; END IF;
@@ -114,14 +112,19 @@ BEGIN
       input = CASE WHEN unique_name IS NULL OR started IS NOT NULL THEN input ELSE latest_input(id, input) END
     WHERE ctid = ANY (row_ids)
     RETURNING id, claims, task, queue, input, priority, policy, meta, key, spent, losses, run_at, requeues, key_per,
-      (expires IS NOT NULL AND started_before IS NULL) OR key_per IS NOT NULL AS must_start_now
+      postponements, (expires IS NOT NULL AND started_before IS NULL) OR key_per IS NOT NULL AS must_start_now
+  ), noted (job, pairs) AS (
+    SELECT job, CASE WHEN sum(octet_length(name) + octet_length(notes.json)) <= :MAX_CLAIMED_NOTES THEN
+      json_agg(ARRAY[name, notes.json] ORDER BY name) FILTER (WHERE octet_length(notes.json) <= :MAX_CLAIMED_NOTES) END
+    FROM notes WHERE job = ANY (ARRAY(SELECT id FROM claimed)) GROUP BY job
   )
   SELECT json_build_object(
       'ids', json_agg(id), 'claims', json_agg(claims), 'tasks', json_agg(task), 'queues', json_agg(queue),
       'inputs', json_agg(input), 'priorities', json_agg(priority), 'policies', json_agg(policy),
       'metas', json_agg(meta), 'keys', json_agg(key), 'runAts', json_agg(run_at),
-      'counters', json_object_agg(id, ARRAY[spent, losses, requeues, must_start_now::integer])
-        FILTER (WHERE spent > 0 OR losses > 0 OR requeues > 0 OR must_start_now)),
+      'counters', json_object_agg(id, ARRAY[spent, losses, requeues, must_start_now::integer, postponements])
+        FILTER (WHERE spent > 0 OR losses > 0 OR requeues > 0 OR must_start_now),
+      'notes', (SELECT json_object_agg(job, pairs) FROM noted)),
     array_agg(key) FILTER (WHERE key IS NOT NULL),
     array_agg(id) FILTER (WHERE key_per IS NOT NULL OR limits->task ? 'rate')
   INTO started_jobs, keys, rated_ids FROM claimed;
@@ -139,7 +142,7 @@ BEGIN
 END $$;
 
 -- Serves a `ClaimRequest`. `lent` pairs jobs with their lenders. `available_at` is the earliest time at which a
--- task's exhausted rate allows a claim again.
+-- task's hold or exhausted rate allows a claim again.
 CREATE OR REPLACE FUNCTION claim(
   request jsonb, OUT started_jobs json, OUT lent bigint[], OUT was_reopened boolean,
   OUT keys text[], OUT rated_keys text[], OUT available_at bigint
@@ -185,6 +188,11 @@ BEGIN
       remaining[task_index] := task_allowance(tasks[task_index], limits->tasks[task_index]);
     END LOOP;
   END IF;
+
+  FOR part IN SELECT task, expires FROM task_holds(clock()) WHERE task = ANY (tasks) LOOP
+    remaining[array_position(tasks, part.task)] := 0;
+    available_at := least(available_at, part.expires);
+  END LOOP;
 
   -- Picks again for as long as other workers have locked some of the picked jobs first.
   WHILE must_pick_again AND cardinality(row_ids) < max_jobs LOOP

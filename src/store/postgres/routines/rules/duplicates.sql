@@ -103,3 +103,23 @@ BEGIN
   END IF;
   RETURN duplicate;
 END $$;
+
+-- The job that the period of a new job's unique name remembers, if any. See `NewJob.uniqueFor`.
+CREATE OR REPLACE FUNCTION find_period(given jsonb) RETURNS bigint LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  IF NOT given ? 'unique_for' THEN RETURN NULL; END IF;
+  RETURN (SELECT job FROM unique_job_periods WHERE name = given->>'unique_name' AND (lapses > clock()) IS TRUE);
+END $$;
+
+-- Begins the periods that the jobs of a row set ask for, unless their names have one. `ids` are the ids that
+-- are returned for those jobs.
+CREATE OR REPLACE FUNCTION begin_periods(row_set jsonb, ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  now_ms bigint := clock();
+BEGIN
+  INSERT INTO unique_job_periods AS period
+  SELECT given->>'unique_name', ids[n], now_ms + (given->'unique_for')::bigint
+  FROM jsonb_array_elements(row_set->'jobs') WITH ORDINALITY AS new_jobs (given, n)
+  WHERE (given->'unique_for')::bigint > 0
+  ON CONFLICT (name) DO UPDATE SET job = excluded.job, lapses = excluded.lapses WHERE period.lapses <= now_ms;
+END $$;

@@ -35,7 +35,7 @@ DECLARE
 BEGIN
   WHILE cardinality(keys) > 0 LOOP
     SELECT array_agg(head.id ORDER BY head.id),
-      array_agg(rate_available_at('key:' || key_name, head.key_limit, head.key_per) ORDER BY head.id),
+      array_agg(key_available_at(key_name, head.key_limit, head.key_per) ORDER BY head.id),
       array_agg(key_name) FILTER (WHERE head.candidates > 1)
     INTO ids, available_at, keys
     FROM (SELECT DISTINCT unnest(keys)) AS given (key_name), key_state(key_name) AS state,
@@ -62,20 +62,20 @@ $$;
 CREATE OR REPLACE FUNCTION would_admit(job jobs) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
   IF job.key IS NULL THEN RETURN true; END IF;
-  IF rate_available_at('key:' || job.key, job.key_limit, job.key_per) IS NOT NULL THEN RETURN false; END IF;
+  IF key_available_at(job.key, job.key_limit, job.key_per) IS NOT NULL THEN RETURN false; END IF;
   RETURN job.admitted OR (
     SELECT admitted_in = '{}' AND (job.holds OR holders < job.key_concurrency)
       AND NOT EXISTS (SELECT FROM first_parked(job.key))
     FROM key_state(job.key));
 END $$;
 
--- Delays the ready jobs of these keys whose rate a claim has just used up.
-CREATE OR REPLACE FUNCTION delay_over_rate(keys text[]) RETURNS void LANGUAGE plpgsql AS $$
+-- Delays the ready jobs of these keys whose rate a claim has just used up, or that are now on hold.
+CREATE OR REPLACE FUNCTION delay_admitted(keys text[]) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
   -- Transition: delayForKeyRate
-  UPDATE jobs SET status = 'delayed', run_at = rate_available_at('key:' || key, key_limit, key_per)
+  UPDATE jobs SET status = 'delayed', run_at = key_available_at(key, key_limit, key_per)
   WHERE holds AND key = ANY (keys)
-    AND CASE WHEN status = 'ready' THEN rate_available_at('key:' || key, key_limit, key_per) IS NOT NULL END;
+    AND CASE WHEN status = 'ready' THEN key_available_at(key, key_limit, key_per) IS NOT NULL END;
 END $$;
 
 -- When a claim is undone, parks the later job that the key admitted after that claim.

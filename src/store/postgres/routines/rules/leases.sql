@@ -49,6 +49,6 @@ BEGIN
     run_at = CASE WHEN cause IS NULL THEN now_ms + delay ELSE run_at END,
     started = CASE WHEN cause = 'unstarted' THEN started_before ELSE started END
   WHERE id = job_id;
-  -- Transition: retryAttempt, snooze, interrupt, unclaim, rescue
+  -- Transition: retryAttempt, snooze, postpone, interrupt, unclaim, rescue
   PERFORM place_jobs(ARRAY[job_id]);
 END $$;

@@ -48,6 +48,14 @@ BEGIN
   PERFORM admit(keys);
 END $$;
 
+-- Makes a delayed job due now.
+CREATE OR REPLACE FUNCTION run_early(job_id bigint) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  -- Transition: runEarly
+  UPDATE jobs SET run_at = clock() WHERE id = job_id;
+  PERFORM place_jobs(ARRAY[job_id]);
+END $$;
+
 -- Ends jobs. One that is cancelled while it runs keeps its lease, and so its hold on its key.
 CREATE OR REPLACE FUNCTION end_jobs(ids bigint[], new_status text, outcome text, failure_code text DEFAULT NULL)
 RETURNS void LANGUAGE plpgsql AS $$

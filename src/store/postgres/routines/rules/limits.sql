@@ -1,4 +1,4 @@
--- Rates, and limits on tasks. A rate is named `task:` or `key:` and then the name of its task or key.
+-- Rates, holds, and limits on tasks. A rate is named `task:` or `key:` and then the name of its task or key.
 
 -- How many claims a rate with this `per` still counts, and when the first of them stops counting.
 CREATE OR REPLACE FUNCTION rate_usage(rate text, per bigint, now_ms bigint)
@@ -14,6 +14,38 @@ DECLARE
   now_ms bigint := clock();
 BEGIN
   RETURN (SELECT available_at FROM rate_usage(rate, per, now_ms) WHERE used >= rate_limit);
+END $$;
+
+-- The name of the lock that stands for a hold on a key or a task. See `Hold`.
+CREATE OR REPLACE FUNCTION hold_name(scope text, name text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+  SELECT :HOLD_PREFIX || scope || ':' || name
+$$;
+
+-- When a key's hold has ended and a job's rate allows a claim again. Null if the job may start now.
+CREATE OR REPLACE FUNCTION key_available_at(key_name text, rate_limit bigint, per bigint) RETURNS bigint
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+  RETURN greatest(rate_available_at('key:' || key_name, rate_limit, per),
+    (SELECT max(expires) FROM locks WHERE name = hold_name('key', key_name) AND expires > clock()));
+END $$;
+
+-- The tasks that are on hold. The names of their locks are one range of the index, since `;` follows `:`.
+CREATE OR REPLACE FUNCTION task_holds(now_ms bigint) RETURNS TABLE (task text, expires bigint) LANGUAGE sql STABLE AS $$
+  SELECT substr(name, length(hold_name('task', '')) + 1), expires FROM locks
+  WHERE name > hold_name('task', '') AND name < :HOLD_PREFIX || 'task;' AND expires > now_ms
+$$;
+
+-- Applies the `Hold` of a report on this job. The caller holds the graph lock.
+CREATE OR REPLACE FUNCTION apply_hold(hold jsonb, task_name text, key_name text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  scope text := hold->>'scope';
+BEGIN
+  IF scope = 'key' AND key_name IS NULL THEN RETURN; END IF;
+  INSERT INTO locks VALUES (
+    hold_name(scope, CASE scope WHEN 'key' THEN key_name ELSE task_name END), :HOLD_OWNER,
+    clock() + (hold->'duration')::bigint)
+  ON CONFLICT (name, owner) DO UPDATE SET expires = greatest(locks.expires, excluded.expires);
+  IF scope = 'key' THEN PERFORM delay_admitted(ARRAY[key_name]); END IF;
 END $$;
 
 -- Removes one claim made at `claimed_at` from a rate's count. If another call has locked that row, this does

@@ -64,7 +64,7 @@ end
 
 -- `open` and `bad` count parents by verdict. A job has a lease while it has a `round`.
 local jobs = createRecordCache(PREFIX .. 'jobs', {
-  priority = 0, spent = 0, retries = 0, requeues = 0, claims = 0, losses = 0, open = 0, bad = 0,
+  priority = 0, spent = 0, retries = 0, requeues = 0, claims = 0, losses = 0, postponements = 0, open = 0, bad = 0,
 })
 
 -- Values that may be large, or that few jobs have, are stored outside the job's record.
@@ -74,6 +74,21 @@ local function errorsKey(id) return PREFIX .. 'errors:' .. id end
 local function stepsKey(id) return PREFIX .. 'steps:' .. id end
 local function notesKey(id) return PREFIX .. 'notes:' .. id end
 local function notedKey(name) return PREFIX .. 'noted:' .. name end
+
+-- The indexes for the filters `keys` and `uniqueKeys`. A job is in them for as long as it is stored.
+local function byKeyKey(name) return PREFIX .. 'by-key:' .. name end
+local function byUniqueKeyKey(uniqueKey) return PREFIX .. 'by-unique-key:' .. uniqueKey end
+local function toUniqueKey(uniqueName) return uniqueName:match('\t(.*)') or uniqueName end
+
+local function addToFilterIndexes(job)
+  if job.key then write('ZADD', byKeyKey(job.key.name), '0', job.id) end
+  if job.unique then write('ZADD', byUniqueKeyKey(toUniqueKey(job.unique)), '0', job.id) end
+end
+
+local function removeFromFilterIndexes(job)
+  if job.key then write('ZREM', byKeyKey(job.key.name), job.id) end
+  if job.unique then write('ZREM', byUniqueKeyKey(toUniqueKey(job.unique)), job.id) end
+end
 
 local STATE_BY_STATUS = {
   blocked = 'waiting', delayed = 'waiting', parked = 'waiting', ready = 'waiting',
@@ -116,10 +131,15 @@ local function setNote(job, name, json)
   jobs.save(job)
 end
 
+-- Returns whether the step is new.
 local function setStep(job, name, json)
-  call('HSETNX', stepsKey(job.id), name, json)
   job.hasSteps = true
   jobs.save(job)
+  return call('HSETNX', stepsKey(job.id), name, json) == 1
+end
+
+local function hasStep(job, name)
+  return name and call('HEXISTS', stepsKey(job.id), name) == 1
 end
 
 -- A `Moment` as epoch milliseconds.

@@ -11,7 +11,8 @@ function operations.update(args)
   return map(args.updates, function(update)
     local job = jobs.get(update.id)
     if not job or (update.claim and not (job.round and job.claims == update.claim)) then return false end
-    if update.step then setStep(job, update.step[1], update.step[2]) end
+    local isNewStep = update.step and setStep(job, update.step[1], update.step[2])
+    if isNewStep and job.status == 'delayed' and hasStep(job, update.wakeIfStep) then runEarly(job) end
     if update.claim and job.status ~= 'running' then return false end
     for _, note in ipairs(update.notes or {}) do setNote(job, note.name, note.json) end
     if update.progress then
@@ -60,6 +61,7 @@ local function deleteJob(job)
   end
   if job.hasChildren and not job.finished then propagateVerdictLater(job, 'bad') end
   unindexUnfinished(job)
+  removeFromFilterIndexes(job)
   -- Transition: remove
   detachJob(job)
   if job.hasParents then
@@ -92,7 +94,7 @@ function operations.takeEndings()
   return (popEndings(math.huge))
 end
 
--- Deletes expired history, pins, endings, rates and locks. Returns whether there may be more.
+-- Deletes expired history, pins, endings, rates, unique periods and locks. Returns whether there may be more.
 local function dropLapsed()
   for _, field in ipairs(call('HKEYS', HISTORY)) do
     if tonumber(field:match(':(.*)')) < now - 24 * HOUR then write('HDEL', HISTORY, field) end
@@ -100,7 +102,8 @@ local function dropLapsed()
   call('ZREMRANGEBYSCORE', STAGES_WITH_PINS, '-inf', '(' .. NOW)
   local _, hasMoreEndings = popEndings(now - 24 * HOUR)
   local hasMoreRates = dropLapsedNames(RATES, rateKeys, NOW)
-  return dropLapsedNames(LOCKS, lockKey, NOW) or hasMoreRates or hasMoreEndings
+  local hasMorePeriods = dropLapsedNames(UNIQUE_PERIODS, uniquePeriodKey, NOW)
+  return dropLapsedNames(LOCKS, lockKey, NOW) or hasMoreRates or hasMorePeriods or hasMoreEndings
 end
 
 -- The cursor is the number of oldest jobs that must be kept. If a step stopped while checking the children of

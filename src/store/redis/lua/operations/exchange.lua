@@ -1,8 +1,15 @@
 -- needs: rules/advance rules/pick
 -- `Store.exchange`, a worker's round trip: it records the reports, takes a step of `advance`, and claims.
 
--- Applies one `Report`, and returns whether it is accepted.
-local function recordReport(id, claim, kind, text, delayOrCause)
+local function applyHold(job, hold)
+  local name = hold.scope == 'task' and job.task or job.key and job.key.name
+  if not name then return end
+  setLock(holdName(hold.scope, name), HOLD_OWNER, now + hold.duration, 'GT')
+  if hold.scope == 'key' then jobKeys.delayAdmitted(jobKeys.getState(name)) end
+end
+
+-- Applies one `Report`, and returns whether it is accepted. `extras` has its rare fields, or is false.
+local function recordReport(id, claim, kind, text, delayOrCause, extras)
   local job = jobs.get(id)
   if not job or not job.round or job.claims ~= claim then
     local lease = detachedLeases.get(leaseName(id, claim))
@@ -14,6 +21,11 @@ local function recordReport(id, claim, kind, text, delayOrCause)
     return false
   end
   job.reported = claim
+  if extras then
+    if extras.hold then applyHold(job, extras.hold) end
+    if extras.isPostponed then job.postponements = job.postponements + 1 end
+    if hasStep(job, extras.unlessStep) then delayOrCause = 0 end
+  end
   if kind == 'failed' or kind == 'retry' then
     job.spent, job.hasErrors = job.spent + 1, true
     local attempt = encode({ attempt = job.spent, at = now, worker = job.worker, error = text })
@@ -21,7 +33,7 @@ local function recordReport(id, claim, kind, text, delayOrCause)
   end
   if kind == 'retry' then job.retries, job.retried = job.retries + 1, now end
   if kind == 'retry' or kind == 'release' then
-    -- Transition: retryAttempt, snooze, interrupt, unclaim
+    -- Transition: retryAttempt, snooze, postpone, interrupt, unclaim
     releaseJob(job, delayOrCause)
   else
     endLease(job)
@@ -56,6 +68,15 @@ local function filterPickedJobs(picked, maxBytes)
   return chosen, inputs
 end
 
+-- `ClaimedJob.notes` as a flat list of names and texts: true if they are too large, and false if there are none.
+local function readSmallNotes(job)
+  local key = notesKey(job.id)
+  if call('HLEN', key) > MAX_CLAIMED_NOTES then return true end
+  local bytes = 0
+  for _, name in ipairs(call('HKEYS', key)) do bytes = bytes + #name + call('HSTRLEN', key, name) end
+  return bytes > MAX_CLAIMED_NOTES or (bytes > 0 and call('HGETALL', key))
+end
+
 -- Returns the claimed jobs as JSON of `ClaimedRow`s together with their inputs, and when a rate allows another
 -- claim.
 local function claim(request)
@@ -72,7 +93,11 @@ local function claim(request)
       job.policy or false, job.meta or false, key and key.name or false,
       formatNumber(job.spent), formatNumber(job.losses), formatNumber(job.runAt), lenderByJob[job] or false,
     }
-    if mustStartNow or wasReopened then rows[index][13], rows[index][14] = mustStartNow or false, wasReopened end
+    if mustStartNow or wasReopened or job.hasNotes or job.postponements > 0 then
+      rows[index][13] = {
+        mustStartNow or false, wasReopened or false, job.postponements, job.hasNotes and readSmallNotes(job) or false,
+      }
+    end
   end
   return { cjson.encode(rows), inputs }, rateAvailableAt
 end
@@ -82,7 +107,8 @@ function operations.exchange(args)
   local ids, request, refused = args.ids, args.request, {}
   jobs.fetch(ids)
   for index, id in ipairs(ids) do
-    if not recordReport(id, args.claims[index], args.types[index], args.texts[index], args.releases[index]) then
+    local extras = args.extras and args.extras[index]
+    if not recordReport(id, args.claims[index], args.types[index], args.texts[index], args.releases[index], extras) then
       refused[#refused + 1] = index - 1
     end
   end

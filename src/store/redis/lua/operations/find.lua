@@ -19,8 +19,11 @@ local function buildPredicates(filter)
   local function isInGroup(job)
     return hasState(STATE_BY_STATUS[job.status]) and hasQueue(job.queue) and hasTask(job.task)
   end
+  local keys, uniqueKeys = filter.keys and toSet(filter.keys), filter.uniqueKeys and toSet(filter.uniqueKeys)
   return function(job)
     return isInGroup(job) and (not filter.batch or job.batch == filter.batch)
+      and (not keys or (job.key and keys[job.key.name]))
+      and (not uniqueKeys or (job.unique and uniqueKeys[toUniqueKey(job.unique)]))
       and (not filter.notes or hasNote(job, filter.notes))
   end, isInGroup
 end
@@ -29,16 +32,19 @@ end
 -- whether they contain only matches.
 local function findSources(filter)
   local sources = {}
+  local function useIndex(names, toKey)
+    for _, name in ipairs(names) do sources[toKey(name)] = true end
+    return sources, false
+  end
+  if filter.uniqueKeys then return useIndex(filter.uniqueKeys, byUniqueKeyKey) end
   if filter.batch then
     for _, state in ipairs(filter.states or { 'waiting', 'running', 'finished', 'failed', 'cancelled' }) do
       sources[batchKey(state, filter.batch)] = state
     end
-    return sources, not (filter.queues or filter.tasks or filter.notes)
+    return sources, not (filter.queues or filter.tasks or filter.notes or filter.keys)
   end
-  if filter.notes then
-    for _, name in ipairs(filter.notes) do sources[notedKey(name)] = true end
-    return sources, false
-  end
+  if filter.keys then return useIndex(filter.keys, byKeyKey) end
+  if filter.notes then return useIndex(filter.notes, notedKey) end
   local _, isInGroup = buildPredicates(filter)
   for _, row in ipairs(allCounts()) do
     local state = STATE_BY_STATUS[row.status]

@@ -16,8 +16,7 @@ function operations.lock(args)
   -- Each new hold deletes a few expired ones, so a lock in steady use does not grow.
   local lapsed = math.min(call('ZCOUNT', key, '-inf', NOW), 10)
   if lapsed > 0 then call('ZREMRANGEBYRANK', key, 0, lapsed - 1) end
-  call('ZADD', key, now + args.duration, args.owner)
-  call('ZADD', LOCKS, 'GT', now + args.duration, name)
+  setLock(name, args.owner, now + args.duration)
   return true
 end
 
@@ -26,6 +25,7 @@ function operations.unlock(args)
   local count = owner and (isHeld(name, owner) and 1 or 0) or holdCount(name)
   if owner then call('ZREM', lockKey(name), owner) else call('UNLINK', lockKey(name)) end
   if call('EXISTS', lockKey(name)) == 0 then call('ZREM', LOCKS, name) end
+  if name:sub(1, #HOLD_PREFIX) == HOLD_PREFIX then hints.ready = true end
   return count
 end
 

@@ -75,6 +75,7 @@ local function migrateJobs(cursor)
   for _, id in ipairs(ids) do
     local job = jobs.get(id)
     if job.status == 'ready' then ready[#ready + 1] = job end
+    addToFilterIndexes(job)
     if job.turn then regroupKey(job) end
     if job.maker then addMakerAsReader(job) end
     setInputSize(job, call('HSTRLEN', INPUTS, id))

@@ -87,7 +87,8 @@ local function addJob(entry, scope)
     job.input = nil
   end
   if job.expires then job.expires = resolveTime(job.expires) end
-  if job.unique then job.uniqueMode = nil end
+  if job.unique then job.uniqueMode, job.uniqueFor = nil, nil end
+  addToFilterIndexes(job)
   if job.notes then
     for _, note in ipairs(job.notes) do setNote(job, note[1], note[2]) end
     job.notes = nil
@@ -101,6 +102,21 @@ local function addJob(entry, scope)
   -- Transition: enqueue
   openJob(job)
   return job
+end
+
+-- Finds the job that takes an entry's place, or else adds the entry, by the rules of `NewJob.uniqueFor`. Returns
+-- the job's id, and whether it existed.
+local function findOrAdd(entry, scope)
+  local name, period = entry.unique, entry.uniqueFor
+  local duplicate = name and mergeDuplicate(entry, scope.isTick)
+  local hasPeriod = period and tonumber(call('ZSCORE', UNIQUE_PERIODS, name) or now) > now
+  local existing = duplicate and duplicate.id or hasPeriod and call('GET', uniquePeriodKey(name))
+  local id = existing or addJob(entry, scope).id
+  if period and period > 0 and not hasPeriod then
+    call('SET', uniquePeriodKey(name), id)
+    write('ZADD', UNIQUE_PERIODS, formatNumber(now + period), name)
+  end
+  return id, existing
 end
 
 -- Adds more parents to a job that has too many for one part.
@@ -125,10 +141,9 @@ local function insert(entries, scope, ranges)
     else
       local position = entry.position
       if position then entry.position = nil end
-      local duplicate = entry.unique and mergeDuplicate(entry, scope.isTick)
-      local job = duplicate or addJob(entry, scope)
-      local id = job.id
-      if scope.reader then addReader(job, scope.reader) end
+      local id, duplicate = findOrAdd(entry, scope)
+      local job = scope.reader and jobs.get(id)
+      if job then addReader(job, scope.reader) end
       local last = #ranges
       if not duplicate and last > 0 and ranges[last] > 0 then
         ranges[last] = ranges[last] + 1

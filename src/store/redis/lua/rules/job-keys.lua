@@ -21,15 +21,26 @@ local function getEntry(job)
   return keyState, keyState.groups[name]
 end
 
-local function isOverRate(key)
-  return key.rate and rates.remaining('key:' .. key.name, key.rate) <= 0
+-- When a key's hold has ended and its rate allows a claim again. Nil if a job with this key may start now.
+local function availableAt(key)
+  local heldUntil = holdEnd('key', key.name)
+  if not key.rate or rates.remaining('key:' .. key.name, key.rate) > 0 then return heldUntil end
+  return math.max(rates.nextLapse('key:' .. key.name, key.rate), heldUntil or 0)
 end
 
-local function delayIfOverRate(job)
-  if not isOverRate(job.key) then return false end
+local function delayIfUnavailable(job)
+  local runAt = availableAt(job.key)
   -- Transition: delayForKeyRate
-  setStatus(job, 'delayed', rates.nextLapse('key:' .. job.key.name, job.key.rate))
-  return true
+  if runAt then setStatus(job, 'delayed', runAt) end
+  return runAt ~= nil
+end
+
+-- Delays the ready jobs of a key that has just used up its rate, or been put on hold.
+local function delayAdmitted(keyState)
+  for _, entry in pairs(keyState.groups) do
+    local job = entry.admitted and jobs.get(entry.admitted)
+    if job and job.status == 'ready' then delayIfUnavailable(job) end
+  end
 end
 
 -- The parked job with the lowest turn among the groups that have no admitted job, and its entry.
@@ -65,7 +76,7 @@ local function admit(keyState)
     end
     entry.admitted = job.id
     -- Transition: admit
-    if not delayIfOverRate(job) then setStatus(job, 'ready') end
+    if not delayIfUnavailable(job) then setStatus(job, 'ready') end
   end
   if keyState.holders == 0 and not next(keyState.groups) then records.drop(keyState) end
 end
@@ -92,10 +103,7 @@ local function onClaimed(job)
   if job.key.rate then rates.countClaim('key:' .. job.key.name, job.key.rate) end
   local keyState, own = getEntry(job)
   own.admitted = nil
-  for _, entry in pairs(keyState.groups) do
-    local other = entry.admitted and jobs.get(entry.admitted)
-    if other and other.status == 'ready' then delayIfOverRate(other) end
-  end
+  delayAdmitted(keyState)
   admit(keyState)
 end
 
@@ -132,7 +140,7 @@ end
 
 -- Whether a job would be ready if it parked now.
 local function wouldAdmit(job)
-  if isOverRate(job.key) then return false end
+  if availableAt(job.key) then return false end
   local keyState, hasOthers = records.get(job.key.name), false
   if not keyState then return true end
   for name, entry in pairs(keyState.groups) do
@@ -144,7 +152,7 @@ end
 
 return {
   park = park, onClaimed = onClaimed, onUnclaimed = onUnclaimed, leave = leave,
-  releaseHold = releaseHold, wouldAdmit = wouldAdmit,
+  releaseHold = releaseHold, wouldAdmit = wouldAdmit, delayAdmitted = delayAdmitted, getState = getState,
   -- For migrate.lua.
-  records = records, getState = getState, getEntry = getEntry, markParked = markParked, admit = admit,
+  records = records, getEntry = getEntry, markParked = markParked, admit = admit,
 }

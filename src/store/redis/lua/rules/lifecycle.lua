@@ -102,6 +102,13 @@ local function placeJob(job)
   end
 end
 
+-- Makes a delayed job due now.
+local function runEarly(job)
+  job.runAt = now
+  -- Transition: runEarly
+  placeJob(job)
+end
+
 -- Adds a new or ended job to the indexes of unfinished jobs, and places it.
 local function openJob(job)
   if job.unique then write('ZADD', uniqueKey(job.unique), '0', job.id) end
@@ -189,6 +196,6 @@ local function releaseJob(job, delayOrCause)
   elseif delayOrCause ~= 'interrupted' then
     job.runAt, job.requeues = now + delayOrCause, job.requeues + 1
   end
-  -- Transition: retryAttempt, snooze, interrupt, unclaim, rescue
+  -- Transition: retryAttempt, snooze, postpone, interrupt, unclaim, rescue
   placeJob(job)
 end

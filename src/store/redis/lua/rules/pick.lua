@@ -18,7 +18,7 @@ end
 --   1. the picked jobs, in order;
 --   2. the lender of each job that has one;
 --   3. their tasks, by name;
---   4. the earliest time at which a task's rate that it checked allows another claim;
+--   4. the earliest time at which a task's hold or rate that it checked allows another claim;
 --   5. whether it has retried an ended job.
 local function pickJobs(request)
   local picked, isPicked, lenderByJob, tasks, rateAvailableAt = {}, {}, {}, {}, math.huge
@@ -31,6 +31,8 @@ local function pickJobs(request)
       task = decodeTask(name) or { most = 0 }
       tasks[name] = task
       task.remaining = task.most
+      local heldUntil = task.most > 0 and holdEnd('task', name)
+      if heldUntil then task.remaining, rateAvailableAt = 0, math.min(rateAvailableAt, heldUntil) end
       if task.concurrency then task.remaining = math.min(task.remaining, task.concurrency - leaseCount(name)) end
       if task.rate then
         task.remaining = math.min(task.remaining, rates.remaining('task:' .. name, task.rate))
@@ -140,9 +142,7 @@ local function pickJobs(request)
       -- Transition: retry
       if wasReopened then retries.apply(job, {}) end
     elseif only.early and job.status == 'delayed' and wouldBeReady(job) and isAllowed(job) then
-      job.runAt = now
-      -- Transition: runEarly
-      placeJob(job)
+      runEarly(job)
     end
     if job.status == 'ready' and isAllowed(job) then take(job) end
     return wasReopened

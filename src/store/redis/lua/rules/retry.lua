@@ -30,7 +30,7 @@ local function retry(job, change)
   for _, field in ipairs({ 'policy', 'priority', 'queue', 'lax' }) do
     if change[field] ~= nil then job[field] = change[field] end
   end
-  job.started, job.spent, job.losses, job.progress = nil, nil, nil, nil
+  job.started, job.spent, job.losses, job.postponements, job.progress = nil, nil, nil, nil, nil
   job.retries, job.requeues = job.retries + 1, job.requeues + 1
   job.retried, job.runAt = now, dueAt(change.runAt)
   openJob(job)
