@@ -123,7 +123,8 @@ export class PoolSupervisor {
       job.postponements++;
     }
     this.owner.requeue(job, delay);
-    if (job.hasListeners) job.emit({ type: "retrying", attempt, error, delay });
+    if (job.hasListeners)
+      job.emit({ type: "retrying", attempt, error, delay, ...(isPostponed && { isPostponed }) });
   }
 
   /**

@@ -263,7 +263,7 @@ export interface JobRecord extends JobFields, Omit<JobOutcome, "overdue" | "isCu
   claims: number;
   /** How often its worker was lost. */
   losses: number;
-  /** How often a report has postponed it since it was added or last retried by hand. */
+  /** How often a report has postponed it since it was added or last retried by hand. Left out if 0. */
   postponements?: number;
   progress: number;
   notes: Pairs;

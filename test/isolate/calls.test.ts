@@ -6,7 +6,11 @@ import { MODES, setUp, tempFile, workUrl } from "./support.js";
 
 /** The context of a job whose owner answers requests, as a stored job's does. */
 function bridged(bridge) {
-  return new AttemptContext(new Attempt({}, 1, undefined), { id: "7", bridge });
+  return new AttemptContext(
+    new Attempt({}, 1, undefined),
+    { id: "7", bridge, stored: { task: "t", queue: "q" } },
+    1,
+  );
 }
 
 describe.each(MODES)("in a %s", (mode) => {

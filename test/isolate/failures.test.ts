@@ -85,9 +85,18 @@ describe.each(MODES)("in a %s", (mode) => {
   test("a context can be spread on both sides", async () => {
     const { work, pool } = setUp({ mode }, failing);
     const keys = await pool.asyncPerform((ctx) =>
-      work.task("describeContext")({ ...ctx, db() {} }),
+      work.task("describeContext")({ ...ctx, db() {}, index() {} }),
     );
-    expect(keys).toEqual(["id", "attempt", "signal", "note", "progress"]);
+    expect(keys).toEqual([
+      "id",
+      "attempt",
+      "attempts",
+      "index",
+      "notes",
+      "signal",
+      "note",
+      "progress",
+    ]);
   });
 
   test("enterWith in one call is not seen by the next", async () => {

@@ -50,6 +50,7 @@ export const ACTIONS = {
   perform: submitJob,
   asyncPerform: submitJob,
   map: fanOut,
+  mapSettled: fanOut,
   stream: fanOut,
   push,
   run,
@@ -65,7 +66,7 @@ export const ACTIONS = {
   send: ({ app }, { pick, actions }) => app.pickActor(pick)?.send(actions),
   killService: ({ app }, { pick }) => app.pickService(pick).ref.kill(),
   stop: ({ app }, { pick, grace }) => app.pickService(pick).waitFor("stop", { grace }),
-  idle: ({ app }, { pick }) => app.pickService(pick, "pool").waitFor("idle"),
+  idle: ({ app }, { pick, of = "pool" }) => app.pickService(pick, of).waitFor("idle"),
   linkOrMonitor(actor, { pick, how }) {
     const other = actor.app.pickActor(pick, (each) => each !== actor);
     if (other) actor.linkOrMonitor(other, how);

@@ -15,10 +15,12 @@ export async function fanOut(caller, action) {
   let finished = 0;
 
   const excess = () => {
+    // It reads as `map` does, and a handler cannot tell how many of its items have failed for good.
+    if (kind === "mapSettled") return -1;
     // A stream reads its next item just before the loop receives the result that made room for that
     // item.
     if (kind === "stream") return source.read - results.length - 1 - (readAhead ?? 2 * size);
-    const heldBack = keys > 0 || attempts > 1 ? MAX_HELD_BACK : 1;
+    const heldBack = keys > 0 || attempts > 1 || handler.postponement ? MAX_HELD_BACK : 1;
     if (source.read - finished >= MAX_HELD_BACK)
       app.recorder.markReached("map held back 1,000 items");
     // Up to `size` items have a worker while their handler is about to begin, or has just returned.
@@ -53,6 +55,10 @@ export async function fanOut(caller, action) {
   const call = (items, signal) => pool.ref[kind](items, run, { ...options, signal });
   if (!(await source.consume(call, (result) => results.push(result)))) return;
 
+  for (const [index, outcome] of kind === "mapSettled" ? results.entries() : []) {
+    if (outcome.status === "failed") app.recorder.markDelivered(outcome.error);
+    results[index] = outcome.status === "finished" ? outcome.value : index;
+  }
   if (kind === "stream" && !ordered) results.sort((a, b) => a - b);
   const isComplete = results.length === source.length && results.every((each, at) => each === at);
   app.recorder.check(isComplete, "results were lost or out of order", `${kind} gave [${results}]`);

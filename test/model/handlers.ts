@@ -1,16 +1,19 @@
 // The handler of every job and stage in the model. It follows its plan, and checks that the limits
 // of its pool or stage hold.
+import { RetryAfterError } from "jobwarden";
 import { Caller } from "./caller.js";
 import { callThread } from "./isolates.js";
 import { unwrap } from "./recorder.js";
 import { sleep } from "./time.js";
 
 const CLEAN_UP_MS = 40;
+const POSTPONEMENT_MS = 25;
 
 /** The limits of one pool or stage, and the attempts that count against them. */
 export class Limits {
   #running = new Set();
   #starts = [];
+  #holds = [];
 
   constructor(service, options) {
     this.service = service;
@@ -19,17 +22,34 @@ export class Limits {
 
   enter(attempt) {
     const { recorder, time } = this.service.app;
-    const { rate, keyConcurrency } = this.options;
+    const { rate, keyRate, keyConcurrency } = this.options;
     this.#running.add(attempt);
     this.checkSize();
     if (attempt.key !== undefined) {
       const holders = this.#counted().filter(({ key }) => key === attempt.key).length;
       recorder.check(holders <= keyConcurrency, "keyConcurrency was exceeded", this.service.name);
     }
-    if (!rate) return;
-    this.#starts = [...this.#starts.filter((at) => time.now - at < rate.per), time.now];
-    recorder.check(this.#starts.length <= rate.limit, "rate was exceeded", this.service.name);
-    if (this.#starts.length === rate.limit) recorder.markReached("a rate limit was reached");
+    this.#starts = [...this.#starts.slice(-100), { at: time.now, key: attempt.key }];
+    this.#checkRate("rate", rate, this.#starts);
+    if (attempt.key !== undefined)
+      this.#checkRate(
+        "keyRate",
+        keyRate,
+        this.#starts.filter(({ key }) => key === attempt.key),
+      );
+    for (const { hold, key, until } of this.#holds) {
+      if (hold === "key" && (key === undefined || key !== attempt.key)) continue;
+      recorder.check(time.now >= until, "a job started during a hold", this.service.name);
+      if (time.now === until) recorder.markReached(`a job started as a hold ended (${hold})`);
+    }
+  }
+
+  addHold(hold, key) {
+    const { now } = this.service.app.time;
+    this.#holds = [
+      ...this.#holds.filter(({ until }) => until >= now),
+      { hold, key, until: now + POSTPONEMENT_MS },
+    ];
   }
 
   checkSize() {
@@ -42,6 +62,14 @@ export class Limits {
 
   leave(attempt) {
     this.#running.delete(attempt);
+  }
+
+  #checkRate(name, rate, starts) {
+    if (!rate) return;
+    const { recorder, time } = this.service.app;
+    const count = starts.filter(({ at }) => time.now - at < rate.per).length;
+    recorder.check(count <= rate.limit, `${name} was exceeded`, this.service.name);
+    if (count === rate.limit) recorder.markReached(`a ${name} limit was reached`);
   }
 
   #counted() {
@@ -105,6 +133,16 @@ async function submitFromListener(attempt, ms) {
   await app.perform(isOwned ? attempt : app.driver, action);
 }
 
+/** Ends the attempt with a `RetryAfterError`. Its hold counts only if nothing else ends the attempt first. */
+function postpone(attempt, ctx, { hold }) {
+  const error = new RetryAfterError(POSTPONEMENT_MS, { hold });
+  ctx.note({ wasPostponed: true });
+  ctx.signal.addEventListener("abort", () => {
+    if (hold && ctx.signal.reason === error) attempt.limits.addHold(hold, attempt.key);
+  });
+  throw error;
+}
+
 /** Runs one attempt. `job` has its `key`, `attempts` and `owner`, and a `ref` if it has a handle. */
 export async function handle(limits, plan, job, ctx) {
   const { app } = limits.service;
@@ -125,6 +163,7 @@ export async function handle(limits, plan, job, ctx) {
       recorder.markReached("an aborted handler threw a real error");
       throw recorder.createError("a failed rollback");
     }
+    if (plan.postponement && !ctx.notes.wasPostponed) postpone(attempt, ctx, plan.postponement);
     if (ctx.attempt <= plan.failures)
       throw recorder.createError("a failed attempt", { mustBeDelivered: isLast });
   } finally {

@@ -21,15 +21,21 @@ const retries = {
 const limits = {
   keyConcurrency: oneOf(1, 1, 2),
   rate: rarely(fc.record({ limit: oneOf(1, 3), per: oneOf(10, 30) })),
+  keyRate: rarely(fc.record({ limit: oneOf(1, 2), per: oneOf(10, 30) })),
   abandonAfter: oneOf(200, 15),
 };
 
-const pool = fc.record({ size: oneOf(1, 2, 3), ...limits });
+const pool = fc.record({
+  size: oneOf(1, 2, 3),
+  hasMiddleware: oneOf(false, false, true),
+  ...limits,
+});
 
 /** What a handler does. `failures` is how many of its attempts throw. */
 const handlerFields = {
   ms: oneOf(0, 10, 20, 60),
   failures: oneOf(0, 0, 0, 1, 3),
+  postponement: rarely(fc.record({ hold: oneOf(undefined, "key", "all") }), 6),
   onAbort: oneOf("return", "return", "ignore", "clean up", "fail to clean up"),
 };
 
@@ -40,6 +46,7 @@ const stage = action("stage", {
   isKeyed: oneOf(false, false, true),
   ms: oneOf(0, 10, 20),
   onAbort: handlerFields.onAbort,
+  postponement: handlerFields.postponement,
   ...retries,
   ...limits,
 });
@@ -87,9 +94,17 @@ function work(nested, thread) {
   };
   const fanOut = { ...loop, ...retries, handler };
   return weighted(
-    [7, action("asyncPerform", { ...submitFields, ...job })],
+    [
+      7,
+      action("asyncPerform", {
+        ...submitFields,
+        ...job,
+        isShared: oneOf(false, false, false, true),
+      }),
+    ],
     [3, action("perform", { pick, ...job })],
     [1, action("map", fanOut)],
+    [1, action("mapSettled", fanOut)],
     [1, action("stream", { ...fanOut, readAhead: oneOf(undefined, 1, 3) })],
     [3, action("push", { ...submitFields, key: oneOf("0", "1"), item: pushedItem })],
     [1, action("run", { ...loop, hasOnError: fc.boolean() })],
@@ -179,7 +194,7 @@ function histories(thread) {
     [2, action("killWorker", { pick })],
     [1, action("killService", { pick })],
     [2, action("stop", { pick, grace })],
-    [1, action("idle", { pick })],
+    [2, action("idle", { pick, of: oneOf("pool", "pipeline") })],
     [1, action("addChild", { pick, child })],
     [2, action("changeChild", { pick, child: pick, change })],
   );

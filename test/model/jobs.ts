@@ -4,10 +4,11 @@ import { handle, Limits } from "./handlers.js";
 import { isEndless } from "./isolates.js";
 import { Service } from "./service.js";
 
-export function startPool(app, options) {
+export function startPool(app, { hasMiddleware = false, ...options }) {
   const pool = new Service(app, "pool");
   pool.limits = new Limits(pool, options);
-  pool.ref = createPool({ ...options, onError: pool.onError });
+  const middleware = hasMiddleware ? [(_, ctx, next) => next({ ...ctx })] : [];
+  pool.ref = createPool({ ...options, middleware, onError: pool.onError });
   // This event gives a handle even for `perform` jobs. Listening on a pool does not count as
   // receiving a job's failure.
   pool.ref.on("enqueued", ({ job }) => {
@@ -82,6 +83,21 @@ export async function useJob(caller, job, use) {
   } else if (use === "link" || use === "monitor") caller.linkOrMonitor?.(job, use);
 }
 
+/** Submits a unique job, which a second caller shares and leaves. The job must go on as if it had not. */
+function submitShared(pool, run, options, recorder) {
+  const unique = `name ${++recorder.sequence}`;
+  const own = pool.ref.asyncPerform(run, { ...options, unique });
+  if (!own.isAlive) return own;
+  const other = pool.ref.asyncPerform(() => recorder.check(false, "a shared job ran twice"), {
+    unique,
+    link: false,
+  });
+  recorder.check(other.id === own.id, "a unique job was not shared");
+  other.cancel("left");
+  recorder.markReached("a caller left a shared job");
+  return own;
+}
+
 export async function submitJob(caller, action) {
   const { kind, key, delay, link, attempts, handler } = action;
   const pool = caller.app.pickService(action.pick, "pool");
@@ -93,6 +109,7 @@ export async function submitJob(caller, action) {
   };
   const options = { key, delay, ...attemptOptions(action) };
   const isAccepted = submitAndRecord(caller, pool, job, () => {
+    if (action.isShared) return submitShared(pool, run, { ...options, link }, caller.app.recorder);
     if (kind === "asyncPerform") return pool.ref.asyncPerform(run, { ...options, link });
     pool.ref.perform(run, options);
     return pool.lastEnqueued;

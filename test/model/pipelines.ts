@@ -14,7 +14,14 @@ const halve = ({ item, share }) => [0, 1].map(() => ({ item, share: share / 2 })
 
 function addStage(service, line, step, position) {
   const { concurrency, buffer, keyConcurrency, rate, abandonAfter, attempts } = step;
-  const limits = new Limits(service, { size: concurrency, keyConcurrency, rate, abandonAfter });
+  const keyRate = step.isKeyed ? step.keyRate : undefined;
+  const limits = new Limits(service, {
+    size: concurrency,
+    keyConcurrency,
+    rate,
+    keyRate,
+    abandonAfter,
+  });
   const getKey = (value) => (step.isKeyed ? toParts(value)[0]?.item.key : undefined);
   // A batch drops cancelled items after its key is computed, so the handler cannot recompute the
   // key.
@@ -25,6 +32,7 @@ function addStage(service, line, step, position) {
     const plan = {
       ms: step.ms,
       onAbort: step.onAbort,
+      postponement: step.postponement,
       failures: items.find(({ failingStep }) => failingStep === position)?.failures ?? 0,
       actions: items.some((item) => item.stopsPipeline) ? [{ kind: "waitOnSelf" }] : [],
     };
@@ -37,6 +45,7 @@ function addStage(service, line, step, position) {
     buffer,
     keyConcurrency,
     rate,
+    keyRate,
     abandonAfter,
     ...attemptOptions(step),
     ...(step.isKeyed && { key }),

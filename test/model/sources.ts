@@ -88,7 +88,7 @@ export class Source {
     const results = call(this.#open(), this.#controller.signal);
     // An array is copied at the call, so emptying it must change nothing.
     this.array?.splice(0);
-    if (plan.kind === "map") {
+    if (plan.kind.startsWith("map")) {
       for (const result of await results) take(result);
       return true;
     }

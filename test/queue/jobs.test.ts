@@ -70,6 +70,8 @@ describe.each(stores)("jobs on $name", ({ open }) => {
       attempts: 3,
       retries: 1,
       losses: 0,
+      postponements: 0,
+      messages: {},
       progress: 0,
       notes: { n: 1 },
       steps: {},

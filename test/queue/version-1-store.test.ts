@@ -1,3 +1,4 @@
+import { RetryAfterError } from "jobwarden";
 import { expect, test, vi } from "vitest";
 import { range } from "../support/index.js";
 import { openQueue, openTimed } from "../support/queue.js";
@@ -43,4 +44,30 @@ test("on a store of version 1, a job that run reopened and could not claim is no
   isBroken = false;
   queue.pass(60_000);
   expect((await queue.drain()).finished).toBe(1);
+});
+
+test("a store of version 1 has notes, sleeps and runMany, and refuses what it cannot do", async () => {
+  const queue = await openTimed(version1Store, {
+    sleep: (_, ctx) => ctx.sleep("a", 10).then(() => ctx.notes.by),
+    many: { runMany: (inputs) => inputs },
+    wait: (_, ctx) => ctx.waitFor("a"),
+    busy: () => Promise.reject(new RetryAfterError(1)),
+  });
+  const jobs = [];
+  for (const task of ["sleep", "many", "wait", "busy"])
+    jobs.push(await queue.enqueue(task, 1, { notes: { by: "team" } }));
+  await queue.drain();
+  queue.pass(10);
+  await queue.drain();
+  expect([await jobs[0].await(), await jobs[1].await()]).toEqual(["team", 1]);
+  const refused = [
+    () => jobs[2].await(),
+    () => jobs[3].await(),
+    () => jobs[0].send("a"),
+    () => queue.enqueue("many", 1, { unique: { key: "k", for: "1h" } }),
+    () => queue.cancelMany({ keys: ["k"] }),
+    async () => queue.jobs({ unique: ["k"] }),
+  ];
+  for (const call of refused)
+    await expect(call()).rejects.toThrow(/version 2 of the Store interface/);
 });

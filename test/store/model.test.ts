@@ -44,7 +44,9 @@ const newJobs = fc.oneof(
     ),
     unique: pick(null, null, "x", "y"),
     uniqueMode: pick("keep", "debounce", "rerun"),
+    uniqueFor: pick(undefined, 0, 300),
     input: fc.nat(9).map(String),
+    notes: pick([], [["n", "1"]]),
   }),
 );
 
@@ -91,6 +93,9 @@ const operation = fc.oneof(
         { type: "release", delay: 0 },
         { type: "release", delay: 0, cause: "interrupted" },
         { type: "release", delay: 0, cause: "unstarted" },
+        { type: "release", delay: 300, unlessStep: "message" },
+        { type: "release", delay: 50, isPostponed: true, hold: { scope: "key", duration: 100 } },
+        { type: "retry", error: "3", delay: 0, hold: { scope: "task", duration: 50 } },
       ),
     }),
   },
@@ -98,6 +103,7 @@ const operation = fc.oneof(
     weight: 4,
     arbitrary: fc.record({ type: pick("cancel", "remove", "retry", "retry", "early"), job }),
   },
+  { weight: 3, arbitrary: fc.record({ type: pick("step"), job, name: pick("wait", "message") }) },
   fc.record({
     type: pick("reparent"),
     job,
@@ -133,9 +139,10 @@ class StoreDriver {
   refusal = (answer) => answer && { ...answer, id: this.name(answer.id) };
 
   async enqueue({ jobs }) {
-    const made = jobs.map(({ parents = [], maker = null, ...fields }) =>
+    const made = jobs.map(({ parents = [], maker = null, uniqueFor, ...fields }) =>
       newJob({
         ...fields,
+        ...(fields.uniqueMode === "keep" && { uniqueFor }),
         parents: this.many(parents),
         maker: maker === null ? null : this.id(maker),
       }),
@@ -162,6 +169,8 @@ class StoreDriver {
   cancel = async ({ job }) => (await this.store.cancel([this.id(job)], "4")).map(this.name);
   remove = async ({ job }) => (await this.store.remove([this.id(job)])).map(this.refusal);
   retry = async ({ job }) => (await this.store.retry([{ id: this.id(job) }])).map(this.refusal);
+  step = ({ job, name }) =>
+    this.store.update([{ id: this.id(job), step: [name, "1"], wakeIfStep: "wait" }]);
   pass = ({ ms }) => this.probe.pass(ms);
   pause = ({ flag }) => this.store.setPaused("r", flag);
   reconcile = ({ worker }) =>
@@ -209,6 +218,9 @@ class StoreDriver {
       holders: await Promise.all(
         ["a", "b", "c", "d"].map(async (key) => (await this.store.keyHolders(key)).map(this.name)),
       ),
+      holds: (await this.store.locks(null)).map(({ name, expires }) => `${name} ${expires}`).sort(),
+      keyed: (await this.store.list({ keys: ["a", "c"] }, null, 5)).map(this.name),
+      unique: await this.store.count({ uniqueKeys: ["x"] }),
       counts: counts
         .map(({ queue, task, status, count }) => `${queue} ${task} ${status} ${count}`)
         .sort(),

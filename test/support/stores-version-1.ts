@@ -11,7 +11,7 @@ export function version1Store(options) {
         reports.map(({ cause, ...report }) => report),
         request && { ...rest, ...(only && { only: { id: only.id, early: only.early } }) },
       );
-      return { ...answer, jobs: jobs.map(({ mustStartNow, wasReopened, ...job }) => job) };
+      return { ...answer, jobs: jobs.map(({ mustStartNow, wasReopened, notes, ...job }) => job) };
     },
     outcomes: (ids) => store.outcomes(ids),
     read: (ids) => store.read(ids),

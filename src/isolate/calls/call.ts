@@ -89,7 +89,8 @@ export class Call {
     const id = String(ctx?.id ?? `call-${++lastDirectCallId}`);
     const attempt = Number(ctx?.attempt ?? 1);
     const flags = (input === NO_INPUT ? 0 : HAS_INPUT) | (job?.storesResult ? STORES_RESULT : 0);
-    const details = encodeDetails(ctx ?? {}, job?.stored);
+    // A copy of a context may have fields of its own under these names, such as `index`.
+    const details = encodeDetails(AttemptContext.findOriginal(ctx) ?? {}, job?.stored);
     return input === NO_INPUT || input === undefined
       ? [sequence, name, id, attempt, flags, details]
       : [sequence, name, id, attempt, flags, details, input];

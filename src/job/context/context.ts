@@ -111,14 +111,20 @@ export class AttemptContext implements Context {
    * listening to `ctx.signal`.
    */
   static findAttempt(ctx: unknown): Attempt | undefined {
-    const target = isObject(ctx) && Reflect.get(ctx, TARGET);
-    return target instanceof AttemptContext ? target.#attempt : undefined;
+    const original = AttemptContext.findOriginal(ctx);
+    return original === undefined ? undefined : original.#attempt;
   }
 
   /** The job of a context. */
   static findJob(ctx: unknown): ContextJob | undefined {
+    const original = AttemptContext.findOriginal(ctx);
+    return original === undefined ? undefined : original.#job;
+  }
+
+  /** A context itself, or the one that it was copied from. */
+  static findOriginal(ctx: unknown): AttemptContext | undefined {
     const target = isObject(ctx) && Reflect.get(ctx, TARGET);
-    return target instanceof AttemptContext ? target.#job : undefined;
+    return target instanceof AttemptContext ? target : undefined;
   }
 
   /** Whether a context is as its handler got it, and not a copy whose members may have been replaced. */

@@ -8,7 +8,7 @@ import { FanOut } from "./fan-out.js";
 /** The fan-out of `map`, which gathers its results in order. */
 class MapFanOut extends FanOut {
   protected readonly hasRoomForResult = true;
-  private results: unknown[] = [];
+  protected results: unknown[] = [];
   private wait: Wait<unknown[]> | undefined = undefined;
 
   start(wait: Wait<unknown[]>): void {
@@ -49,6 +49,16 @@ class MapSettledFanOut extends MapFanOut {
 
   protected override itemFailed(_: unknown, index: number, outcome: Outcome<unknown>): void {
     super.addResult(index, outcome);
+  }
+
+  /** If the call rejects, nobody gets the failures that it has gathered, so they are reported. */
+  protected override ended(): void {
+    const outcomes = this.failure ? (this.results as Array<Outcome<unknown> | undefined>) : [];
+    for (const outcome of outcomes) {
+      if (outcome?.status === "failed")
+        this.report("An item failed before its mapSettled was cut short", outcome.error);
+    }
+    super.ended();
   }
 }
 

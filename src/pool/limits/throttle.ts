@@ -68,8 +68,8 @@ export class Throttle {
     const limits = key === undefined ? undefined : this.#keys.get(key);
     if (!limits || limits.allowance > 0) return undefined;
     if (limits.isHeld) return limits.heldUntil;
-    // A reservation is about to become a start, or to be given back.
-    return limits.rate?.hasReservations === false ? limits.rate.nextLapse : now();
+    // A reservation is about to become a start, or to be given back, so ask again in a moment.
+    return limits.rate?.hasReservations === false ? limits.rate.nextLapse : now() + 1;
   }
 
   /** Whether a hold keeps a job with this key, or with none, from starting. */

@@ -26,6 +26,7 @@ function toRecord(db: Tables, job: Row): JobRecord {
     reported,
     turn,
     requeues,
+    postponements,
     reads,
     heap,
     heapIndex,
@@ -33,6 +34,7 @@ function toRecord(db: Tables, job: Row): JobRecord {
   } = job;
   return {
     ...fields,
+    ...(postponements > 0 && { postponements }),
     key: structuredClone(job.key),
     notes: toSortedPairs(job.notes),
     steps: toSortedPairs(job.steps),

@@ -165,6 +165,7 @@ function createStore(connections: Connections, settings: Settings, server: Serve
         ids,
         maxBytes: toByteLimit(maxBytes),
       });
+      for (const job of answer.jobs) if (!job.postponements) delete job.postponements;
       return unread > 0 ? { ...answer, unread } : answer;
     },
     keyHolders: (key) => call("keyHolders", { key }),

@@ -5,9 +5,11 @@ import { endings } from "./endings.js";
 import { graphs } from "./graphs.js";
 import { jobs } from "./jobs.js";
 import { limits } from "./limits.js";
+import { names } from "./names.js";
 import { operations } from "./operations.js";
 import { order } from "./order.js";
 import { newHeartbeat, Probe } from "./probe.js";
+import { waits } from "./waits.js";
 
 /** One check of a store. `run` rejects if the store fails it. */
 export interface ConformanceCheck {
@@ -35,7 +37,7 @@ export interface ConformanceCheck {
 export function storeConformance(
   open: (options: { now: () => number }) => Store | Promise<Store>,
 ): ConformanceCheck[] {
-  const version2Checks = { ...order, ...endings, ...duplicates };
+  const version2Checks = { ...order, ...endings, ...duplicates, ...names, ...waits };
   const checks = { ...jobs, ...claims, ...graphs, ...limits, ...version2Checks, ...operations };
   return Object.entries(checks).map(([name, check]) => ({
     name,

@@ -51,6 +51,7 @@ const CALLS = {
   cancel: (job) => job.cancel("by hand"),
   retry: (job, { options }) => job.retry(options),
   remove: (job) => job.remove(),
+  send: (job, { options }) => job.send("answer", options.message),
   run: (job, { queue }) => queue.run(job.id),
 };
 
@@ -70,6 +71,9 @@ async function callOnJob(harness, type, info, options) {
     }
   });
 }
+
+/** Whether a gate is that of a handler which serves a single job, and not that of a step. */
+const hasOwnHandler = ({ step, attempt }) => !step && attempt.task !== "batched";
 
 const isRunning = ({ state }) => state === "running";
 
@@ -93,10 +97,11 @@ export const actions = {
 
   async openGate(harness) {
     const gate = harness.random.pick([...harness.gates]);
+    const isOwnHandler = gate && hasOwnHandler(gate);
     const instruction = harness.random.weighted({
-      finish: 5,
-      throw: 3,
-      snooze: gate?.step ? 0 : 2,
+      finish: 15,
+      throw: 9,
+      ...(isOwnHandler && { snooze: 6, postpone: 1, "hold key": 2, "hold all": 1 }),
     });
     if (gate) await openGate(harness, gate, instruction);
   },
@@ -104,7 +109,7 @@ export const actions = {
   /** Snoozes the running jobs repeatedly, which must not starve the other jobs. */
   async keepSnoozing(harness) {
     for (let round = 0; round < 6; round++) {
-      const gate = [...harness.gates].findLast(({ step }) => !step);
+      const gate = [...harness.gates].findLast(hasOwnHandler);
       if (gate) await openGate(harness, gate, "snooze");
     }
   },
@@ -115,6 +120,11 @@ export const actions = {
   cancel: (harness) => callOnJob(harness, "cancel", pickJob(harness, isRunning)),
   remove: (harness) => callOnJob(harness, "remove", pickJob(harness, hasEnded)),
   run: (harness) => callOnJob(harness, "run", pickJob(harness, hasEnded)),
+
+  send(harness) {
+    const info = pickJob(harness, (one) => one.input.script.wait === "message" && !hasEnded(one));
+    return callOnJob(harness, "send", info, { message: ++harness.serial });
+  },
 
   retry(harness) {
     const options = harness.random.pick([
@@ -200,6 +210,7 @@ export const WEIGHTS = {
   retry: 5,
   remove: 2,
   run: 3,
+  send: 5,
   cancelAndReplace: 3,
   startWorker: 5,
   stopWorker: 3,

@@ -1,5 +1,6 @@
 // Checks that no handler starts after its job's expiry or beyond a limit, and that no ready job is
 // left waiting.
+import { findHolds } from "./check-waits.js";
 import { holdsSlot } from "./handlers.js";
 import { findLogEntries, wasCalled } from "./job-records.js";
 import { KEYS, TASKS } from "./jobs.js";
@@ -54,6 +55,7 @@ export function checkStarts(harness) {
 /** Whether nothing but the lack of a slot keeps a job from starting. */
 function isReady(harness, info) {
   if (info?.state !== "waiting" || info.waitsFor || harness.paused.has(info.queue)) return false;
+  if (findHolds(harness, { task: info.task }).length > 0) return false;
   const isOverdue = !info.started && info.expires <= harness.clock.now;
   return !isOverdue && Object.keys(TASKS[info.task]).length === 0;
 }

@@ -1,11 +1,13 @@
 // The handler of every task in the model. It follows the script in its input and logs what it
 // observes. It pauses at gates until the history opens them with an instruction on how to continue.
-import { TASKS } from "./jobs.js";
+import { RetryAfterError } from "jobwarden";
+import { TASKS, TIMES } from "./jobs.js";
 
 class InjectedFailure extends Error {}
 
 /**
- * Pauses the handler. Resolves to the instruction "finish", "throw" or "snooze", or to "abort" if
+ * Pauses the handler. Resolves to the instruction "finish", "throw", "snooze", "postpone",
+ * "hold key" or "hold all", or to "abort" if
  * the handler must return early.
  */
 function gate(harness, attempt, ctx, step) {
@@ -63,14 +65,35 @@ async function makeChild(harness, attempt, ctx, { child: { task, options, script
   }
 }
 
+async function wait(harness, attempt, ctx, kind) {
+  harness.log.push({ type: "wait reached", attempt });
+  const waiting =
+    kind === "sleep"
+      ? ctx.sleep("pause", TIMES.sleep)
+      : ctx.waitFor("answer", { timeout: TIMES.message });
+  const message = await waiting.catch((error) => {
+    if (error.code !== "AWAIT_TIMEOUT") throw error;
+  });
+  harness.log.push({ type: "wait ended", attempt, kind, message });
+}
+
+function postpone(harness, attempt, ctx, instruction) {
+  const hold = instruction.split(" ")[1];
+  if (!ctx.signal.aborted) harness.log.push({ type: "postponed", attempt, hold });
+  throw new RetryAfterError(TIMES.postponement, { hold });
+}
+
 async function runScript(harness, attempt, ctx) {
   const { script } = attempt.input;
-  harness.log.push({ type: "parents read", attempt, parents: await ctx.parents() });
+  if (ctx.parents)
+    harness.log.push({ type: "parents read", attempt, parents: await ctx.parents() });
   const step = (name) => runStep(harness, attempt, ctx, name);
   if (script.steps === "in parallel") await Promise.all([step("a"), step("b")]);
   if (script.steps === "in turn") for (const name of ["a", "b"]) await step(name);
+  if (script.wait) await wait(harness, attempt, ctx, script.wait);
   if (script.child) await makeChild(harness, attempt, ctx, script);
   const instruction = await gate(harness, attempt, ctx);
+  if (/^(postpone|hold)/.test(instruction)) postpone(harness, attempt, ctx, instruction);
   if (instruction === "snooze") await ctx.snooze(harness.random.pick([0, 0, 1000]));
   if (instruction !== "finish") throw new InjectedFailure("handler");
   return `result of ${ctx.id}`;
@@ -88,7 +111,8 @@ async function handle(harness, task, input, ctx) {
   } catch (error) {
     if (ctx.signal.aborted) return undefined;
     if (error instanceof InjectedFailure) attempt.hasThrown = true;
-    else harness.log.push({ type: "unexpected error", attempt, error });
+    else if (!(error instanceof RetryAfterError))
+      harness.log.push({ type: "unexpected error", attempt, error });
     throw error;
   } finally {
     attempt.hasReturned = true;
@@ -98,11 +122,24 @@ async function handle(harness, task, input, ctx) {
 /** A waiting handler keeps its slot, and so does a step that outlasts its handler. */
 export const holdsSlot = ({ hasReturned, openSteps }) => !hasReturned || openSteps > 0;
 
+/** Each job of the call has its own gate, and its failure is returned as its result. */
+function handleMany(harness, task, inputs, { jobs, signal }) {
+  if (inputs.length > TASKS[task].batchSize) harness.fail(`A call got ${inputs.length} inputs`);
+  if (inputs.length > 1) harness.markReached("one call served several jobs");
+  return Promise.all(
+    inputs.map((input, at) =>
+      handle(harness, task, input, { ...jobs[at], signal }).catch((error) => error),
+    ),
+  );
+}
+
 /** The task definitions for `createQueue`. */
 export function defineTasks(harness) {
   const define = ([task, limits]) => [
     task,
-    { ...limits, run: (input, ctx) => handle(harness, task, input, ctx) },
+    limits.batchSize
+      ? { ...limits, runMany: (inputs, ctx) => handleMany(harness, task, inputs, ctx) }
+      : { ...limits, run: (input, ctx) => handle(harness, task, input, ctx) },
   ];
   return Object.fromEntries(Object.entries(TASKS).map(define));
 }

@@ -29,6 +29,10 @@ export class Harness {
   /** By job id, the worker that last started it. */
   workerByJob = new Map();
   paused = new Set();
+  /** The holds that handlers have asked for. */
+  holds = [];
+  /** By task, the job that its unique period remembers, and when that ends. */
+  periods = new Map();
   /** By name, each schedule as it was last declared, with its last tick. */
   schedules = new Map();
   /** Numbers the inputs, in the order of their enqueues. */
@@ -45,6 +49,7 @@ export class Harness {
     const queue = await createQueue({
       store: harness.time.store,
       tasks: defineTasks(harness),
+      middleware: [(_, ctx, next) => next({ ...ctx })].slice(seed % 2),
       pollInterval: POLL_INTERVAL,
       retention: RETENTION,
       onError(error) {

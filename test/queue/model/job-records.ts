@@ -30,6 +30,8 @@ export function addRequest(harness, { id, task, input, options, attempt }) {
       series: !options.key && mode && mode !== "keep" ? `${task} ${mode}` : undefined,
       requests: [],
       steps: new Map(),
+      // When its sleep or wait was first reached, the message that was accepted, and whether it timed out.
+      wait: {},
       child: undefined,
       expectedEvents: [],
       // `retries` counts manual retries. `attempts` lists the attempts since the last manual retry.
@@ -64,6 +66,7 @@ function reopen(harness, id, { expire } = {}) {
   job.isReopened = true;
   if (was.state !== "finished") return;
   job.steps.clear();
+  job.wait = {};
   job.child = undefined;
 }
 
@@ -87,5 +90,6 @@ export function recordCalls(harness) {
   const enqueues = findLogEntries(harness, "enqueued").sort(
     (a, b) => a.input.serial - b.input.serial,
   );
-  for (const entry of enqueues) (entry.attempt ? addChild : addRequest)(harness, entry);
+  for (const entry of enqueues.filter(({ isRemembered }) => !isRemembered))
+    (entry.attempt ? addChild : addRequest)(harness, entry);
 }

@@ -6,7 +6,16 @@ export const QUEUES = ["default", "second"];
 export const RETENTION = { finished: 2000, cancelled: 2000, failed: 10_000 };
 
 /** The limits of each task. */
-export const TASKS = { plain: {}, other: {}, limited: { concurrency: 2 }, rated: { rate: RATE } };
+export const TASKS = {
+  plain: {},
+  other: {},
+  limited: { concurrency: 2 },
+  rated: { rate: RATE },
+  batched: { batchSize: 3 },
+};
+
+/** How long a sleep, a wait for a message, a postponement and a unique period last. */
+export const TIMES = { sleep: 2000, message: 4000, postponement: 3000, unique: 8000 };
 
 /** The limits of each key. All jobs of a key have the same ones, as the docs ask. */
 export const KEYS = {
@@ -23,14 +32,26 @@ export const SCHEDULES = ["allow", "skip", "wait"];
  * features heavily.
  */
 export function randomMix(random) {
-  const features = ["unique", "expire", "key", "limits", "parents", "steps", "children", "options"];
+  const features = [
+    "unique",
+    "expire",
+    "key",
+    "limits",
+    "parents",
+    "steps",
+    "children",
+    "options",
+    "waits",
+    "batches",
+  ];
   return Object.fromEntries(features.map((name) => [name, random.pick([0, 0.2, 0.4, 0.7])]));
 }
 
 /** A task, the options to enqueue it with, and the script that its handler follows. */
 export function randomJob(random, mix, storedIds, depth = 0) {
   const { pick, chance } = random;
-  const task = chance(mix.limits) ? pick(["limited", "rated"]) : pick(["plain", "plain", "other"]);
+  const others = chance(mix.batches) ? ["batched"] : ["plain", "plain", "other"];
+  const task = pick(chance(mix.limits) ? ["limited", "rated"] : others);
   const options = { attempts: pick([1, 2, 3]), backoff: pick([0, 1000]) };
   if (chance(mix.options / 2)) options.priority = pick([-1, 1]);
   if (chance(mix.options / 2)) options.queue = "second";
@@ -44,12 +65,16 @@ export function randomJob(random, mix, storedIds, depth = 0) {
     const mode = pick(["keep", "debounce", "rerun"]);
     options.unique = { key: mode, mode };
     if (mode === "debounce") options.delay ??= 1000;
+    if (mode === "keep" && depth === 0 && chance(0.5))
+      options.unique = { key: "period", mode, for: TIMES.unique };
   }
   if (storedIds.length > 0 && chance(mix.parents)) {
     options.parents = [...new Set([pick(storedIds), pick(storedIds.slice(-3))])];
     options.lax = chance(0.3);
   }
   const script = { stopsOnAbort: chance(0.4) };
+  if (task === "batched") return { task, options, script };
+  if (chance(mix.waits / 2)) script.wait = pick(["sleep", "message", "message"]);
   if (chance(mix.steps)) script.steps = pick(["in turn", "in parallel"]);
   if (depth < 2 && chance(mix.children / (depth + 1))) {
     script.child = randomJob(random, mix, storedIds, depth + 1);

@@ -37,6 +37,18 @@ export const SITUATIONS = [
   "pruning kept a parent",
   "pruning kept a child",
 
+  "a job was postponed",
+  "a job waited during a hold (key)",
+  "a job waited during a hold (all)",
+  "a sleep ended",
+  "a message came early",
+  "a message woke a job",
+  "a message was refused",
+  "a handler got its message",
+  "a wait for a message timed out",
+  "a period outlasted its job",
+  "one call served several jobs",
+
   "a ready job waited while another started",
   "enqueue was refused",
   "cancel was refused",

@@ -68,7 +68,9 @@ async function addUnrelatedRows(url) {
   await p.addMany(UNRELATED_ROWS, { task: "other", ...keyed("shared", { concurrency: 9 }) });
   const names = Array.from({ length: UNRELATED_ROWS }, (_, n) => `other ${n}`);
   await p.insert({
-    jobs: names.map((unique) => newJob({ queue: "other", unique, ...keyed(unique) })),
+    jobs: names.map((unique) =>
+      newJob({ queue: "other", unique, uniqueFor: 1e9, ...keyed(unique) }),
+    ),
   });
   // The first scan past a dead entry counts it. A vacuum would also make the server plan afresh.
   await exercise(p);
@@ -96,11 +98,27 @@ async function exercise(p) {
   await store.read([maker, child, parent], 1);
   await store.outcomes(made, 1);
   await exerciseLeases(p);
+  await exerciseWaits(p);
   const states = ["waiting", "running", "finished", "failed"].map((state) => ({ states: [state] }));
-  for (const filter of [{}, ...states, { batch: "other" }, { notes: ["other"] }, { ids: made }]) {
+  for (const filter of [
+    {},
+    ...states,
+    { batch: "other" },
+    { notes: ["other"] },
+    { ids: made },
+    { keys: ["stuck", "k"] },
+    { uniqueKeys: ["other 7"] },
+  ]) {
     await store.list(filter, null, 10);
   }
-  for (const filter of [{}, { batch: "b" }, { notes: ["n"] }]) await store.count(filter);
+  for (const filter of [
+    {},
+    { batch: "b" },
+    { notes: ["n"] },
+    { keys: ["k"] },
+    { uniqueKeys: ["u"] },
+  ])
+    await store.count(filter);
   await store.stats();
   await store.workers();
   await store.inbox("w", []);
@@ -109,6 +127,27 @@ async function exercise(p) {
   await p.settle();
   await store.prune("cancelled", 0, '["", "", 0]');
   await store.remove([maker, parent, plain, child, ...made]);
+  await p.settle();
+}
+
+/** A hold on a key that has other jobs parked, a message, and a unique period. */
+async function exerciseWaits(p) {
+  const id = await p.add({
+    task: "u",
+    unique: `period ${p.now}`,
+    uniqueFor: 1,
+    ...keyed("shared", { concurrency: 9 }),
+  });
+  const claim = await p.take(id, { tasks: [task({ name: "u" })] });
+  await p.report(claim, {
+    type: "release",
+    delay: 1e6,
+    unlessStep: "message",
+    hold: { scope: "key", duration: 1 },
+  });
+  await p.store.update([{ id, step: ["message", "1"], wakeIfStep: "message" }]);
+  p.pass(1);
+  await p.store.remove([id]);
   await p.settle();
 }
 

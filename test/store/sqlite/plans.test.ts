@@ -24,12 +24,16 @@ test("a worker's statements scan neither the jobs nor an index that grows with t
   await queue.enqueue("echo", 0, { delay: "1h", expire: "2h" });
   await queue.enqueue("unknownHere");
   expect((await queue.drain()).finished).toBe(4);
+  expect((await queue.jobs({ keys: ["k"] })).total).toBe(2);
+  expect((await queue.jobs({ unique: ["none"], states: ["waiting"] })).total).toBe(0);
 
   const steps = statements
     .filter((sql) => sql.includes("jobwarden_jobs"))
     .flatMap((sql) => prepare(`EXPLAIN QUERY PLAN ${sql.replaceAll("?", "1")}`).all())
     .map(({ detail }) => detail);
   expect(steps).toContainEqual(expect.stringMatching(/^SEARCH .*jobwarden_ready/));
+  for (const index of ["by_key (key=?", "by_unique_key (<expr>=?"])
+    expect(steps).toContainEqual(expect.stringContaining(index));
   const scans = steps.filter((step) => /^SCAN (jobwarden_jobs|job)\b/.test(step));
   expect(scans.filter((step) => !SMALL_INDEX.test(step))).toEqual([]);
 });

@@ -195,8 +195,9 @@ export class ClaimTracker {
       case "failed":
         return events.emit({ type: "failed", error, input: decode(job.input), ...about });
       default: {
-        const { delay } = report;
-        return events.emit({ type: "retrying", attempt: attempt.number, error, delay, ...about });
+        const retry = { attempt: attempt.number, error, delay: report.delay };
+        const postponed = report.type === "release" && { isPostponed: true as const };
+        return events.emit({ type: "retrying", ...retry, ...postponed, ...about });
       }
     }
   }

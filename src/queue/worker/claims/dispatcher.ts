@@ -113,7 +113,7 @@ export class Dispatcher {
 
   /** The store does not know of a hold yet while the report that asks for it is on its way. */
   #releaseIfOnHold(executor: JobExecutor): void {
-    if (!this.#worker.claims.isOnHold(executor.job)) return;
+    if (executor.phase !== "claimed" || !this.#worker.claims.isOnHold(executor.job)) return;
     executor.releaseToStore(new JobwardenError("STOPPED", "A RetryAfterError has put it on hold"));
   }
 

@@ -71,7 +71,7 @@ function toRecord({ job, parents, children }: FoundJob, texts: JobTexts): JobRec
     retries,
     claims,
     losses,
-    postponements: job.postponements ?? 0,
+    ...(job.postponements && { postponements: job.postponements }),
     progress,
     created,
     runAt,

@@ -12,6 +12,7 @@ type RecordRow = Omit<
   "lax" | "key" | "notes" | "steps" | "errors" | "parents" | "children"
 > & {
   lax: number;
+  postponements: number;
   key: string | null;
   concurrency: number;
   limit: number | null;
@@ -52,7 +53,7 @@ function readRecord(tx: Transaction, id: number): JobRecord {
        started, retried, finished, expires FROM jobwarden_jobs AS job WHERE id = ?`,
     id,
   ) as RecordRow;
-  const { lax, key, concurrency, limit, per, ...fields } = row;
+  const { lax, key, concurrency, limit, per, postponements, ...fields } = row;
   const readEdges = (wanted: string, own: string) =>
     db.tuples<number>(
       `SELECT json_group_array(${wanted}) AS value
@@ -61,6 +62,7 @@ function readRecord(tx: Transaction, id: number): JobRecord {
     );
   return {
     ...fields,
+    ...(postponements > 0 && { postponements }),
     lax: Boolean(lax),
     key:
       key === null
