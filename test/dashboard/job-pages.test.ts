@@ -128,6 +128,7 @@ inChromium("the job pages", () => {
       overview: "Overview",
       jobs: "Jobs",
       "job?id=1": "Job 1",
+      failures: "Failures",
       workers: "Workers",
       locks: "Locks",
       schedules: "Schedules",

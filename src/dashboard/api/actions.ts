@@ -1,10 +1,18 @@
-import { JobwardenError, record, text } from "../../base/index.js";
+import { JobwardenError, listOf, record, text } from "../../base/index.js";
 import { JOB_STATES } from "../../job/index.js";
 import type { AnyQueue, JobFilter, StoredJob } from "../../queue/index.js";
+import {
+  DEFAULT_FAILURE_LIMIT,
+  deliverMessage,
+  parseJson,
+  retryFailureGroup,
+} from "../operator/index.js";
 import { jobNotFound, parseFilter } from "./job-lookup.js";
 
+type Body = Record<string, unknown>;
+
 /** Makes one change, and resolves to how many jobs, locks or other things it changed. */
-type Action = (queue: AnyQueue, body: Record<string, unknown>) => Promise<number>;
+type Action = (queue: AnyQueue, body: Body) => Promise<number>;
 
 const CANCEL_REASON = "Cancelled from the dashboard";
 
@@ -18,12 +26,12 @@ const toChangedCount = (result: unknown) =>
  * Changes one job through its handle, which unlike a bulk change throws an error that says why it
  * refused.
  */
-function jobAction(change: (job: StoredJob) => Promise<unknown>): Action {
+function jobAction(change: (job: StoredJob, body: Body) => Promise<unknown>): Action {
   return async (queue, body) => {
     const id = text(body.id, "id");
     const job = await queue.job(id);
     if (!job) throw jobNotFound(id);
-    return toChangedCount(await change(job));
+    return toChangedCount(await change(job, body));
   };
 }
 
@@ -45,16 +53,33 @@ function workerCommand(name: string, ...fields: string[]): Action {
   };
 }
 
+/** The value comes as the text that was typed, so that a number which JavaScript would round is refused. */
+function sendMessage(job: StoredJob, { name, json }: Body): Promise<void> {
+  const value = json === undefined ? undefined : parseJson(text(json, "json"), "The message");
+  return deliverMessage(job, text(name, "name"), value);
+}
+
+/** The page names the jobs that it has counted, so a job that joins the group later is not retried. */
+const retryGroup: Action = (queue, body) => {
+  const ids = listOf(text)(body.ids, "ids");
+  if (ids.length > DEFAULT_FAILURE_LIMIT) {
+    throw new JobwardenError("INVALID", `ids must have at most ${DEFAULT_FAILURE_LIMIT} items`);
+  }
+  return retryFailureGroup(queue, text(body.group, "group"), ids);
+};
+
 /** The changes that the page can make to a queue. Each is served as `POST api/<name>`. */
 export const ACTIONS = {
   "job/retry": jobAction((job) => job.retry()),
   "job/cancel": jobAction((job) => job.cancel(CANCEL_REASON)),
   "job/remove": jobAction((job) => job.remove()),
+  "job/send": jobAction(sendMessage),
   "jobs/retry": bulkAction((queue, filter) =>
     queue.retryMany({ ...filter, states: filter.states ?? JOB_STATES }),
   ),
   "jobs/cancel": bulkAction((queue, filter) => queue.cancelMany(filter, CANCEL_REASON)),
   "jobs/remove": bulkAction((queue, filter) => queue.removeMany(filter)),
+  "failures/retry": retryGroup,
   "queue/pause": namedAction((queue, name) => queue.pause(name)),
   "queue/resume": namedAction((queue, name) => queue.resume(name)),
   "worker/resize": workerCommand("jobs", "concurrency"),

@@ -3,10 +3,10 @@ import { preview, previewError, previewLine } from "./preview.js";
 
 /** How many characters a job's page shows of an input, result or error. */
 const MAX_VALUE_LENGTH = 20_000;
-/** How many characters it shows of a note or step. */
+/** How many characters it shows of a note, step or message. */
 const MAX_FIELD_LENGTH = 2000;
 
-/** How many notes it shows, and how many steps. */
+/** How many it shows of the notes, of the steps and of the messages. */
 const MAX_FIELDS = 100;
 
 /** A job as a row of the job list. The row's size does not depend on the job's data. */
@@ -17,6 +17,8 @@ export function toJobRow(job: JobInfo) {
     queue: job.queue,
     state: job.state,
     waitsFor: job.waitsFor,
+    awaiting: job.awaiting,
+    postponements: job.postponements,
     progress: job.progress,
     retries: job.retries,
     delayed: job.delayed,
@@ -55,6 +57,7 @@ export function toJobDetail(job: JobInfo) {
     })),
     notes: previewFields(job.notes),
     steps: previewFields(job.steps),
+    messages: previewFields(job.messages),
     parents: job.parents.length,
     children: job.children.length,
   };

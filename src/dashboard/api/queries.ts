@@ -1,7 +1,8 @@
-import { text } from "../../base/index.js";
+import { readOptions, text } from "../../base/index.js";
 import type { AnyQueue } from "../../queue/index.js";
+import { describeHold, readHold, sumTaskFigures } from "../operator/index.js";
 import { loadFamily } from "./family.js";
-import { getJobInfo, parseFilter } from "./job-lookup.js";
+import { findFailures, getJobInfo, parseFilter } from "./job-lookup.js";
 import { toJobDetail, toJobRow } from "./job-views.js";
 import { previewLine } from "./preview.js";
 
@@ -10,6 +11,7 @@ const PAGE_SIZE = 25;
 /** How many running jobs are listed for one worker. */
 const MAX_RUNNING_JOBS = 50;
 const MAX_LOCKS = 200;
+const MAX_FAILURE_GROUPS = 100;
 
 type Query = Record<string, string>;
 
@@ -37,6 +39,16 @@ export const QUERIES = {
     return { ...toJobDetail(job), family: await loadFamily(queue, job) };
   },
 
+  async failures(queue: AnyQueue, query: Query) {
+    const filter = readOptions("filter", query, { queue: text, task: text });
+    const { groups, ...counts } = await findFailures(queue, filter);
+    return { ...counts, groupCount: groups.length, groups: groups.slice(0, MAX_FAILURE_GROUPS) };
+  },
+
+  async tasks(queue: AnyQueue) {
+    return sumTaskFigures(await queue.workers());
+  },
+
   async workers(queue: AnyQueue) {
     return (await queue.workers()).map((worker) => ({
       ...worker,
@@ -47,7 +59,12 @@ export const QUERIES = {
   },
 
   async locks(queue: AnyQueue, { name = "" }: Query) {
-    const locks = (await queue.locks()).filter((lock) => lock.name.includes(name));
+    const locks = (await queue.locks())
+      .map((lock) => {
+        const hold = readHold(lock.name);
+        return { ...lock, hold: hold && { ...hold, description: describeHold(hold) } };
+      })
+      .filter((lock) => lock.name.includes(name) || lock.hold?.name.includes(name));
     return { total: locks.length, locks: locks.slice(0, MAX_LOCKS) };
   },
 

@@ -10,7 +10,7 @@ import { QUERIES } from "./queries.js";
 
 const STORE_TIMEOUT = 8000;
 
-const jobPart = oneOf(["input", "result", "error", "notes", "steps"]);
+const jobPart = oneOf(["input", "result", "error", "notes", "steps", "messages"]);
 
 /** The routes of the JSON API that the page calls. */
 export function createApiRoutes(queue: AnyQueue | undefined): Hono<Env> {

@@ -8,6 +8,7 @@ import { Toast } from "./components/toast.js";
 import { TopBar } from "./components/top-bar.js";
 import { capitalize } from "./format.js";
 import { useObservable } from "./observable.js";
+import { Failures } from "./pages/failures.js";
 import { Job } from "./pages/job.js";
 import { Jobs } from "./pages/jobs.js";
 import { Locks } from "./pages/locks.js";
@@ -31,6 +32,8 @@ function renderPage(page: string, query: Query, summary: Summary): ComponentChil
       return <Jobs query={query} summary={summary.data} />;
     case "job":
       return <Job id={query.id ?? ""} />;
+    case "failures":
+      return <Failures query={query} queues={Object.keys(summary.data?.stats.queues ?? {})} />;
     case "workers":
       return <Workers />;
     case "schedules":

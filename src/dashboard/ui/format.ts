@@ -1,5 +1,8 @@
+import { isNever } from "../operator/never.js";
+
 const FULL = new Intl.NumberFormat("en");
 const SHORT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+const PERCENT = new Intl.NumberFormat("en", { style: "percent", maximumSignificantDigits: 3 });
 
 const UNITS = [
   ["d", 86_400_000],
@@ -13,6 +16,9 @@ export const formatCount = (number: number) => FULL.format(number);
 
 /** `12.3K`. */
 export const formatCompact = (number: number) => SHORT.format(number);
+
+/** Turns 0.125 into `12.5%`. */
+export const formatShare = (share: number) => PERCENT.format(share);
 
 /** `1 job`, `2 jobs`. */
 export const pluralize = (number: number, noun: string) =>
@@ -35,8 +41,9 @@ export function formatDuration(ms: number, parts = 2): string {
   return words.join(" ");
 }
 
-/** `5m ago`, `in 2h 10m`. */
+/** `5m ago`, `in 2h 10m`, `never`. */
 export function formatRelativeTime(time: string): string {
+  if (isNever(time)) return "never";
   const ahead = Date.parse(time) - Date.now();
   if (Math.abs(ahead) < 1000) return "now";
   return ahead > 0 ? `in ${formatDuration(ahead)}` : `${formatDuration(-ahead, 1)} ago`;

@@ -1,3 +1,5 @@
+import { isNever } from "../../operator/never.js";
+import type { Responses } from "../api.js";
 import { formatCount, formatRelativeTime } from "../format.js";
 import { linkTo } from "../route.js";
 
@@ -12,6 +14,7 @@ export function Badge({ word, tone = word }: { word: string; tone?: string }) {
 /** A time relative to now, with the full date on hover. */
 export function Time({ at }: { at: string | undefined }) {
   if (!at) return null;
+  if (isNever(at)) return <span>never</span>;
   return (
     <time dateTime={at} title={new Date(at).toLocaleString()}>
       {formatRelativeTime(at)}
@@ -39,12 +42,16 @@ export function Meter({ value, max, label }: { value: number; max: number; label
   return <progress value={value} max={Math.max(max, 1)} aria-label={label} />;
 }
 
+type WaitingJob = Pick<Responses["job"], "waitsFor" | "awaiting" | "delayed">;
+
+function describeWait({ waitsFor, awaiting, delayed }: WaitingJob): string {
+  if (awaiting?.type === "message") return `for the message "${awaiting.name}"`;
+  if (waitsFor !== "delay") return `for its ${waitsFor}`;
+  if (isNever(delayed)) return awaiting ? "sleeping with no limit" : "delayed with no limit";
+  return `${awaiting ? "sleeping, wakes" : "starts"} ${formatRelativeTime(delayed)}`;
+}
+
 /** Why a waiting job cannot be claimed yet. */
-export function WaitsFor({ job }: { job: { waitsFor?: string | undefined; delayed: string } }) {
-  if (!job.waitsFor) return null;
-  const words =
-    job.waitsFor === "delay"
-      ? `starts ${formatRelativeTime(job.delayed)}`
-      : `for its ${job.waitsFor}`;
-  return <small>{words}</small>;
+export function WaitsFor({ job }: { job: WaitingJob }) {
+  return job.waitsFor ? <small>{describeWait(job)}</small> : null;
 }

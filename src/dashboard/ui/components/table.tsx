@@ -5,7 +5,8 @@ export interface Column<Row> {
   title: string;
   /** Shown in place of the title. */
   head?: ComponentChildren;
-  kind?: "pick" | "name" | "number" | "wide" | "actions";
+  /** A `wide` cell is cut off after one line, and a `text` cell wraps. */
+  kind?: "pick" | "name" | "number" | "wide" | "text" | "actions";
   cell(row: Row): ComponentChildren;
 }
 

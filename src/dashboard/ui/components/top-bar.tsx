@@ -8,14 +8,14 @@ import { switchTheme } from "../theme.js";
 import { readForm } from "./form.js";
 import { Badge } from "./indicators.js";
 
-const PAGES = ["overview", "jobs", "workers", "schedules", "locks", "process"];
+const PAGES = ["overview", "jobs", "failures", "workers", "schedules", "locks", "process"];
 
 /** Opens a job by its id, or lists a task's jobs. `/` focuses it. */
 function SearchBox() {
   const input = useRef<HTMLInputElement>(null);
   useEffect(() => {
     const onKey = (event: KeyboardEvent) => {
-      if (event.key !== "/" || (event.target as Element).matches("input, select")) return;
+      if (event.key !== "/" || (event.target as Element).matches("input, select, textarea")) return;
       event.preventDefault();
       input.current?.focus();
     };

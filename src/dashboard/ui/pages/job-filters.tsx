@@ -1,6 +1,7 @@
 import type { Query, Responses } from "../api.js";
 import { Field, readForm } from "../components/form.js";
 import { STATES } from "../components/indicators.js";
+import { QueueSelect } from "../components/queue-select.js";
 import { capitalize, formatCompact } from "../format.js";
 import { linkTo, navigate } from "../route.js";
 
@@ -9,6 +10,7 @@ const LINK_ONLY_FILTERS = {
   parentsOf: "Parents of #",
   childrenOf: "Children of #",
   batch: "Batch ",
+  failure: "Failure group ",
 };
 
 interface Props {
@@ -41,10 +43,6 @@ function StateTabs({ filter, stats }: Omit<Props, "tasks">) {
 
 /** The controls that narrow the list of jobs. */
 export function JobFilters({ filter, stats, tasks }: Props) {
-  const queues = new Set([
-    ...Object.keys(stats?.queues ?? {}),
-    ...(filter.queue ? [filter.queue] : []),
-  ]);
   const apply = (event: Event & { currentTarget: HTMLFormElement }) => {
     event.preventDefault();
     navigate("jobs", { ...filter, ...readForm(event.currentTarget) });
@@ -53,16 +51,11 @@ export function JobFilters({ filter, stats, tasks }: Props) {
     <div class="filters">
       <StateTabs filter={filter} stats={stats} />
       <form class="narrow" onSubmit={apply} onChange={apply}>
-        <select name="queue" aria-label="Queue" value={filter.queue ?? ""}>
-          <option value="">All queues</option>
-          {[...queues].map((name) => (
-            <option key={name} value={name}>
-              {name}
-            </option>
-          ))}
-        </select>
+        <QueueSelect names={Object.keys(stats?.queues ?? {})} chosen={filter.queue} />
         <Field name="task" label="Task" value={filter.task} list="tasks" />
         <Field name="note" label="Has note" value={filter.note} />
+        <Field name="key" label="Key" value={filter.key} />
+        <Field name="unique" label="Unique key" value={filter.unique} />
         <datalist id="tasks">
           {[...new Set(tasks)].map((name) => (
             <option key={name} value={name} />

@@ -8,6 +8,7 @@ import { capitalize, formatCount, formatRunTime, shortId } from "../format.js";
 import { usePolling } from "../polling.js";
 import { linkTo, navigate } from "../route.js";
 import { getJobActions } from "./job-actions.js";
+import { JobWait } from "./job-wait.js";
 
 type Detail = Responses["job"];
 
@@ -47,7 +48,7 @@ function Value({ job, part }: { job: Detail; part: "input" | "result" | "error" 
   );
 }
 
-function Fields({ job, part }: { job: Detail; part: "notes" | "steps" }) {
+function Fields({ job, part }: { job: Detail; part: "notes" | "steps" | "messages" }) {
   const { total, shown } = job[part];
   if (total === 0) return null;
   return (
@@ -109,15 +110,16 @@ function Family({ job }: { job: Detail }) {
   );
 }
 
-function JobActions({ job: { id, state, waitsFor } }: { job: Detail }) {
+function JobActions({ job: { id, state, waitsFor, awaiting } }: { job: Detail }) {
   const warnings = {
     retry: state === "finished" ? "It has finished, and will run again from its start." : undefined,
     cancel: "Children that depend on it will fail. You can retry it later.",
     remove: "Its input, result and errors are deleted for good.",
   };
-  // Retrying a waiting job only ends its delay, so it is offered only for a delayed job.
+  // Retrying a waiting job only ends its delay, so it is offered only for a delayed job. One that
+  // sleeps or waits for a message would only run up to the same wait again.
   const actions = getJobActions([state]).filter(
-    ({ verb }) => verb !== "retry" || state !== "waiting" || waitsFor === "delay",
+    ({ verb }) => verb !== "retry" || state !== "waiting" || (waitsFor === "delay" && !awaiting),
   );
   return (
     <div class="buttons">
@@ -155,9 +157,10 @@ function listFacts(job: Detail) {
     Priority: job.priority,
     "Attempts allowed": job.attempts ?? "no limit",
     Retries: job.retries || "",
+    Postponements: job.postponements || "",
     "Workers lost": job.losses || "",
     Created: time(job.created),
-    Due: job.delayed !== job.created && time(job.delayed),
+    Due: job.delayed !== job.created && !job.awaiting && time(job.delayed),
     Retried: time(job.retried),
     Started: time(job.started),
     Ended: time(job.finished),
@@ -168,8 +171,8 @@ function listFacts(job: Detail) {
         {shortId(job.worker)}
       </a>
     ),
-    Key: job.key,
-    Unique: job.unique,
+    Key: job.key && <a href={linkTo("jobs", { key: job.key })}>{job.key}</a>,
+    Unique: job.unique && <a href={linkTo("jobs", { unique: job.unique })}>{job.unique}</a>,
     Lax: job.lax && "runs even if a parent fails",
     Batch: job.batch && <a href={linkTo("jobs", { batch: job.batch })}>{shortId(job.batch)}</a>,
     "Made by": job.maker && <JobLink id={job.maker} />,
@@ -202,12 +205,14 @@ export function Job({ id }: { id: string }) {
             )}
             <Facts of={listFacts(job)} />
           </div>
+          <JobWait job={job} />
           <Value job={job} part="error" />
           <Family job={job} />
           <div class="pair">
             <Value job={job} part="input" />
             <Value job={job} part="result" />
             <Fields job={job} part="steps" />
+            <Fields job={job} part="messages" />
             <Fields job={job} part="notes" />
           </div>
           <Attempts job={job} />

@@ -36,6 +36,7 @@ const COLUMNS: Column<Row>[] = [
           <Meter value={job.progress} max={100} label="Progress" />
         )}
         {job.retries > 0 && <small title="Retries">↻ {job.retries}</small>}
+        {job.postponements > 0 && <small>postponed {formatCount(job.postponements)}×</small>}
       </span>
     ),
   },
@@ -169,7 +170,7 @@ export function Jobs({
   const none =
     Object.keys(query).length > 0 ? (
       <Empty title="No jobs match">
-        A task or note must be named in full. <a href={linkTo("jobs")}>Show all jobs</a>
+        A task, note or key must be named in full. <a href={linkTo("jobs")}>Show all jobs</a>
       </Empty>
     ) : (
       <Empty title="No jobs yet" code={'await queue.enqueue("hello", { name: "world" });'}>
@@ -184,6 +185,13 @@ export function Jobs({
         stats={summary?.stats}
         tasks={result.data?.jobs.map(({ task }) => task) ?? []}
       />
+      {query.failure && (
+        <p class="muted">
+          These are the jobs that the{" "}
+          <a href={linkTo("failures", { queue: query.queue, task: query.task })}>Failures page</a>{" "}
+          counts in this group. That page says if it has left out older ones.
+        </p>
+      )}
       <Loaded from={result}>{(page) => (page.jobs.length > 0 ? list(page) : none)}</Loaded>
     </>
   );

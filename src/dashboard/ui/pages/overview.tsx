@@ -8,6 +8,7 @@ import { capitalize, formatCompact, formatCount, formatDuration, pluralize } fro
 import { useObservable } from "../observable.js";
 import { linkTo } from "../route.js";
 import { samples } from "../throughput.js";
+import { TaskFigures } from "./task-figures.js";
 
 type Summary = Responses["summary"];
 type QueueRow = Summary["stats"]["queues"][string] & { name: string };
@@ -116,7 +117,7 @@ const QUEUE_COLUMNS: Column<QueueRow>[] = [
   },
 ];
 
-/** The overview page: job counts, throughput charts and the table of queues. */
+/** The overview page: job counts, throughput charts, and the tables of queues and tasks. */
 export function Overview({ summary }: { summary: Summary }) {
   const { stats } = summary;
   const queues = Object.entries(stats.queues).map(([name, counts]) => ({ name, ...counts }));
@@ -144,6 +145,7 @@ export function Overview({ summary }: { summary: Summary }) {
           <Table label="Queues" rows={queues} getKey={({ name }) => name} columns={QUEUE_COLUMNS} />
         </div>
       )}
+      {queues.length > 0 && <TaskFigures />}
     </>
   );
 }
