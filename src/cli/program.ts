@@ -3,12 +3,15 @@ import { Command, CommanderError } from "commander";
 import { addAdminCommands } from "./commands/admin.js";
 import { addDashboard } from "./commands/dashboard.js";
 import { addEnqueue } from "./commands/enqueue.js";
+import { addFailures } from "./commands/failures.js";
 import { addJobActions } from "./commands/job-actions.js";
 import { addJobs } from "./commands/jobs.js";
+import { addLocks, addUnlock } from "./commands/locks.js";
 import { addMigrate } from "./commands/migrate.js";
 import { addReports } from "./commands/reports.js";
 import { addRun } from "./commands/run.js";
 import { addSchedule } from "./commands/schedule.js";
+import { addSend } from "./commands/send.js";
 import { addWorker } from "./commands/worker.js";
 import { EXIT, usageError } from "./exit-codes.js";
 import { DURATION_HELP } from "./input/flag-parsers.js";
@@ -17,8 +20,8 @@ import type { Streams } from "./output/terminal.js";
 
 const GROUPS = {
   "Running jobs:": [addWorker, addEnqueue, addRun, addSchedule],
-  "Looking:": [addJobs, addReports, addDashboard],
-  "Changing:": [addJobActions, addAdminCommands, addMigrate],
+  "Looking:": [addJobs, addFailures, addReports, addLocks, addDashboard],
+  "Changing:": [addJobActions, addSend, addAdminCommands, addUnlock, addMigrate],
 };
 
 const EXIT_CODES_HELP = `Exit codes: 0 done, 1 the job failed, 2 bad usage or input, 3 not found,

@@ -43,7 +43,7 @@ function addPauseAndResume(program: Command, invocation: Invocation): void {
   }
 }
 
-/** Adds `pause`, `resume`, `broadcast`, `unlock` and `repair`. */
+/** Adds `pause`, `resume`, `broadcast` and `repair`. */
 export function addAdminCommands(program: Command, invocation: Invocation): void {
   const { terminal } = invocation;
   addPauseAndResume(program, invocation);
@@ -66,16 +66,6 @@ export function addAdminCommands(program: Command, invocation: Invocation): void
         : "No workers are running";
       if (reached === 0) throw new JobwardenError("NOT_FOUND", notFoundMessage);
       terminal.printResult({ reached }, () => [`Sent to ${pluralize(reached, "worker")}`]);
-    });
-
-  program
-    .command("unlock")
-    .description("release every hold on a lock, whoever has it")
-    .argument("<name>", "the lock's name")
-    .action(async (name: string) => {
-      const released = await (await invocation.openQueue()).unlock(name);
-      if (released === 0) throw new JobwardenError("NOT_FOUND", `Nobody holds the lock "${name}"`);
-      terminal.printResult({ released }, () => [`${pluralize(released, "hold")} released`]);
     });
 
   program

@@ -3,19 +3,13 @@ import { hasCode, JobwardenError } from "../../base/index.js";
 import type { JobState } from "../../job/index.js";
 import type { JobFilter, Queue, RetryOptions, StoredJob } from "../../queue/index.js";
 import { usageError } from "../exit-codes.js";
+import { addFilterFlags, type FilterFlags, splitFilter } from "../input/filter-flags.js";
 import { jobId, repeatable } from "../input/flag-parsers.js";
-import {
-  addFilterFlags,
-  addJobFlags,
-  type FilterFlags,
-  type JobFlags,
-  splitFilter,
-  toEnqueueOptions,
-} from "../input/job-flags.js";
+import { addJobFlags, type JobFlags, toEnqueueOptions } from "../input/job-flags.js";
 import { findJob, type Invocation } from "../invocation.js";
 import { pluralize } from "../output/format.js";
 
-type ActionFlags = Omit<JobFlags, "queue"> & { toQueue?: string; reason?: string };
+type ActionFlags = Omit<JobFlags, keyof FilterFlags> & { toQueue?: string; reason?: string };
 type Flags = FilterFlags & ActionFlags & { all?: boolean; dryRun?: boolean };
 
 /** A command that acts on jobs, which are chosen by id or by filter. */
@@ -55,6 +49,7 @@ const JOB_ACTIONS: JobAction[] = [
         "keyRate",
         "unique",
         "uniqueMode",
+        "uniqueFor",
       ])
         .optionsGroup("Changes:")
         .option("--to-queue <name>", "move them to this queue")

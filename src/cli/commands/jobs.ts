@@ -2,12 +2,13 @@ import type { Command } from "commander";
 import { formatDuration } from "../../base/index.js";
 import type { JobState } from "../../job/index.js";
 import type { JobInfo } from "../../queue/index.js";
+import { addFilterFlags, type FilterFlags, splitFilter } from "../input/filter-flags.js";
 import { count, jobId } from "../input/flag-parsers.js";
-import { addFilterFlags, type FilterFlags, splitFilter } from "../input/job-flags.js";
 import { findJob, type Invocation } from "../invocation.js";
 import {
   formatDetails,
   formatErrorLine,
+  formatFullTime,
   formatLocalTime,
   formatRelativeTime,
   pluralize,
@@ -15,6 +16,7 @@ import {
 import { toJson } from "../output/json-output.js";
 import { type Cell, formatFields, formatTable } from "../output/table.js";
 import type { Line, Span, Style } from "../output/terminal.js";
+import { describeAwaiting } from "../output/waits.js";
 
 const STYLES: Record<JobState, Style> = {
   waiting: "yellow",
@@ -24,9 +26,17 @@ const STYLES: Record<JobState, Style> = {
   cancelled: "dim",
 };
 
-function formatState({ state, waitsFor, progress }: JobInfo): Span {
+function describeWait({ awaiting, waitsFor, postponements }: JobInfo): string | undefined {
+  if (awaiting) return `${awaiting.type} "${awaiting.name}"`;
+  return waitsFor === "delay" && postponements > 0
+    ? `delay, ${pluralize(postponements, "postponement")}`
+    : waitsFor;
+}
+
+function formatState(job: JobInfo): Span {
+  const { state, progress } = job;
   const percent = state === "running" && progress > 0 ? `${Math.floor(progress)}%` : undefined;
-  const detail = waitsFor ?? percent;
+  const detail = describeWait(job) ?? percent;
   return { text: detail ? `${state} (${detail})` : state, style: STYLES[state] };
 }
 
@@ -44,8 +54,7 @@ function toRow(job: JobInfo): Cell[] {
 }
 
 function formatJob(job: JobInfo): Line[] {
-  const at = (time: Date | undefined) =>
-    time && `${formatLocalTime(time)} (${formatRelativeTime(time, job.time)})`;
+  const at = (time: Date | undefined) => time && formatFullTime(time, job.time);
   const lines = (value: unknown) => (value === undefined ? undefined : formatDetails(value));
   const linesIfNotEmpty = (value: object) =>
     Object.keys(value).length > 0 ? formatDetails(value) : undefined;
@@ -54,9 +63,11 @@ function formatJob(job: JobInfo): Line[] {
     ["Job", job.id],
     ["Task", job.task],
     ["State", formatState(job)],
+    ["Waits for", describeAwaiting(job)],
     ["Queue", job.queue],
     ["Priority", String(job.priority)],
     ["Attempts", `${job.attempts} allowed, retried ${pluralize(job.retries, "time")}`],
+    ["Postponed", job.postponements > 0 ? pluralize(job.postponements, "time") : undefined],
     ["Lost", job.losses > 0 ? pluralize(job.losses, "worker") : undefined],
     ["Key", job.key],
     ["Unique", job.unique],
@@ -66,7 +77,7 @@ function formatJob(job: JobInfo): Line[] {
     ["Children", job.children.join(", ")],
     ["Worker", job.worker],
     ["Created", at(job.created)],
-    ["Due", job.waitsFor === "delay" ? at(job.delayed) : undefined],
+    ["Due", job.waitsFor === "delay" && !job.awaiting ? at(job.delayed) : undefined],
     ["Expires", at(job.expires)],
     ["Retried", at(job.retried)],
     ["Started", at(job.started)],
@@ -75,6 +86,7 @@ function formatJob(job: JobInfo): Line[] {
     ["Input", lines(job.input)],
     ["Notes", linesIfNotEmpty(job.notes)],
     ["Steps", linesIfNotEmpty(job.steps)],
+    ["Messages", linesIfNotEmpty(job.messages)],
     ["Result", lines(job.result)],
     [
       "Failures",

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { formatDuration } from "../../base/index.js";
+import { sumTaskFigures, type TaskFigures } from "../../dashboard/operator/index.js";
 import type { HourStats, JobCounts, QueueStats, WorkerInfo } from "../../queue/index.js";
 import type { Invocation } from "../invocation.js";
 import { formatLocalTime, formatRelativeTime, pluralize } from "../output/format.js";
@@ -41,6 +42,28 @@ function formatStats(stats: QueueStats, width: number): Line[] {
   ];
 }
 
+const RATE = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+const SHARE = new Intl.NumberFormat("en", { style: "percent", maximumSignificantDigits: 3 });
+
+function formatTaskFigures(tasks: TaskFigures[], width: number): Line[] {
+  if (tasks.length === 0) return [];
+  const period = formatDuration(Math.max(...tasks.map((figures) => figures.period)));
+  const rows = tasks.map((figures) => [
+    figures.task,
+    figures.attempts,
+    `${RATE.format(figures.attemptsPerSecond)}/s`,
+    SHARE.format(figures.failureShare),
+    figures.postponed,
+    formatDuration(figures.meanRunTime),
+  ]);
+  const titles = ["TASK", "ATTEMPTS", "RATE", "FAILED", "POSTPONED", "MEAN RUN TIME"];
+  return [
+    "",
+    `Attempts of the last ${period}, from the last heartbeat of each running worker:`,
+    ...formatTable(titles, rows, width),
+  ];
+}
+
 function formatHistory(hours: HourStats[], width: number): Line[] {
   const max = Math.max(1, ...hours.map(({ finished, failed }) => finished + failed));
   const rows = hours.map(({ hour, finished, failed }) => [
@@ -60,15 +83,20 @@ function toWorkerRow(worker: WorkerInfo): Cell[] {
   return [id, process, jobs.length + slots, finished, failed, seen, queues.join(", ")];
 }
 
-/** Adds `stats`, `history`, `workers` and `locks`. */
+/** Adds `stats`, `history` and `workers`. */
 export function addReports(program: Command, invocation: Invocation): void {
   const { terminal } = invocation;
   program
     .command("stats")
-    .description("count the jobs of each queue")
+    .description("count the jobs of each queue, and the recent attempts at each task")
     .action(async () => {
-      const stats = await (await invocation.openQueue()).stats();
-      terminal.printResult(stats, () => formatStats(stats, terminal.width));
+      const queue = await invocation.openQueue();
+      const [stats, workers] = await Promise.all([queue.stats(), queue.workers()]);
+      const tasks = sumTaskFigures(workers);
+      terminal.printResult({ ...stats, tasks }, () => [
+        ...formatStats(stats, terminal.width),
+        ...formatTaskFigures(tasks, terminal.width),
+      ]);
     });
 
   program
@@ -89,22 +117,5 @@ export function addReports(program: Command, invocation: Invocation): void {
         formatTable(titles, workers.map(toWorkerRow), terminal.width),
       );
       if (workers.length === 0) terminal.printNotice("No workers are running");
-    });
-
-  program
-    .command("locks")
-    .description("list the locks that are held")
-    .argument("[names...]", "only these")
-    .action(async (names: string[]) => {
-      const locks = await (await invocation.openQueue()).locks(names.length > 0 ? { names } : {});
-      const rows = locks.map(({ name, owner, expires }) => [
-        name,
-        formatRelativeTime(expires),
-        owner,
-      ]);
-      terminal.printResult(locks, () =>
-        formatTable(["NAME", "EXPIRES", "OWNER"], rows, terminal.width),
-      );
-      if (locks.length === 0) terminal.printNotice("No locks are held");
     });
 }

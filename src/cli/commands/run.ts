@@ -4,6 +4,7 @@ import { jobId } from "../input/flag-parsers.js";
 import { findJob, type Invocation } from "../invocation.js";
 import { formatDetails } from "../output/format.js";
 import { printOutcome, showProgress } from "../output/outcomes.js";
+import { describeAwaiting } from "../output/waits.js";
 import { onStopSignal } from "../signals.js";
 import { isolateOption } from "./worker.js";
 
@@ -30,8 +31,11 @@ async function run(
     const outcome = await queue.run(id);
     if (!isInterrupted || outcome.status === "finished") {
       printOutcome(invocation, id, outcome, (error) => formatDetails(error).join("\n"));
-      const waitsAgain = outcome.status !== "finished" && (await job.info()).state === "waiting";
-      if (waitsAgain) invocation.terminal.printNotice(`Job ${id} waits for another attempt`);
+      const after = outcome.status === "finished" ? undefined : await job.info();
+      if (after?.state === "waiting") {
+        const awaited = describeAwaiting(after) ?? "another attempt";
+        invocation.terminal.printNotice(`Job ${id} waits for ${awaited}`);
+      }
       return;
     }
   } catch (error) {

@@ -84,6 +84,7 @@ export function addSchedule(program: Command, invocation: Invocation): void {
     "lax",
     "unique",
     "uniqueMode",
+    "uniqueFor",
   ]).action(async (name: string, task: string, json: string | undefined, flags: Flags) => {
     if ((flags.cron === undefined) === (flags.every === undefined))
       throw usageError("Give either --cron or --every");

@@ -1,6 +1,6 @@
 import { InvalidArgumentError } from "commander";
 import { duration } from "../../base/index.js";
-import { parseJson } from "./json-input.js";
+import { parseJson } from "../../dashboard/operator/index.js";
 
 /**
  * Turns the text of a flag into its value. If it throws, Commander adds the flag's name to the

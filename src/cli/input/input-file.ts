@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
+import { JSON_STRING, parseJson } from "../../dashboard/operator/index.js";
 import { usageError } from "../exit-codes.js";
-import { JSON_STRING, parseJson } from "./json-input.js";
 
 /** One job's input, and its location for error messages, such as `Line 3 of jobs.jsonl`. */
 export interface InputEntry {

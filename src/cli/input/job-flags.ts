@@ -1,6 +1,5 @@
 import { type Command, Option } from "commander";
-import { JOB_STATES, type JobState } from "../../job/index.js";
-import type { EnqueueOptions, JobFilter } from "../../queue/index.js";
+import type { EnqueueOptions } from "../../queue/index.js";
 import { usageError } from "../exit-codes.js";
 import * as parsers from "./flag-parsers.js";
 
@@ -17,6 +16,11 @@ const JOB_FLAGS = {
     "--backoff <duration>",
     "the wait between attempts (default: doubling)",
     parsers.seconds,
+  ],
+  maxPostponements: [
+    "--max-postponements <number>",
+    "how often a RetryAfterError may postpone it without spending an attempt (default: 100)",
+    parsers.count(0),
   ],
   timeout: ["-t, --timeout <duration>", "the time allowed for each attempt", parsers.seconds],
   parent: [
@@ -39,6 +43,11 @@ const JOB_FLAGS = {
     `what a duplicate does: ${UNIQUE_MODES.join(", ")} (default: keep)`,
     parsers.choice(UNIQUE_MODES),
   ],
+  uniqueFor: [
+    "--unique-for <duration>",
+    "also add no duplicate for this long after the enqueue, even if the job has ended",
+    parsers.interval,
+  ],
 } satisfies Record<
   string,
   [flags: string, help: string, parse?: (text: string, earlier: never) => unknown]
@@ -51,6 +60,7 @@ export interface JobFlags extends Omit<EnqueueOptions, "parents" | "unique" | "t
   parent?: string[];
   unique?: string;
   uniqueMode?: (typeof UNIQUE_MODES)[number];
+  uniqueFor?: number;
 }
 
 /** Gives a command the flags that set the options of a new job, or change those of a stored one. */
@@ -74,47 +84,16 @@ export function toEnqueueOptions({
   parent,
   unique,
   uniqueMode,
+  uniqueFor,
   ...unchanged
 }: JobFlags): EnqueueOptions {
   if (uniqueMode && unique === undefined) throw usageError("--unique-mode needs --unique");
+  if (uniqueFor && unique === undefined) throw usageError("--unique-for needs --unique");
+  if (uniqueFor && uniqueMode && uniqueMode !== "keep")
+    throw usageError(`--unique-for works only with --unique-mode keep, not ${uniqueMode}`);
   return {
     ...unchanged,
     ...(parent && { parents: parent }),
-    ...(unique !== undefined && { unique: { key: unique, mode: uniqueMode } }),
+    ...(unique !== undefined && { unique: { key: unique, mode: uniqueMode, for: uniqueFor } }),
   };
-}
-
-/** The flags that choose jobs, as parsed. */
-export interface FilterFlags {
-  state?: JobState[];
-  queue?: string[];
-  task?: string[];
-  note?: string[];
-  batch?: string;
-  before?: string;
-}
-
-/** Gives a command the flags that choose jobs. */
-export function addFilterFlags(command: Command): Command {
-  return command
-    .optionsGroup("Filters (a job must match each; repeat one to match any of its values):")
-    .option(
-      "-s, --state <state>",
-      JOB_STATES.join(", "),
-      parsers.repeatable(parsers.choice(JOB_STATES)),
-    )
-    .option("-q, --queue <name>", "in this queue", parsers.repeatable(String))
-    .option("--task <name>", "of this task", parsers.repeatable(String))
-    .option("--note <name>", "with a note of this name", parsers.repeatable(String))
-    .option("--batch <id>", "in this batch")
-    .option("--before <id>", "with a lower id", parsers.jobId)
-    .optionsGroup("Options:");
-}
-
-/** Splits a command's flags into a job filter and the rest. */
-export function splitFilter<Flags extends FilterFlags>(
-  flags: Flags,
-): [JobFilter, Omit<Flags, keyof FilterFlags>] {
-  const { state, queue, task, note, batch, before, ...rest } = flags;
-  return [{ states: state, queues: queue, tasks: task, notes: note, batch, before }, rest];
 }

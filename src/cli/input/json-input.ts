@@ -1,40 +1,7 @@
-import { errorMessage } from "../../base/index.js";
-import { usageError } from "../exit-codes.js";
+import { parseJson } from "../../dashboard/operator/index.js";
 
-/** A pattern that matches a JSON string, for use in patterns that must skip strings. */
-export const JSON_STRING = /"[^"\\\n]*(?:\\.[^"\\\n]*)*"/.source;
-
-const STRING_OR_NUMBER = new RegExp(`${JSON_STRING}|-?\\d[\\d.eE+-]*`, "g");
-
-/** `JSON.parse` would silently round a 64-bit id to a different id. */
-function refuseRounding(text: string, what: string): void {
-  if (!/\d{16}|\d[eE]\+?\d{3}/.test(text)) return;
-  for (const [token] of text.matchAll(STRING_OR_NUMBER)) {
-    const isRounded = /^-?\d{16,}$/.test(token) && String(Number(token)) !== token;
-    if (isRounded || Math.abs(Number(token)) === Number.POSITIVE_INFINITY) {
-      throw usageError(`${what} has the number ${token}, which would be rounded. Put it in quotes`);
-    }
-  }
-}
-
-/** Parses JSON from the user. Throws `INVALID`, with `what` as the subject of the message. */
-export function parseJson(text: string, what: string, hint = ""): unknown {
-  let value: unknown;
-  try {
-    value = JSON.parse(text);
-  } catch (error) {
-    // The parser counts lines from the start of this value, not of the user's file.
-    const problem = errorMessage(error).replace(/ \(line \d+ column \d+\)/, "");
-    throw usageError(
-      `${what} is not valid JSON: ${problem.replace(/\s+/g, " ")}${hint && `. ${hint}`}`,
-    );
-  }
-  refuseRounding(text, what);
-  return value;
-}
-
-/** Parses the job input given as an argument, if there is one. */
-export function parseInput(text: string | undefined): unknown {
+/** Parses a JSON value given as an argument, if there is one. `what` is the subject of an error's message. */
+export function parseInput(text: string | undefined, what = "The input"): unknown {
   const hint = `Quote it for the shell, as in '{"to": "ann"}' or '"text"'`;
-  return text === undefined ? undefined : parseJson(text, "The input", hint);
+  return text === undefined ? undefined : parseJson(text, what, hint);
 }

@@ -1,5 +1,6 @@
 import { inspect } from "node:util";
 import { errorMessage, formatDuration } from "../../base/index.js";
+import { isNever } from "../../dashboard/operator/index.js";
 
 /** Control characters, and the characters that break a line or change its direction. */
 const UNSAFE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
@@ -32,12 +33,18 @@ export function formatLocalTime(time: Date): string {
   return shifted.toJSON()?.slice(0, -5).replace("T", " ") ?? "never";
 }
 
-/** `3m ago` or `in 2h`. */
+/** `3m ago`, `in 2h` or `never`. */
 export function formatRelativeTime(time: Date, now = new Date()): string {
+  if (isNever(time)) return "never";
   const ahead = time.getTime() - now.getTime();
   const length = formatDuration(Math.round(Math.abs(ahead) / 1000) * 1000);
   if (Math.abs(ahead) < 1000) return "now";
   return ahead > 0 ? `in ${length}` : `${length} ago`;
+}
+
+/** `2026-03-01 14:05:09 (3m ago)`, or `never`. */
+export function formatFullTime(time: Date, now: Date): string {
+  return isNever(time) ? "never" : `${formatLocalTime(time)} (${formatRelativeTime(time, now)})`;
 }
 
 /** Formats an error as its name or code and its message, without its stack. */

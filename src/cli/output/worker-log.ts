@@ -1,4 +1,10 @@
-import { decode, encodeThrown, errorMessage, formatDuration } from "../../base/index.js";
+import {
+  decode,
+  encodeThrown,
+  errorMessage,
+  formatDuration,
+  RetryAfterError,
+} from "../../base/index.js";
 import type { Queue } from "../../queue/index.js";
 import { formatErrorLine, formatLocalTime, redactPasswords } from "./format.js";
 import { toJson } from "./json-output.js";
@@ -9,6 +15,7 @@ const EVENTS = {
   metrics: ["info", "cyan"],
   started: ["info", "dim"],
   finished: ["info", "green"],
+  postponed: ["info", "yellow"],
   retrying: ["warn", "yellow"],
   failed: ["error", "red"],
   error: ["error", "red"],
@@ -27,6 +34,13 @@ function toLoggable(error: unknown): unknown {
   return JSON.parse(toJson(decode(encodeThrown(error))), (_, value) =>
     typeof value === "string" ? redactPasswords(value) : value,
   );
+}
+
+/** `for 30s, holding its key: Error: Too many requests`. */
+function describePostponement({ delay, hold, cause }: RetryAfterError): string {
+  const held = hold ? `, holding its ${hold === "all" ? "task" : "key"}` : "";
+  const reason = cause === undefined ? "" : `: ${formatErrorLine(cause)}`;
+  return `for ${formatDuration(delay)}${held}${reason}`;
 }
 
 /**
@@ -49,7 +63,7 @@ export class WorkerLog {
       [
         { text: formatLocalTime(time), style: "dim" },
         " ",
-        { text: event.padEnd(9), style },
+        { text: `${event} `.padEnd(9), style },
         message,
       ],
     ]);
@@ -65,13 +79,19 @@ export class WorkerLog {
     this.write("error", formatErrorLine(error), { error: toLoggable(error) });
   };
 
-  /** Logs the attempts of a queue's jobs: all, or only those that fail. */
+  /** Logs the attempts of a queue's jobs: all, or only those that fail or are postponed. */
   logJobEvents(queue: Queue, onlyFailures: boolean): void {
     const label = ({ id, task }: { id: string; task: string }) => `job ${id} ${task}`;
     queue.on("retrying", ({ type, error, ...fields }) => {
+      const isPostponed = error instanceof RetryAfterError;
       const next = `attempt ${fields.attempt}, again in ${formatDuration(fields.delay)}`;
-      const text = `${label(fields.job)} (${next}): ${formatErrorLine(error)}`;
-      this.write(type, text, { ...fields, error: toLoggable(error) });
+      const detail = isPostponed
+        ? describePostponement(error)
+        : `(${next}): ${formatErrorLine(error)}`;
+      this.write(isPostponed ? "postponed" : type, `${label(fields.job)} ${detail}`, {
+        ...fields,
+        error: toLoggable(error),
+      });
     });
     queue.on("failed", ({ type, error, ...fields }) => {
       const after = fields.endedByStore ? "" : ` after ${formatDuration(fields.duration)}`;
