@@ -2,7 +2,7 @@
 //   npx tsx examples/supervision-tree.ts
 import { EventEmitter, once } from "node:events";
 import { setTimeout } from "node:timers/promises";
-import { type ActorRef, createPool, type Pool, type Self, supervise } from "jobwarden";
+import { createPool, type Pool, type Self, supervise } from "jobwarden";
 
 type Request = { reply: (invoiceNumber: number) => void };
 
@@ -25,10 +25,10 @@ const app = await supervise(
 
 /** Looks the child up each time: after a restart it is a new actor. */
 function nextNumber(): Promise<number> | undefined {
-  return app.child<ActorRef<Request>>("counter")?.ask<number>((reply) => ({ reply }));
+  return app.child("counter")?.ask<number>((reply) => ({ reply }));
 }
 
-const printers = app.child<Pool>("printers") as Pool;
+const printers = app.child("printers") as Pool;
 const jobs = printers.asyncPerformMany(
   [await nextNumber(), await nextNumber(), await nextNumber()],
   async (number, { attempt, signal }) => {

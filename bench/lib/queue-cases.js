@@ -18,7 +18,8 @@ export async function openQueue(store, options) {
     if (++calls === goal.count) goal.reached();
     return input;
   };
-  const queue = await createQueue({ store, tasks: { echo, other: {} }, ...options });
+  const approval = (_, ctx) => ctx.waitFor("approval", { timeout: "7d" });
+  const queue = await createQueue({ store, tasks: { echo, approval, other: {} }, ...options });
   const whenRun = (count) =>
     new Promise((reached) => {
       goal = { count: calls + count, reached };
@@ -167,7 +168,14 @@ export async function join(store, size) {
   });
 }
 
-/** The tables about keys and joins, for a store whose `url(setting)` gives an empty one. */
+/** Runs 100,000 jobs as far as their wait for a message. */
+async function addWaitingJobs({ queue }) {
+  await fill(queue, 100_000, {}, "approval");
+  await queue.drain({ concurrency: 200 });
+  assert.equal((await queue.stats()).delayed, 100_000);
+}
+
+/** The tables about keys, waits and joins, for a store whose `url(setting)` gives an empty one. */
 export function limitTables(name, url) {
   const blockKey = async ({ queue }) => fill(queue, 100_000, { key: "stuck" }, "echo");
   const holdKey = async (opened) => {
@@ -191,6 +199,16 @@ export function limitTables(name, url) {
         "slowdown behind a blocked key": (m) =>
           m["no keys"] / m["no keys, behind 100,000 blocked on one key"],
       },
+    },
+    {
+      title: `${name}: drain beside jobs that wait for a message`,
+      unit: "jobs/s",
+      rounds: 3,
+      contenders: {
+        none: async (setting) => drain(await url(setting)),
+        "100,000": async (setting) => drain(await url(setting), { prepare: addWaitingJobs }),
+      },
+      ratios: { slowdown: (m) => m.none / m["100,000"] },
     },
     {
       title: `${name}: a join, from enqueue to result`,

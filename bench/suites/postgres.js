@@ -5,6 +5,7 @@ import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import pg from "pg";
+import { insertWithBoss, insertWithQueue } from "../lib/bulk-insert.js";
 import { perSecond, range, times } from "../lib/measure.js";
 import {
   CONCURRENCY,
@@ -115,7 +116,7 @@ async function boss(setting) {
       await peer.insert(range(BULK).map((n) => ({ name: "echo", data: { n } })));
     }
   };
-  return { peer, fill, count: (state) => countOf(url, `pgboss.job WHERE state = '${state}'`) };
+  return { url, peer, fill, count: (state) => countOf(url, `pgboss.job WHERE state = '${state}'`) };
 }
 
 /** By `fetch` and `complete`, since its `work` rests for at least half a second between batches. */
@@ -266,6 +267,22 @@ export const tables = [
       },
     },
     ratios: times("graphile-worker"),
+  },
+  {
+    title: "PostgreSQL: jobs that each insert a row",
+    unit: "rows/s",
+    contenders: {
+      run: async (setting) => insertWithQueue(await empty(setting), { isBatched: false }),
+      runMany: async (setting) => insertWithQueue(await empty(setting), { isBatched: true }),
+      "pg-boss, in batches": async (setting) => {
+        const { url, peer } = await boss(setting);
+        return insertWithBoss(url, peer);
+      },
+    },
+    ratios: {
+      "runMany, times run": (m) => m.runMany / m.run,
+      "runMany, times pg-boss": (m) => m.runMany / m["pg-boss, in batches"],
+    },
   },
   {
     title: "PostgreSQL: idle latency, from enqueue to start",

@@ -55,7 +55,8 @@ export interface AttemptHost {
 export class Attempt extends Caller {
   readonly host: AttemptHost;
   readonly number: number;
-  readonly cleanup: CleanupTracker | undefined;
+  /** The tracker of the job's owner. The owner of a shared job changes when callers leave. */
+  cleanup: CleanupTracker | undefined;
   /** Set by a handler that has passed the work to a thread or process. */
   remote: Remote | undefined = undefined;
   private ancestor: Attempt | undefined;

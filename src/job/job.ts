@@ -32,7 +32,14 @@ export type JobEvent<T = unknown> =
   | { type: "started"; attempt: number }
   | { type: "progress"; percent: number }
   | { type: "note"; notes: Readonly<Notes> }
-  | { type: "retrying"; attempt: number; error: unknown; delay: number }
+  | {
+      type: "retrying";
+      attempt: number;
+      error: unknown;
+      delay: number;
+      /** Set if a `RetryAfterError` has spent no attempt. */
+      isPostponed?: true;
+    }
   | { type: "finished"; value: T }
   | { type: "failed"; error: unknown }
   | { type: "cancelled"; reason: unknown };

@@ -1,4 +1,4 @@
-import type { Blocker, Caller } from "../actor/index.js";
+import type { Blocker, Caller, CleanupTracker } from "../actor/index.js";
 import { exited, type ListHandle, now, type TimerHandle } from "../base/index.js";
 import {
   type Attempt,
@@ -78,6 +78,11 @@ export class PoolJob extends JobActor implements ProxiedJob, Queueable {
   /** The running attempt that may lend its slot to this job. */
   get maker(): Attempt | undefined {
     return this.submission?.maker;
+  }
+
+  /** Counts its handler while that runs on after an abort, so that its owner's restart can wait for it. */
+  get cleanup(): CleanupTracker | undefined {
+    return this.submission?.cleanup;
   }
 
   /** Whether it is still in the delay that it was submitted with. */

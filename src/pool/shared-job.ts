@@ -1,7 +1,7 @@
 // The option `unique` of a pool. The pool runs one job, and each caller gets a share of it: a handle that
 // follows the job, and that the caller can cancel without affecting the others.
-import type { Blocker, Caller, Failure } from "../actor/index.js";
-import { nextMicrotask } from "../base/index.js";
+import type { Blocker, Caller, CleanupTracker, Failure } from "../actor/index.js";
+import { exited, nextMicrotask } from "../base/index.js";
 import {
   type Attempt,
   JobActor,
@@ -43,6 +43,12 @@ class SharedJob extends PoolJob {
     return super.maker;
   }
 
+  /** Its oldest remaining caller counts as its owner. */
+  override get cleanup(): CleanupTracker | undefined {
+    const [oldest] = this.shares;
+    return oldest?.cleanup;
+  }
+
   override get isWaitedFor(): boolean {
     return [...this.shares].some(({ awaiter }) => awaiter);
   }
@@ -65,7 +71,10 @@ class SharedJob extends PoolJob {
   giveUp(share: JobShare): void {
     if (this.isDown) return;
     this.shares.delete(share);
-    if (this.shares.size > 0 || this.isKept) this.owner.backlog.makerChanged(this);
+    const isNeeded = this.shares.size > 0 || this.isKept;
+    const { attempt } = this.proxy;
+    if (attempt) attempt.cleanup = isNeeded ? this.cleanup : share.cleanup;
+    if (isNeeded) this.owner.backlog.makerChanged(this);
     else this.cancel(share.isFinished ? undefined : share.result);
   }
 
@@ -80,11 +89,18 @@ class SharedJob extends PoolJob {
 /** One caller's handle on a shared job. Ending it ends only this share. */
 class JobShare extends JobActor implements ProxiedJob {
   readonly proxy: JobProxy = new JobProxy(this);
+  readonly cleanup: CleanupTracker | undefined;
   readonly #job: SharedJob;
   readonly #observer: SubmissionObserver | undefined;
 
-  constructor(job: SharedJob, payload: unknown, observer: SubmissionObserver | undefined) {
+  constructor(
+    job: SharedJob,
+    payload: unknown,
+    observer: SubmissionObserver | undefined,
+    cleanup: CleanupTracker | undefined,
+  ) {
     super(payload);
+    this.cleanup = cleanup;
     this.#job = job;
     this.#observer = observer;
     job.shares.add(this);
@@ -135,8 +151,9 @@ class JobShare extends JobActor implements ProxiedJob {
     this.#job.report(what, error);
   }
 
+  /** The crash of one caller's linked process must not abort the job for the others. */
   protected crashed(reason: unknown): void {
-    this.#job.exit(reason);
+    this.fail(exited(this.label, reason));
   }
 
   protected ended(): void {
@@ -181,7 +198,9 @@ export function findSharedJobs(
     share(observer) {
       for (const [name, job] of newByName) uniqueJobs.set(name, job);
       if (!submission.isFireAndForget || signal || observer) {
-        return jobs.map((job, index) => new JobShare(job, items[index], observer));
+        return jobs.map(
+          (job, index) => new JobShare(job, items[index], observer, submission.cleanup),
+        );
       }
       for (const job of jobs) job.isKept = true;
       return [];

@@ -134,9 +134,8 @@ export class Submission {
   /** The cleanup tracker of the actor that owns these jobs, which counts their aborted handlers. */
   get cleanup(): CleanupTracker | undefined {
     const { caller } = this;
-    if (!caller || this.isFireAndForget) return undefined;
-    // A job that callers share has no single owner.
-    return this.options.link === false || this.options.unique ? undefined : caller.cleanup;
+    const isOwned = caller && !this.isFireAndForget && this.options.link !== false;
+    return isOwned ? caller.cleanup : undefined;
   }
 
   /** The nearest running attempt that these jobs descend from. */

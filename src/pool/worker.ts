@@ -90,7 +90,7 @@ export class Worker
 
   /** Takes a job and attaches to its proxy. The handler is not called until `begin`. */
   assign(job: PoolJob): Attempt {
-    this.attempt = new Attempt(this, job.attemptsMade + 1, job.maker, job.submission?.cleanup);
+    this.attempt = new Attempt(this, job.attemptsMade + 1, job.maker, job.cleanup);
     this.hasBegun = false;
     this.attach(job);
     return this.attempt;

@@ -3,7 +3,7 @@ import {
   encodeThrown,
   errorMessage,
   formatDuration,
-  RetryAfterError,
+  type RetryAfterError,
 } from "../../base/index.js";
 import type { Queue } from "../../queue/index.js";
 import { formatErrorLine, formatLocalTime, redactPasswords } from "./format.js";
@@ -82,11 +82,10 @@ export class WorkerLog {
   /** Logs the attempts of a queue's jobs: all, or only those that fail or are postponed. */
   logJobEvents(queue: Queue, onlyFailures: boolean): void {
     const label = ({ id, task }: { id: string; task: string }) => `job ${id} ${task}`;
-    queue.on("retrying", ({ type, error, ...fields }) => {
-      const isPostponed = error instanceof RetryAfterError;
+    queue.on("retrying", ({ type, error, isPostponed, ...fields }) => {
       const next = `attempt ${fields.attempt}, again in ${formatDuration(fields.delay)}`;
       const detail = isPostponed
-        ? describePostponement(error)
+        ? describePostponement(error as RetryAfterError)
         : `(${next}): ${formatErrorLine(error)}`;
       this.write(isPostponed ? "postponed" : type, `${label(fields.job)} ${detail}`, {
         ...fields,

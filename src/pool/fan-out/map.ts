@@ -47,8 +47,16 @@ class MapSettledFanOut extends MapFanOut {
     super.addResult(index, { status: "finished", value });
   }
 
-  protected override itemFailed(_: unknown, index: number, outcome: Outcome<unknown>): void {
-    super.addResult(index, outcome);
+  protected override itemFailed(
+    item: unknown,
+    index: number,
+    outcome: Outcome<unknown>,
+    error: unknown,
+  ): void {
+    // A stop that cancels one item would cancel those that follow, too.
+    const isStopped = outcome.status === "cancelled" && this.scheduler.reporter.pool.isStopping;
+    if (isStopped) super.itemFailed(item, index, outcome, error);
+    else super.addResult(index, outcome);
   }
 
   /** If the call rejects, nobody gets the failures that it has gathered, so they are reported. */

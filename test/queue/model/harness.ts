@@ -1,6 +1,8 @@
 // A queue under test, with everything that a user has observed of it.
 import { createMetrics } from "jobwarden/dashboard";
 import { createQueue } from "jobwarden/queue";
+// The queue would load this at its first `work`, which takes longer than a step waits.
+import "../../../src/queue/worker/index.js";
 import { checkStep } from "./checks.js";
 import { defineTasks, holdsSlot } from "./handlers.js";
 import { RETENTION, randomMix } from "./jobs.js";

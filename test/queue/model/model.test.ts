@@ -7,7 +7,7 @@ import { stores } from "../../support/stores.js";
 import { runHistory } from "./history.js";
 import { SITUATIONS } from "./situations.js";
 
-const DEFAULT_RUNS = { memory: 40, SQLite: 4, PostgreSQL: 2, Redis: 2 };
+const DEFAULT_RUNS = { memory: 120, SQLite: 4, PostgreSQL: 2, Redis: 2 };
 const { MODEL_SEED, MODEL_RUNS, MODEL_COUNTS } = process.env;
 const firstSeed = Number(MODEL_SEED ?? 1);
 

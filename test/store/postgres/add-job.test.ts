@@ -59,6 +59,10 @@ describe.skipIf(isSkipped)("add_job", () => {
     const job = await queue.enqueue("echo", { a: [null] }, options);
     expect(await job.info()).toMatchObject(fromSql);
     expect(await addJob("'echo', unique_key => $1", key)).toBe(job.id);
+    const lasting = await addJob("'echo', unique_key => 'hook', unique_for => '1 hour'");
+    await queue.removeMany({ ids: [lasting] });
+    expect(await addJob("'echo', unique_key => 'hook'")).toBe(lasting);
+    expect((await queue.enqueue("echo", 1, { unique: "hook" })).id).toBe(lasting);
   });
 
   test("gives a missing input as undefined, a JSON null as null, and the attempts that it was given", async () => {
@@ -84,6 +88,7 @@ describe.skipIf(isSkipped)("add_job", () => {
     ["'echo', attempts => 0", "attempts"],
     ["'echo', key => repeat('x', 1025)", "key"],
     ["'echo', key => 'k', key_concurrency => 0", "key_concurrency"],
+    ["'echo', unique_for => '1 hour'", "unique_for"],
     ["'echo', unique_key => repeat('x', 1025)", "unique_key"],
     ["'echo', to_jsonb(repeat('x', 17000000))", "input"],
   ])("refuses (%s), and names the argument", async (args, name) => {
