@@ -20,8 +20,8 @@ interface OpenOptions {
   create?: boolean;
   /** Overrides a `migrate: false` of the tasks module or the URL. */
   migrate?: true;
-  /** Where the tasks' handlers run, if this command runs them. */
-  handlers?: "here" | "thread" | "process";
+  /** Where the tasks' handlers run, if this command runs them. `fork` is a new process for each job. */
+  handlers?: "here" | "thread" | "process" | "fork";
   pollInterval?: number | undefined;
   onError?: (error: unknown) => void;
   /** The retention to use when there is no tasks module to give one. */
@@ -171,7 +171,10 @@ export class Invocation {
       this.#closers.push(cleanUp);
       return { tasks: module.tasks, app };
     }
-    const { tasks, prepare, stop } = isolateTasks(module, { mode, onError });
+    const { tasks, prepare, stop } = isolateTasks(
+      module,
+      mode === "fork" ? { mode: "process", maxJobs: 1, onError } : { mode, onError },
+    );
     this.#closers.push(stop);
     await prepare();
     return { tasks };

@@ -12,6 +12,7 @@ import { addReports } from "./commands/reports.js";
 import { addRun } from "./commands/run.js";
 import { addSchedule } from "./commands/schedule.js";
 import { addSend } from "./commands/send.js";
+import { addTasks } from "./commands/tasks.js";
 import { addWorker } from "./commands/worker.js";
 import { EXIT, usageError } from "./exit-codes.js";
 import { DURATION_HELP } from "./input/flag-parsers.js";
@@ -20,7 +21,7 @@ import type { Streams } from "./output/terminal.js";
 
 const GROUPS = {
   "Running jobs:": [addWorker, addEnqueue, addRun, addSchedule],
-  "Looking:": [addJobs, addFailures, addReports, addLocks, addDashboard],
+  "Looking:": [addJobs, addFailures, addReports, addTasks, addLocks, addDashboard],
   "Changing:": [addJobActions, addSend, addAdminCommands, addUnlock, addMigrate],
 };
 

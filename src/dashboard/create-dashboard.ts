@@ -36,6 +36,8 @@ export interface CommonOptions {
    * none.
    */
   hosts?: readonly string[] | undefined;
+  /** Adds a link back to your application: a path such as `"/admin"`, or an http(s) URL. Default: no link. */
+  returnTo?: string | undefined;
   /** If false, only `metrics` and `health` are served. Default: true. */
   ui?: boolean | undefined;
   /**
@@ -83,6 +85,13 @@ export const commonChecks = {
   queue: queueOption,
   readOnly: flag,
   hosts: listOf(hostName),
+  returnTo: checkThat<string>(
+    'a path such as "/admin", or an http or https URL',
+    (value) =>
+      typeof value === "string" &&
+      /^(\/|https?:\/\/)/i.test(value) &&
+      URL.canParse(value, "http://localhost"),
+  ),
   ui: flag,
   metrics: flag,
   onError: callback<(error: unknown) => unknown>,
@@ -138,6 +147,7 @@ export function createDashboard<Native = unknown>(options: DashboardOptions<Nati
     queue,
     metrics,
     ui,
+    returnTo: checked.returnTo,
     rules: { authorize, hosts, readOnly },
     reportError: (error) =>
       reportTo(checked.onError, "A dashboard request failed", error, undefined),

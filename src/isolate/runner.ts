@@ -40,6 +40,8 @@ export interface RunnerOwner {
   readonly waiting: WaitingCalls;
   /** Called when the runner may have free capacity, or may have requeued calls. */
   scheduleDispatch(): void;
+  /** Called with the first of the calls that have just been sent together. */
+  onCallSent(runner: Runner, call: Call): void;
   onRunnerLoaded(loadDuration: number): void;
   /** Called if the runner is still loading when its load timeout expires. */
   onLoadTimeout(runner: Runner): void;
@@ -144,7 +146,10 @@ export class Runner extends NamedProcess implements IsolateRunner, CallHolder, C
       batch.push(call);
       if (call.isExclusive) break;
     }
-    if (batch.length > 0) this.#send(batch);
+    const [first] = batch;
+    if (!first) return;
+    this.#send(batch);
+    this.#owner.onCallSent(this, first);
   }
 
   /** Requeues the calls behind the first one, except those that the thread has already claimed. */

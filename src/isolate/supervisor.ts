@@ -21,6 +21,7 @@ import {
   isContext,
   NO_INPUT,
   type RunnerEvent,
+  type RunnerId,
 } from "../job/index.js";
 import { Call } from "./calls/call.js";
 import { dispatchCalls } from "./calls/dispatch.js";
@@ -51,6 +52,7 @@ export class IsolateSupervisor<Module>
   readonly #events = new Emitter<RunnerEvent>("jobwarden:isolate", ["spawn", "reap"], (error) =>
     this.reportError(`A listener of ${this.label} threw`, error),
   );
+  readonly #assignmentListeners = new Set<(runner: RunnerId, ctx: unknown) => void>();
   #runners: Runner[] = [];
   #isDispatchScheduled = false;
   #holdsProcess = false;
@@ -62,6 +64,10 @@ export class IsolateSupervisor<Module>
 
   get isReady(): boolean {
     return this.#load.isReady;
+  }
+
+  get hasRunnerPerCall(): boolean {
+    return this.options.maxJobs === 1;
   }
 
   task<Name extends TaskName<Module>>(name: Name): IsolatedHandler<Module[Name]> {
@@ -88,6 +94,17 @@ export class IsolateSupervisor<Module>
     return this.#events.on(type, listener);
   }
 
+  onAssigned(listener: (runner: RunnerId, ctx: unknown) => void): Undo {
+    this.#assignmentListeners.add(listener);
+    return () => void this.#assignmentListeners.delete(listener);
+  }
+
+  whenReaped(): Promise<unknown> {
+    return Promise.all(
+      this.#runners.filter(({ state }) => state === "stopping").map(({ exited }) => exited),
+    );
+  }
+
   async prepare(): Promise<void> {
     if (this.isStopping) throw this.#stoppedError();
     if (this.isReady) return;
@@ -107,6 +124,11 @@ export class IsolateSupervisor<Module>
     if (this.#isDispatchScheduled) return;
     this.#isDispatchScheduled = true;
     nextMicrotask(this.#dispatch);
+  }
+
+  onCallSent(runner: Runner, call: Call): void {
+    if (this.hasRunnerPerCall)
+      for (const listener of this.#assignmentListeners) listener(runner, call.ctx);
   }
 
   onLoadTimeout(runner: Runner): void {

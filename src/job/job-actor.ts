@@ -23,6 +23,7 @@ import {
   type Notes,
   type Outcome,
   toEndEvent,
+  toGivenError,
 } from "./job.js";
 import { RegisteredWorkers } from "./registered-workers.js";
 import { Subscribers } from "./subscribers.js";
@@ -203,8 +204,8 @@ export abstract class JobActor<T = unknown, Payload = unknown>
     return this.end("finished", reply);
   }
 
-  fail(error: unknown): boolean {
-    return this.end("failed", error);
+  fail(...given: [error?: unknown]): boolean {
+    return this.end("failed", toGivenError(this, given));
   }
 
   cancel(reason?: unknown): boolean {

@@ -84,7 +84,7 @@ export interface Job<T = unknown, Payload = unknown> extends Ref, PromiseLike<T>
   /** Ends it with a value. Returns false if it had already ended: the first end stands. */
   finish(reply: T): boolean;
   /** Ends it with an error, without another attempt. Returns false if it had already ended. */
-  fail(error: unknown): boolean;
+  fail(error?: unknown): boolean;
   /** Ends it as cancelled and aborts its work. Returns false if it had already ended. */
   cancel(reason?: unknown): boolean;
   /** Sends a signal to its child process. Returns false if it is not running in one. */
@@ -95,4 +95,9 @@ export interface Job<T = unknown, Payload = unknown> extends Ref, PromiseLike<T>
   shutdown(): void;
   /** `"normal"` and `"shutdown"` shut it down. Any other reason is a crash, after which it restarts if it may. */
   exit(reason?: unknown): void;
+}
+
+/** The argument of a job's `fail`, or an error that says that it had none. A handler may throw `undefined`, which stays. */
+export function toGivenError(job: { id: string }, given: [error?: unknown]): unknown {
+  return given.length > 0 ? given[0] : new Error(`Job ${job.id} failed, and no error was given`);
 }

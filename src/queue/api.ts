@@ -11,7 +11,8 @@ import type { Plan, Stored } from "./enqueue/workflow.js";
 import type { StoredJob } from "./jobs/job-handle.js";
 import type { RetryOptions } from "./jobs/mutations.js";
 import type { JobFilter, JobList } from "./jobs/queries.js";
-import type { ScheduleInfo, ScheduleOptions } from "./schedules/schedules.js";
+import type { ScheduleInfo } from "./schedules/schedule-info.js";
+import type { ScheduleOptions } from "./schedules/schedules.js";
 import type {
   EnqueueOptions,
   InputAndOptions,

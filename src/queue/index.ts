@@ -44,7 +44,8 @@ export type { RetryOptions } from "./jobs/mutations.js";
 export type { JobFilter, JobList, JobPage } from "./jobs/queries.js";
 export type { QueueOptions } from "./options.js";
 export { createQueue } from "./queue.js";
-export type { ScheduleInfo, ScheduleOptions } from "./schedules/schedules.js";
+export type { ScheduleInfo } from "./schedules/schedule-info.js";
+export type { ScheduleOptions } from "./schedules/schedules.js";
 export {
   defineTask,
   type EnqueueOptions,

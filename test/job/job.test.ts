@@ -212,3 +212,11 @@ test("then gives the result of a bound or proxied callback, which also looks bui
   job.finish(1);
   expect(await Promise.all(chained)).toEqual([2, 3]);
 });
+
+test("fail without an error gives one that says so, and an undefined error stays", async () => {
+  const [bare, explicit] = [createJob(), createJob()];
+  bare.fail();
+  explicit.fail(undefined);
+  expect(await explicit.outcome()).toEqual({ status: "failed", error: undefined });
+  await expect(bare).rejects.toThrow("failed, and no error was given");
+});

@@ -192,3 +192,10 @@ describe("running in the foreground", () => {
     await expect(run("echo", 0, { key: "k" })).rejects.toThrow("waits for its key");
   });
 });
+
+test("fail without an error records one that says so", async () => {
+  const queue = await openQueue("memory:", { task: {} });
+  const job = await queue.enqueue("task");
+  await (await (await queue.register()).dequeue()).fail();
+  await expect(job.await()).rejects.toThrow(`Job ${job.id} failed, and no error was given`);
+});

@@ -226,6 +226,8 @@ test("workers are listed newest first, with where they are and what they run", a
   const ids = async (filter) => (await queue.workers(filter)).map(({ id }) => id);
   expect(await ids()).toEqual([c.id, b.id, a.id]);
   expect(await ids({ before: c.id, limit: 1 })).toEqual([b.id]);
+  await b.stop();
+  expect(await ids({ before: b.id })).toEqual([a.id]);
   expect(await queue.workers({ ids: [a.id] })).toMatchObject([
     {
       host: hostname(),

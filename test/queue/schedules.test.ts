@@ -38,6 +38,9 @@ describe.each(stores)("schedules on $name", ({ open }) => {
         task: "echo",
         input,
         queue: "default",
+        priority: 3,
+        attempts: 2,
+        notes: { by: "ops" },
         paused: false,
         missed: "once",
         maxMissed: 100,
@@ -290,4 +293,26 @@ test("many schedules that are due together leave the event loop its turns", asyn
   expect((await queue.stats()).waiting).toBe(500);
   expect(max).toBe(100);
   expect(formatters.mock.calls.length).toBeLessThanOrEqual(1);
+});
+
+test("schedules gives the options of each one's jobs", async () => {
+  const queue = await openTimed(stores[0].open, { echo: { run: echo, timeout: "1m" } });
+  const options = {
+    priority: 2,
+    attempts: 3,
+    backoff: 500,
+    maxPostponements: 4,
+    expire: 1000,
+    key: 'a"b',
+    keyConcurrency: 2,
+    keyRate: { limit: 1, per: 1000 },
+    notes: { by: 1n },
+    queue: "nightly",
+  };
+  await queue.schedule("full", { every: "1h", task: "echo", ...options });
+  await queue.schedule("plain", { every: "1h", task: "echo" });
+  expect(await queue.schedules()).toMatchObject([
+    { ...options, timeout: 60_000 },
+    { priority: 0, attempts: undefined, expire: undefined, key: undefined, notes: {} },
+  ]);
 });

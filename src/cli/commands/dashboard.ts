@@ -9,6 +9,7 @@ interface Flags {
   port?: number;
   token?: string;
   readOnly?: boolean;
+  returnTo?: string;
   allowHost?: string[];
 }
 
@@ -41,6 +42,7 @@ export function addDashboard(program: Command, invocation: Invocation): void {
     )
     .option("-p, --port <number>", "0 picks a free one (default: 7420)", count(0, 65_535))
     .option("--token <secret>", "a secret that the page asks for (default: $JOBWARDEN_TOKEN)")
+    .option("--return-to <url>", "add a link back to your application")
     .option("--read-only", "refuse every change")
     .option(
       "--allow-host <name>",

@@ -18,6 +18,7 @@ interface Flags
   heartbeatInterval?: number;
   dequeueTimeout?: number;
   isolate?: "thread" | "process";
+  fork?: boolean;
   grace?: number;
   quiet?: boolean;
   metricsPort?: number;
@@ -42,6 +43,7 @@ function toWorkOptions(flags: Flags, fromModule: WorkOptions): WorkOptions {
     limit,
     dequeueTimeout,
     isolate,
+    fork,
     grace,
     quiet,
     metricsPort,
@@ -98,7 +100,7 @@ async function work(invocation: Invocation, flags: Flags): Promise<void> {
   const options = toWorkOptions(flags, (await invocation.loadModule()).workOptions);
   const queue = await invocation.openQueue({
     create: true,
-    handlers: flags.isolate ?? "here",
+    handlers: flags.fork ? "fork" : (flags.isolate ?? "here"),
     pollInterval: flags.dequeueTimeout,
     onError: log.writeError,
   });
@@ -187,6 +189,11 @@ export function addWorker(program: Command, invocation: Invocation): void {
       interval,
     )
     .addOption(isolateOption())
+    .addOption(
+      new Option("--fork", "run each job in a new child process, which exits after it").conflicts(
+        "isolate",
+      ),
+    )
     .option(
       "--grace <duration>",
       "how long running jobs get after INT or TERM (default: no limit)",

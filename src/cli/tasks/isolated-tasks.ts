@@ -45,7 +45,7 @@ function withHandler(task: Task, run: unknown): unknown {
  */
 export function isolateTasks(
   module: TasksModule,
-  options: Pick<IsolateOptions, "mode" | "onError">,
+  options: Pick<IsolateOptions, "mode" | "maxJobs" | "onError">,
 ) {
   const runners = isolate(new URL("./runner-module.js", import.meta.url), {
     ...options,

@@ -72,6 +72,7 @@ export const QUERIES = {
     return (await queue.schedules()).map((schedule) => ({
       ...schedule,
       input: previewLine(schedule.input),
+      notes: previewLine(schedule.notes),
     }));
   },
 };

@@ -13,9 +13,14 @@ const STORE_TIMEOUT = 8000;
 const jobPart = oneOf(["input", "result", "error", "notes", "steps", "messages"]);
 
 /** The routes of the JSON API that the page calls. */
-export function createApiRoutes(queue: AnyQueue | undefined): Hono<Env> {
+export function createApiRoutes(
+  queue: AnyQueue | undefined,
+  returnTo: string | undefined,
+): Hono<Env> {
   const api = new Hono<Env>();
-  api.get("/about", (c) => c.json({ readOnly: c.var.readOnly, hasQueue: queue !== undefined }));
+  api.get("/about", (c) =>
+    c.json({ readOnly: c.var.readOnly, hasQueue: queue !== undefined, returnTo }),
+  );
   api.get("/process", (c) => c.json(describeProcess()));
   if (!queue) {
     return api.all("*", () => {

@@ -12,6 +12,7 @@ interface AppOptions {
   queue: AnyQueue | undefined;
   metrics: Metrics | undefined;
   ui: boolean;
+  returnTo: string | undefined;
   rules: AccessRules;
   reportError: Report;
 }
@@ -36,7 +37,14 @@ const HEADERS = {
 };
 
 /** Creates the Hono app with all routes of a dashboard, behind its access guard. */
-export function createApp({ queue, metrics, ui, rules, reportError }: AppOptions): Hono<Env> {
+export function createApp({
+  queue,
+  metrics,
+  ui,
+  returnTo,
+  rules,
+  reportError,
+}: AppOptions): Hono<Env> {
   const app = new Hono<Env>();
   app.use(async (c, next) => {
     await next();
@@ -53,7 +61,7 @@ export function createApp({ queue, metrics, ui, rules, reportError }: AppOptions
       c.body(await metrics.text(), 200, { "content-type": metrics.contentType }),
     );
   }
-  if (ui) app.route("/", createPageRoutes()).route("/api", createApiRoutes(queue));
+  if (ui) app.route("/", createPageRoutes()).route("/api", createApiRoutes(queue, returnTo));
   app.notFound((c) => c.json({ error: `There is no ${c.req.method} ${c.req.path}` }, 404));
   app.onError((error, c) => {
     if (error instanceof HTTPException) return c.json({ error: error.message }, error.status);

@@ -12,7 +12,7 @@ type Serialized<T> = T extends Date
 
 type Handlers = typeof QUERIES & {
   process: typeof describeProcess;
-  about: () => { readOnly: boolean; hasQueue: boolean };
+  about: () => { readOnly: boolean; hasQueue: boolean; returnTo?: string };
 };
 
 /** The response body of each `GET` route. */

@@ -47,6 +47,7 @@ export class RunningCall implements AttemptHost, ContextJob {
   readonly stored: StoredFields | undefined;
   readonly bridge: Bridge | undefined;
   notes: Readonly<Notes>;
+  isFinishing = false;
   readonly #attempts: number;
   readonly attempt: Attempt;
   readonly #runner: LoadedRunner;
@@ -88,6 +89,7 @@ export class RunningCall implements AttemptHost, ContextJob {
     const task = this.#name;
     const handler = (...args: unknown[]) => {
       this.#ctx = ctx;
+      scope.lastJob = { id: this.id, task };
       if (scope.events.hasListeners) scope.events.emit({ type: "start", task, ctx });
       return findExport(task)(...args);
     };
@@ -132,7 +134,9 @@ export class RunningCall implements AttemptHost, ContextJob {
       const outcome: Outcome<unknown> = this.#failed
         ? { status: "failed", error: this.#result }
         : { status: "finished", value: this.#result };
+      this.isFinishing = true;
       scope.events.emit({ type: "finish", task: this.#name, ctx: this.#ctx, outcome });
+      this.isFinishing = false;
     }
     parent.afterOutputFlushed(() => {
       this.#sendOutcome();

@@ -5,7 +5,11 @@ import type { Context, Outcome } from "../../job/index.js";
 export type RunnerScopeEvent =
   | { type: "start"; task: string; ctx: Context }
   | { type: "finish"; task: string; ctx: Context; outcome: Outcome<unknown> }
-  | { type: "cleanup" };
+  | {
+      type: "cleanup";
+      /** The last call of this runner, if it had one. `task` is the name of the export. */
+      job: { id: string; task: string } | undefined;
+    };
 
 /** The argument of the `init` hook, which represents the thread or process that it runs in. */
 export interface RunnerScope<Data = unknown> {
@@ -21,7 +25,7 @@ export interface RunnerScope<Data = unknown> {
   ): Undo;
 }
 
-type Cleanup = (event: { type: "cleanup" }) => unknown;
+type Cleanup = (event: EventOf<RunnerScopeEvent, "cleanup">) => unknown;
 
 /** Holds the event listeners and cleanup listeners of one runner. */
 export class Scope implements RunnerScope {
@@ -31,6 +35,7 @@ export class Scope implements RunnerScope {
     ["start", "finish", "cleanup"],
     (error) => printError("A listener in a runner threw", error),
   );
+  lastJob: { id: string; task: string } | undefined = undefined;
   readonly #cleanups = new Set<{ listener: Cleanup }>();
 
   constructor(data: unknown) {
@@ -53,7 +58,7 @@ export class Scope implements RunnerScope {
     const errors: unknown[] = [];
     for (const { listener } of [...this.#cleanups].reverse()) {
       try {
-        await listener({ type: "cleanup" });
+        await listener({ type: "cleanup", job: this.lastJob });
       } catch (error) {
         errors.push(error);
       }

@@ -51,6 +51,8 @@ export interface ContextJob {
   readonly bridge?: Bridge | undefined;
   /** True for a stored job whose handler is itself isolated, so that what the runner returns is stored. */
   readonly storesResult?: boolean;
+  /** True while a runner's `finish` listeners run. The attempt has ended, but they can still add notes. */
+  readonly isFinishing?: boolean;
   addNotes(fields: Notes): void;
   setProgress(percent: number): void;
 }
@@ -167,7 +169,7 @@ export class AttemptContext implements Context {
 
   get note(): (fields: Notes) => void {
     return (fields) => {
-      if (!this.#attempt.hasEnded) this.#job.addNotes(fields);
+      if (!this.#attempt.hasEnded || this.#job.isFinishing) this.#job.addNotes(fields);
     };
   }
 

@@ -21,6 +21,12 @@ export interface Remote {
  */
 export type Bridge = (method: string, args: unknown[], isRemote?: true) => Promise<unknown>;
 
+/** Identifies a runner: a process by its `pid`, and a thread by its `threadId`. */
+export interface RunnerId {
+  readonly pid: number | undefined;
+  readonly threadId: number | undefined;
+}
+
 /** A thread or process was started, or has ended. */
 export type RunnerEvent =
   | { type: "spawn"; pid: number | undefined; threadId: number | undefined }
@@ -42,6 +48,12 @@ export interface HandlerHost {
   /** Loads the module, after any backoff that is due. Rejects with the error of a failed load. */
   prepare(): Promise<void>;
   on(type: RunnerEvent["type"], listener: (event: RunnerEvent) => unknown): Undo;
+  /** Whether each runner serves a single call: the option `maxJobs` is 1. */
+  readonly hasRunnerPerCall: boolean;
+  /** If it has, `listener` is told when a runner is given its call, and gets that call's context. */
+  onAssigned(listener: (runner: RunnerId, ctx: unknown) => void): Undo;
+  /** Resolves when the runners that are exiting now have ended. */
+  whenReaped(): Promise<unknown>;
 }
 
 /** The host of each handler that `isolate` has made. */

@@ -2,6 +2,7 @@ import { JobwardenError, listOf, readOptions, wholeNumber } from "../../base/ind
 import type { WorkerRecord } from "../../store/index.js";
 import type { StoreClient } from "../client/store-client.js";
 import { name } from "../format/names.js";
+import { readCreationTime } from "../format/worker-id.js";
 import { readStatus } from "../format/worker-status.js";
 import type { RecentAttempts, WorkerStats } from "../worker/api.js";
 
@@ -28,7 +29,7 @@ export interface WorkerInfo extends Omit<WorkerStats, "running" | "concurrency" 
 /** Workers that match every field given. */
 export interface WorkerFilter {
   ids?: readonly string[] | undefined;
-  /** Only those that registered before this one. */
+  /** Only those that registered before this one, which may have left since. */
   before?: string | undefined;
   /** Default: no limit. */
   limit?: number | undefined;
@@ -42,10 +43,19 @@ export async function listWorkers(client: StoreClient, filter: unknown): Promise
     limit: wholeNumber(1),
   });
   const all = await client.retrying((store) => store.workers());
-  const from = all.findIndex(({ id }) => id === before) + 1;
-  if (before && from === 0) throw new JobwardenError("NOT_FOUND", `There is no worker ${before}`);
-  const workers = all.slice(from).filter(({ id }) => ids?.includes(id) ?? true);
+  const workers = (before ? listOlder(all, before) : all).filter(
+    ({ id }) => ids?.includes(id) ?? true,
+  );
   return workers.slice(0, limit).map(toWorkerInfo);
+}
+
+/** The workers that come after the one with this id. If that has left, its id still says when it was created. */
+function listOlder(all: WorkerRecord[], before: string): WorkerRecord[] {
+  const position = all.findIndex(({ id }) => id === before);
+  if (position >= 0) return all.slice(position + 1);
+  const time = readCreationTime(before);
+  if (time === undefined) throw new JobwardenError("NOT_FOUND", `There is no worker ${before}`);
+  return all.filter(({ id }) => (readCreationTime(id) ?? 0) < time);
 }
 
 function toWorkerInfo({

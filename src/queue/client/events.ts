@@ -34,7 +34,10 @@ export type QueueEvent =
   | (JobEventOf<"started"> & WorkerFields & { waited: number })
   | (JobEventOf<"finished" | "retrying"> & WorkerFields & { duration: number })
   | (JobEventOf<"failed"> & WorkerFields & { duration: number; input: unknown } & StoreFields)
-  | (RunnerEvent & { worker: string });
+  | (RunnerEvent & {
+      worker: string /** Set if the isolate has `maxJobs: 1`: the job that the runner serves. */;
+      job?: JobLabel;
+    });
 
 /** The fields of a job's event whose types depend on its task. Comparing `task` with a name narrows the others. */
 type TaskFields<Tasks, Type> = {

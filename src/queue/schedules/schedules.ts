@@ -3,7 +3,6 @@ import {
   anything,
   now as clockTime,
   type Duration,
-  decode,
   inChunks,
   JobwardenError,
   nextTurn,
@@ -23,7 +22,8 @@ import { toStoredDuration } from "../format/numbers.js";
 import { jobChecks } from "../tasks/job-options.js";
 import type { StoredJobOptions, TaskCall } from "../tasks/task.js";
 import { type Definition, jobFor, mergeDefinition } from "./definition.js";
-import { createTicker, dueTicks, type MissedPolicy, type Timing } from "./ticks.js";
+import { type ScheduleInfo, toScheduleInfo } from "./schedule-info.js";
+import { createTicker, dueTicks, type Timing } from "./ticks.js";
 
 type TickOptions = Omit<StoredJobOptions, "delay" | "at" | "parents" | "lax" | "unique" | "expire">;
 
@@ -48,24 +48,6 @@ export type ScheduleOptions<Tasks> = TaskCall<Tasks> &
     /** Fails a tick's job with `EXPIRED` unless it starts within this. Default: never. */
     expire?: Duration | undefined;
   };
-
-/** A stored schedule. */
-export interface ScheduleInfo extends MissedPolicy {
-  name: string;
-  cron: string | undefined;
-  timeZone: string | undefined;
-  /** In milliseconds. */
-  every: number | undefined;
-  task: string;
-  input: unknown;
-  queue: string;
-  overlap: "allow" | "skip" | "wait";
-  paused: boolean;
-  /** The last tick that got a job, or that `overlap` skipped. */
-  lastRun: Date | undefined;
-  /** Undefined while it is paused. */
-  nextRun: Date | undefined;
-}
 
 const { delay, at, parents, lax, unique, ...tickChecks } = jobChecks;
 const scheduleChecks = {
@@ -97,26 +79,6 @@ function readTiming({
     "INVALID",
     "schedule: give either cron, with or without timeZone, or every",
   );
-}
-
-function toScheduleInfo({ name, definition, nextRun, lastRun }: ScheduleRecord): ScheduleInfo {
-  const { timing, job, missed, maxMissed, overlap }: Definition = JSON.parse(definition);
-  return {
-    name,
-    cron: undefined,
-    timeZone: undefined,
-    every: undefined,
-    ...timing,
-    task: job.task,
-    input: decode(job.input),
-    queue: job.queue,
-    missed,
-    maxMissed,
-    overlap,
-    paused: nextRun === null,
-    lastRun: lastRun === null ? undefined : new Date(lastRun),
-    nextRun: nextRun === null ? undefined : new Date(nextRun),
-  };
 }
 
 /** How soon a tick that could not fire yet is tried again. */

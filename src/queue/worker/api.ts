@@ -79,7 +79,7 @@ export interface DequeuedJob {
   /** Records a result. Resolves to false if the job was no longer this worker's to end. */
   finish(result?: unknown): Promise<boolean>;
   /** Records a failed attempt, after which retries apply. Resolves as `finish` does. */
-  fail(error: unknown): Promise<boolean>;
+  fail(error?: unknown): Promise<boolean>;
   /** Sends a signal to its child process. Returns false if it is not running in one. */
   sendSignal(signal: NodeJS.Signals): boolean;
 }

@@ -12,7 +12,7 @@ import {
   onAbort,
   readOptions,
 } from "../../base/index.js";
-import { type Outcome, unwrap } from "../../job/index.js";
+import { type Outcome, toGivenError, unwrap } from "../../job/index.js";
 import { jobId, name } from "../format/names.js";
 import type { CustomWorker, DequeuedJob, DequeueOptions } from "./api.js";
 import { toClaimableTask } from "./claims/claim-planner.js";
@@ -135,7 +135,7 @@ function toDequeuedJob(worker: WorkerCore, executor: JobExecutor): DequeuedJob {
       return executor.outcome as Outcome<unknown>;
     },
     finish: (result) => end(() => executor.finish(result)),
-    fail: (error) => end(() => executor.fail(error)),
+    fail: (...given) => end(() => executor.fail(toGivenError(executor, given))),
     sendSignal: (signal) => executor.sendSignal(signal),
   };
 }

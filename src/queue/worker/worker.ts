@@ -1,4 +1,3 @@
-import { randomBytes } from "node:crypto";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Latch from "effect/Latch";
@@ -6,6 +5,7 @@ import * as Scope from "effect/Scope";
 import { type Blocker, captureScope, ServiceProcess, type Supervisor } from "../../actor/index.js";
 import {
   detached,
+  endsWithin,
   errorMessage,
   hasCode,
   holdProcess,
@@ -25,6 +25,7 @@ import type { Hold, Report } from "../../store/index.js";
 import type { StoreClient } from "../client/store-client.js";
 import { listEnqueueOptions } from "../enqueue/missing-options.js";
 import type { Producer } from "../enqueue/producer.js";
+import { createWorkerId } from "../format/worker-id.js";
 import type { Waiter } from "../format/worker-status.js";
 import type { StoredJobs } from "../jobs/stored-jobs.js";
 import { type BatchOwner, JobBatch } from "./batches/job-batch.js";
@@ -33,6 +34,7 @@ import type { JobExecutor } from "./execution/executor.js";
 import { WorkerSlots } from "./execution/worker-slots.js";
 import { Heartbeat } from "./heartbeat.js";
 import type { WorkerSettings } from "./options.js";
+import { forwardRunnerEvents } from "./runner-events.js";
 import { type Fallible, retryDuringOutage, runToPromise, subscribe } from "./runtime/effects.js";
 import { type Loops, superviseLoops } from "./runtime/loop-supervisor.js";
 import { WakeSignal } from "./runtime/wake-signal.js";
@@ -82,7 +84,7 @@ export class WorkerCore extends ServiceProcess implements BatchOwner {
   /** Resolves once a stop has unregistered it from the store, or given up on that. */
   unregistered: Promise<void> = Promise.resolve();
 
-  readonly #id = randomBytes(8).toString("hex");
+  readonly #id = createWorkerId();
   readonly #isCustom: boolean;
   /** Holds its loops and its listeners. */
   readonly #scope = Scope.makeUnsafe();
@@ -102,6 +104,8 @@ export class WorkerCore extends ServiceProcess implements BatchOwner {
     this.claims = new ClaimTracker(this, kind === "background" || kind === "drain");
     this.heartbeat = new Heartbeat(this);
     for (const { host } of settings.tasks) if (host) this.isolates.set(host, undefined);
+    // Not in the scope of the loops: `drain` loads the modules before those start, and runners end after them.
+    for (const host of this.isolates.keys()) this.onDown(forwardRunnerEvents(this, host));
   }
 
   /** Its id in the store, which is unique across processes. */
@@ -257,8 +261,14 @@ export class WorkerCore extends ServiceProcess implements BatchOwner {
       if (!this.running.has(executor)) executor.interrupt(this.stoppedError());
     }
     const stopLoops = Scope.close(this.#scope, Exit.void);
+    // The runners of its last jobs may still be cleaning up, and their `reap` events are yet to come.
+    const reaped = Effect.promise(() => {
+      const exits = Array.from(this.isolates.keys(), (host) => host.whenReaped());
+      return endsWithin(this.settings.abandonAfter, Promise.all(exits));
+    });
     this.unregistered = runToPromise(shutDown(this, stopLoops))
       .catch((error) => this.#reportFailedStop(error))
+      .then(() => runToPromise(Effect.raceFirst(reaped, this.aborted.await)))
       .then(() => this.#finishStop());
   }
 
@@ -285,13 +295,6 @@ export class WorkerCore extends ServiceProcess implements BatchOwner {
       yield* retryDuringOutage(client, this.heartbeat.send);
       yield* subscribe(() => client.onHint("ready", this.claimSignal.notify));
       yield* subscribe(() => client.onHint("inbox", this.commandSignal.notify));
-      for (const host of this.isolates.keys()) {
-        for (const type of ["spawn", "reap"] as const) {
-          yield* subscribe(() =>
-            host.on(type, (event) => client.reporter.events.emit({ ...event, worker: this.id })),
-          );
-        }
-      }
       this.#loops = yield* superviseLoops(loops, settings.heartbeatInterval, (error, loop) => {
         // The supervisor reports each loop that a stop interrupts, which is no failure.
         if (!(this.isStopping && hasCode(error, "STOPPED"))) onLoopError(error, loop);

@@ -84,6 +84,11 @@ export function TopBar({ page, about, stats, isStale }: Props) {
           ))}
       </nav>
       <div class="buttons">
+        {about.returnTo && (
+          <a class="return" href={about.returnTo}>
+            Back to the app
+          </a>
+        )}
         {about.readOnly && <Badge word="read-only" tone="cancelled" />}
         {about.hasQueue && <SearchBox />}
         <button

@@ -1,0 +1,30 @@
+import { expect, test } from "vitest";
+import { project } from "./support.js";
+
+const TASKS = `
+let runs = 0;
+export const tasks = { where: () => [process.pid, ++runs], mail: { queue: "mail" } };`;
+
+test("tasks lists a module's tasks without a store, or else those of the workers", async () => {
+  const { open, run, json, path } = project({ "tasks.mjs": TASKS });
+  expect(await json(["tasks", "--tasks", path("tasks.mjs")])).toEqual([
+    { name: "mail", queue: "mail", hasHandler: false },
+    { name: "where", queue: "default", hasHandler: true },
+  ]);
+  expect((await run(["tasks", "--tasks", path("tasks.mjs")])).stdout).toMatch(/^mail +mail +no$/m);
+  await (await open({ tasks: { echo() {} } })).work();
+  expect(await json("tasks")).toEqual([{ name: "echo", workers: 1 }]);
+});
+
+test("worker --fork runs each job in a process of its own", async () => {
+  const { open, start } = project({ "tasks.mjs": TASKS });
+  const jobs = await (await open()).enqueueMany("where", [1, 2]);
+  const worker = start("worker --tasks tasks.mjs -j 1 --fork");
+  const [[firstPid, firstRuns], [secondPid, secondRuns]] = await Promise.all(
+    jobs.map((job) => job.await()),
+  );
+  expect([new Set([firstPid, secondPid, worker.child.pid]).size, firstRuns, secondRuns]).toEqual([
+    3, 1, 1,
+  ]);
+  expect((await start("worker --tasks tasks.mjs --fork --isolate thread").ended).code).toBe(2);
+});
