@@ -8,7 +8,7 @@ import { codeOf, readPage } from "../docs/page.js";
 import { root } from "../support/index.js";
 import { bin, cleanEnv, project } from "./support.js";
 
-const page = readPage("docs/cli.md");
+const page = readPage("docs/operating/cli.md");
 
 test("the shell examples run in order, and print what their comments say", async () => {
   const files = codeOf(page).files.map(({ name, source }) => [name, source]);

@@ -139,7 +139,7 @@ test.skipIf(cannotStartServers)(
   async () => {
     const { url } = await ownServer();
     expect((await project().run(["migrate", "--store", url])).code).toBe(0);
-    const sqlInDocs = [...readPage("docs/postgres.md").matchAll(/^```sql\n(.*?)^```/gms)].map(
+    const sqlInDocs = [...readPage("docs/operating/postgres.md").matchAll(/^```sql\n(.*?)^```/gms)].map(
       ([, sql]) => sql,
     );
     const admin = await connect(url);

@@ -46,6 +46,6 @@ test.each([
 });
 
 test("the architecture page names every transition", () => {
-  const page = read("docs/architecture.md");
+  const page = read("docs/reference/architecture.md");
   expect(Object.keys(TRANSITIONS).filter((name) => !page.includes(`\`${name}\``))).toEqual([]);
 });
