@@ -7,10 +7,10 @@ import {
   JobwardenError,
   limit,
   NativePromise,
-  nextTurn,
   printError,
   readOptions,
   resolveReturned,
+  resumeLater,
   shouldYield,
   text,
   type Undo,
@@ -196,7 +196,7 @@ export class Actor<Message = unknown> extends NamedProcess implements Self<Messa
 
   async receive(options?: WaitOptions): Promise<Message> {
     this.#mailbox.current = undefined;
-    if (shouldYield()) await new NativePromise<void>((resume) => nextTurn(resume));
+    if (shouldYield()) await new NativePromise<void>((resume) => resumeLater(resume));
     this.#caller.exitForUnseenFailure();
     this.signal.throwIfAborted();
     return waitFor("receive", options, (wait) => this.#mailbox.take(wait), WAIT_FOR.message);

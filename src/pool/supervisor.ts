@@ -3,8 +3,8 @@ import {
   detached,
   List,
   nextMicrotask,
-  nextTurn,
   RetryAfterError,
+  resumeLater,
   shouldYield,
 } from "../base/index.js";
 import type { Attempt } from "../job/index.js";
@@ -180,7 +180,7 @@ export class PoolSupervisor {
 
   private readonly beginAssigned = (): void => {
     while (this.assigned.size > 0) {
-      if (shouldYield()) return nextTurn(this.beginAssigned);
+      if (shouldYield()) return resumeLater(this.beginAssigned);
       const attempt = this.assigned.shift() as Attempt;
       if (!attempt.hasEnded) (attempt.host as Worker).begin();
     }

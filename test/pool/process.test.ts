@@ -46,6 +46,23 @@ test("a failure that nobody looks at is printed once, and the process lives", as
   expect(stderr).toBe("jobwarden: Job 1 failed: ignored\n");
 });
 
+test("work that never ends in one pool does not keep other pools and actors from running", async () => {
+  const program = `
+    const block = (ms) => { for (const end = performance.now() + ms; performance.now() < end; ); };
+    let isDone = false;
+    const forEver = (busy) => busy.perform(() => { block(3); if (!isDone) forEver(busy); });
+    forEver(pool);
+    await turn();
+    const others = [createPool(), createPool()].map((other) => other.map([1, 2, 3, 4], () => block(6)));
+    const actor = spawn(async (self) => { for (let n = 0; n < 5; n++) { self.send(n); await self.receive(); block(6); } });
+    await Promise.all([...others, actor.exited]);
+    await pool.asyncPerform(() => {});
+    for (let round = 0; round < 5; round++) await createPool().asyncPerform(() => block(11));
+    isDone = true;
+    console.log("done");`;
+  expect(await output(program)).toBe("done");
+});
+
 test("timers run among 200,000 instant jobs, and beside a job that resubmits itself", async () => {
   const program = `
     let ticks = 0;

@@ -14,6 +14,21 @@ const outcomesOf = (jobs) =>
   Promise.all(jobs.map((job) => job.await().catch((error) => error.code ?? error.message)));
 
 describe.each(stores)("runMany on $name", ({ open }) => {
+  test.each([
+    [{ concurrency: 2 }, {}],
+    [{}, { limits: { task: 2 } }],
+  ])("a batch that has reached a limit does not wait for more: %j %j", async (limits, options) => {
+    const runMany = vi.fn(double);
+    const queue = await openQueue(open(), { task: { runMany, batchWait: "1h", ...limits } });
+    const jobs = await queue.enqueueMany("task", range(4));
+    await queue.work({ concurrency: 1, ...options });
+    await outcomesOf(jobs);
+    expect(inputsOf(runMany)).toEqual([
+      [0, 1],
+      [2, 3],
+    ]);
+  });
+
   test("one call serves up to batchSize jobs, in order, each with its own result", async () => {
     const runMany = vi.fn(double);
     const queue = await openQueue(open(), {

@@ -1,3 +1,4 @@
+import { List } from "../collections/list.js";
 import { NativePromise } from "../type-guards.js";
 import { currentClock, realNow } from "./clock.js";
 import { nextTurn, startIdleTimer } from "./fake-timers.js";
@@ -24,12 +25,35 @@ const STEPS_IN_A_FAKE_SLICE = 100_000;
 let sliceEnds = 0;
 let lastRead = 0;
 let untimed = 0;
+/** The work that has yielded, oldest first. */
+const yielded = new List<() => void>();
+let hasResumedInSlice = false;
 
 function endSlice(): void {
   sliceEnds = 0;
+  hasResumedInSlice = false;
 }
 
-/** Whether our work has kept the event loop for so long that it should go on in the `nextTurn`. */
+function resumeOldest(): void {
+  if (sliceEnds !== 0 && !currentClock().isFake && realNow() > sliceEnds) {
+    if (hasResumedInSlice) return nextTurn(resumeOldest);
+    // Other work has used up the slice, and could do so in every turn.
+    sliceEnds = realNow() + SLICE_MS;
+  }
+  hasResumedInSlice = true;
+  yielded.shift()?.();
+}
+
+/**
+ * Calls `work` in a later turn of the event loop, when there is time for it. All work shares one time slice, so
+ * the work that has waited longest goes first. Otherwise one busy pool could use up every slice.
+ */
+export function resumeLater(work: () => void): void {
+  yielded.push(work);
+  nextTurn(resumeOldest);
+}
+
+/** Whether our work has kept the event loop for so long that it should go on through `resumeLater`. */
 export function shouldYield(): boolean {
   const clock = currentClock();
   if (clock.isFake) return ++clock.steps % STEPS_IN_A_FAKE_SLICE === 0;
@@ -47,7 +71,7 @@ export function shouldYield(): boolean {
 /** Calls `work` after the promise callbacks that are pending now, so that their requests can be batched. */
 export function afterThisTick(work: () => void): void {
   // Fake timers can replace `nextTick`.
-  if (shouldYield() || currentClock().isFake) nextTurn(work);
+  if (shouldYield() || currentClock().isFake) resumeLater(work);
   // From a microtask, `nextTick` comes after all other microtasks; from other code, before them.
   else nextMicrotask(() => process.nextTick(work));
 }

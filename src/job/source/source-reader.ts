@@ -8,8 +8,8 @@ import {
   invalid,
   isCausedByAbort,
   isObject,
-  nextTurn,
   readField,
+  resumeLater,
   shouldYield,
 } from "../../base/index.js";
 
@@ -196,7 +196,7 @@ export class SourceReader {
   private yieldIfDue(): boolean {
     if (!shouldYield()) return false;
     this.state = "yielding";
-    nextTurn(() => {
+    resumeLater(() => {
       if (this.isDone) return;
       this.state = "open";
       this.consumer.wake();

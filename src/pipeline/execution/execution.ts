@@ -1,5 +1,5 @@
 import type { Blocker, IdleWaiters } from "../../actor/index.js";
-import { nextMicrotask, nextTurn, reportTo, shouldYield } from "../../base/index.js";
+import { nextMicrotask, reportTo, resumeLater, shouldYield } from "../../base/index.js";
 import type { SourceReader, StopReport } from "../../job/index.js";
 import { beginHandlersAfter } from "../../pool/index.js";
 import { CallScope, type Element, type ElementOwner } from "../element.js";
@@ -160,7 +160,7 @@ export abstract class Execution implements Downstream, BufferOwner, ElementOwner
   private readonly moveElements = (): void => {
     const { buffers } = this;
     while (this.hasChanged) {
-      if (shouldYield()) return nextTurn(this.moveElements);
+      if (shouldYield()) return resumeLater(this.moveElements);
       this.hasChanged = false;
       // Once the input is done, nothing more can arrive at the first buffer that has elements.
       const upstreamDoneAt = this.isInputDone ? buffers.findIndex(hasElements) : -1;

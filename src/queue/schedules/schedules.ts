@@ -5,10 +5,10 @@ import {
   type Duration,
   inChunks,
   JobwardenError,
-  nextTurn,
   oneOf,
   period,
   readOptions,
+  resumeLater,
   shouldYield,
   text,
   wholeNumber,
@@ -150,7 +150,7 @@ export class Schedules {
     let soonest = now + horizon;
     for (const chunk of inChunks(schedules, FIRED_AT_ONCE)) {
       soonest = Math.min(soonest, ...(await Promise.all(chunk.map(fireOne))));
-      if (schedules.length > FIRED_AT_ONCE) await new Promise<void>(nextTurn);
+      if (schedules.length > FIRED_AT_ONCE) await new Promise<void>(resumeLater);
     }
     return soonest - now - (clockTime() - read);
   }
@@ -230,7 +230,7 @@ export class Schedules {
     for (;;) {
       const { now, schedules } = await client.retrying((store) => store.schedules({ names }));
       // Thousands may be declared at once, and a local store answers without a turn of the event loop.
-      do await new Promise<void>(nextTurn);
+      do await new Promise<void>(resumeLater);
       while (shouldYield());
       const [stored] = schedules;
       const record = { ...(await revise(stored, now)), name, version: randomUUID() };

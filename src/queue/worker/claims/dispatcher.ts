@@ -1,4 +1,10 @@
-import { JobwardenError, List, nextMicrotask, nextTurn, shouldYield } from "../../../base/index.js";
+import {
+  JobwardenError,
+  List,
+  nextMicrotask,
+  resumeLater,
+  shouldYield,
+} from "../../../base/index.js";
 import { isUniqueKey } from "../../enqueue/new-job.js";
 import { BatchCollector } from "../batches/batch-collector.js";
 import { JobBatch } from "../batches/job-batch.js";
@@ -88,7 +94,7 @@ export class Dispatcher {
     const buffer = this.#buffer;
     this.#isDispatching = true;
     for (let executor = buffer.first; executor; executor = buffer.first) {
-      if (shouldYield()) return nextTurn(this.#dispatch);
+      if (shouldYield()) return resumeLater(this.#dispatch);
       if (!this.#startOrRelease(executor)) break;
       buffer.shift();
     }
@@ -138,7 +144,10 @@ export class Dispatcher {
       batch.start();
       return true;
     }
-    this.batches.open(batch, task.batch);
+    // There is no use in waiting for more jobs than the task's limits let it have.
+    const limits = [task.batch.size, task.concurrency, worker.settings.limits?.get(task.name)];
+    const size = Math.min(...limits.filter((limit) => limit !== undefined));
+    this.batches.open(batch, { ...task.batch, size: Math.max(1, size) });
     return this.batches.tryAdd(executor, mustStartNow);
   }
 
