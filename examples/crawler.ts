@@ -38,7 +38,7 @@ async function fetchPage(url: URL, { signal }: { signal: AbortSignal }): Promise
   const { ok, status, headers } = response;
   if (ok && headers.get("content-type")?.includes("html")) {
     const links = (await response.text()).matchAll(/<a\s[^>]*?href=["']([^"']*)/gi);
-    return { url, links: Array.from(links, ([, link = ""]) => link) };
+    return { url, links: Array.from(links, ([, link = ""]) => link.replaceAll("&amp;", "&")) };
   }
   response.body?.cancel().catch(() => {});
   if (status === 429 || status === 503)
@@ -72,9 +72,9 @@ const logBackOff: Middleware<StageContext> = (url, _, next) =>
 function startPipeline() {
   return pipeline<URL>({
     middleware: [logBackOff],
-    onError(error) {
+    onError(error, job) {
       totals.failed++;
-      console.log(`failed: ${(error as Error).message}`);
+      console.log(`failed ${job?.payload}: ${(error as Error).message}`);
     },
   })
     .stage("fetch", fetchPage, {

@@ -18,6 +18,12 @@ const retryAfterChecks = { hold: oneOf(["key", "all"]), cause: anything };
 
 function toDelay(time: unknown): number {
   const name = "RetryAfterError: time";
+  if (typeof time === "string" && /^\s*\d+\s*$/.test(time))
+    throw invalid(
+      name,
+      `a duration with a unit, such as "${time.trim()}s" for a Retry-After header`,
+      time,
+    );
   const ms = isDate(time) ? Math.max(0, timestamp(time, name) - Date.now()) : duration(time, name);
   if (Number.isFinite(ms)) return ms;
   throw invalid(name, "a finite duration or a Date", time);

@@ -18,7 +18,7 @@ import { AttemptContext, type Context } from "./context/context.js";
 export type Middleware<Ctx = Context> = (
   input: unknown,
   ctx: Ctx,
-  next: <Replacement extends Ctx>(ctx?: Replacement) => Promise<unknown>,
+  next: <Replacement extends Context>(ctx?: Replacement) => Promise<unknown>,
 ) => unknown;
 
 /** A handler or a `Middleware` with the rest of its chain. */

@@ -139,9 +139,9 @@ test.skipIf(cannotStartServers)(
   async () => {
     const { url } = await ownServer();
     expect((await project().run(["migrate", "--store", url])).code).toBe(0);
-    const sqlInDocs = [...readPage("docs/operating/postgres.md").matchAll(/^```sql\n(.*?)^```/gms)].map(
-      ([, sql]) => sql,
-    );
+    const sqlInDocs = [
+      ...readPage("docs/operating/postgres.md").matchAll(/^```sql\n(.*?)^```/gms),
+    ].map(([, sql]) => sql);
     const admin = await connect(url);
     await admin.query(
       "CREATE ROLE app LOGIN; CREATE TABLE users (email text); GRANT INSERT ON users TO app",

@@ -41,6 +41,16 @@ test("jobs and job show waits, messages and postponements", async () => {
   expect((await run("job 3")).stdout).toMatch(/^Postponed +1 time$/m);
 });
 
+test("run says what a job has stopped at, and not that it was cancelled", async () => {
+  const module = 'export const tasks = { approve: (_, ctx) => ctx.waitFor("approval") };';
+  const { run, path } = project({ "tasks.mjs": module });
+  await run("enqueue approve");
+  expect(await run(`run 1 --tasks ${path("tasks.mjs")}`)).toMatchObject({
+    code: 1,
+    stderr: 'Job 1 waits for the message "approval", with no limit\n',
+  });
+});
+
 test("send says why a message is not taken", async () => {
   const { run, json, queue } = await start();
   for (const task of ["approve", "late", "echo"]) await queue.enqueue(task);

@@ -43,6 +43,7 @@ test("the crawler fetches each page once, keeps its rate, honours Retry-After an
   const { code, stdout, stderr } = await run.ended;
   expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
   expect(stdout).toMatch(new RegExp(`\\n${RATE + 8} pages fetched, 1 failed\\n$`));
+  expect(stdout).toContain(`failed ${busy.url}/missing: `);
 
   const pathsOf = ({ requests }) => requests.map(({ path }) => path).sort();
   expect(pathsOf(busy)).toEqual(["/0", "/0", "/1", "/2", "/missing", "/moved"]);

@@ -151,6 +151,10 @@ describe("RetryAfterError", () => {
   ])("refuses %s %o", (time, options = undefined) => {
     expect(() => new RetryAfterError(time, options)).toThrow(coded("INVALID"));
   });
+
+  test("says how to write the seconds of a Retry-After header", () => {
+    expect(() => new RetryAfterError("120")).toThrow('such as "120s" for a Retry-After header');
+  });
 });
 
 describe("keyRate", () => {

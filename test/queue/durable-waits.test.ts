@@ -120,6 +120,30 @@ describe.each(stores)("durable waits on $name", ({ open }) => {
     expect((await job.info()).messages).toEqual({});
   });
 
+  test("a message after the deadline is refused, even if no worker has run the job since", async () => {
+    const queue = await openTimed(open, { approve });
+    const job = await queue.enqueue("approve");
+    await queue.drain();
+    queue.pass(7 * DAY + 1);
+    expect(await job.send("approval", "too late")).toBe(false);
+    await queue.drain();
+    await expect(job.await()).rejects.toEqual(coded("AWAIT_TIMEOUT"));
+  });
+
+  test("a sleep can end at a date, also one that has passed", async () => {
+    async function task(_, ctx) {
+      await ctx.sleep("past", new Date(0));
+      await ctx.sleep("trial", until);
+    }
+    const queue = await openTimed(open, { task });
+    const until = new Date(queue.clock.now + DAY);
+    const job = await queue.enqueue("task");
+    await queue.drain();
+    expect((await job.info()).awaiting).toEqual({ type: "sleep", name: "trial", until });
+    queue.pass(DAY);
+    expect((await queue.drain()).finished).toBe(1);
+  });
+
   test.each([
     ["the wait is stored", "update", ({ step }) => step?.[0].startsWith("wait"), 0],
     ["the job is released", "exchange", ({ unlessStep }) => unlessStep, 0],
@@ -180,10 +204,13 @@ describe.each(stores)("durable waits on $name", ({ open }) => {
         race: (_, ctx) => Promise.race([ctx.waitFor("a"), ctx.waitFor("b")]),
         twice: (_, ctx) => ctx.sleep("a", 0).then(() => ctx.sleep("a", 0)),
         badTime: (_, ctx) => ctx.sleep("a", "soon"),
+        noName: (_, ctx) => ctx.sleep("50ms"),
       },
       { maxSize: 100 },
     );
-    const jobs = await Promise.all(["race", "twice", "badTime"].map((task) => queue.enqueue(task)));
+    const jobs = await Promise.all(
+      ["race", "twice", "badTime", "noName"].map((task) => queue.enqueue(task)),
+    );
     await expect(jobs[0].send("a", "x".repeat(200))).rejects.toEqual(coded("TOO_LARGE"));
     await expect(jobs[0].send("", 1)).rejects.toEqual(coded("INVALID"));
     await queue.drain();
@@ -191,9 +218,12 @@ describe.each(stores)("durable waits on $name", ({ open }) => {
       jobs.map((job) => job.await().catch((error) => error.message)),
     );
     expect(messages).toEqual(
-      [/only one sleep or waitFor/, /already used the name "a"/, /sleep: time/].map((pattern) =>
-        expect.stringMatching(pattern),
-      ),
+      [
+        /only one sleep or waitFor/,
+        /already used the name "a"/,
+        /sleep: time/,
+        /a name and then a time/,
+      ].map((pattern) => expect.stringMatching(pattern)),
     );
     await jobs[0].remove();
     await expect(jobs[0].send("a")).rejects.toEqual(coded("NOT_FOUND"));

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { ignore, JobwardenError } from "../../base/index.js";
+import { EXIT } from "../exit-codes.js";
 import { jobId } from "../input/flag-parsers.js";
 import { findJob, type Invocation } from "../invocation.js";
 import { formatDetails } from "../output/format.js";
@@ -30,8 +31,11 @@ async function run(
   try {
     const outcome = await queue.run(id);
     if (!isInterrupted || outcome.status === "finished") {
-      printOutcome(invocation, id, outcome, (error) => formatDetails(error).join("\n"));
       const after = outcome.status === "finished" ? undefined : await job.info();
+      // A snooze or a wait ends only the attempt, so people are not told that the job was cancelled.
+      const isPaused = outcome.status === "cancelled" && after?.state === "waiting";
+      if (isPaused && !invocation.terminal.isJson) invocation.setExitCode(EXIT.jobFailed);
+      else printOutcome(invocation, id, outcome, (error) => formatDetails(error).join("\n"));
       if (after?.state === "waiting") {
         const awaited = describeAwaiting(after) ?? "another attempt";
         invocation.terminal.printNotice(`Job ${id} waits for ${awaited}`);

@@ -26,6 +26,8 @@ export function addSend(program: Command, invocation: Invocation): void {
       // A job keeps a message of any name, so a mistyped name would otherwise go unnoticed.
       const { awaiting } = before;
       if (awaiting && (awaiting.type === "sleep" || awaiting.name !== name))
-        terminal.printNotice(`It keeps that for later, and waits for ${describeAwaiting(before)}`);
+        terminal.printNotice(
+          `The job is not waiting for "${name}" now, and keeps it. It waits for ${describeAwaiting(before)}`,
+        );
     });
 }

@@ -7,12 +7,14 @@ import {
   encodeResult,
   ignore,
   isCancellation,
+  isDate,
   JobwardenError,
   type Resolved,
   readOptions,
   resolveReturned,
   resultRefused,
   text,
+  timestamp,
   toItemArray,
 } from "../../base/index.js";
 import type { Attempt } from "../attempt.js";
@@ -39,6 +41,20 @@ export interface ChildJob<T = unknown> {
   outcome(options?: { timeout?: Duration | undefined }): Promise<Outcome<T>>;
 }
 
+/** How long a sleep is, or when it ends by the store's clock. Both are in milliseconds. */
+export type SleepTime = { length: number } | { end: number };
+
+function toSleepTime(time: unknown): SleepTime {
+  if (time === undefined)
+    throw new JobwardenError(
+      "INVALID",
+      'sleep takes a name and then a time, as in sleep("rest", "5m")',
+    );
+  return isDate(time)
+    ? { end: timestamp(time, "sleep: time") }
+    : { length: duration(time, "sleep: time") };
+}
+
 /**
  * The calls that a stored job's context makes to its worker. Values are encoded, so that errors
  * keep their fields across a thread boundary.
@@ -51,7 +67,7 @@ export interface TaskBridge {
   forbidRetry(): Promise<void>;
   snooze(ms: number): Promise<never>;
   /** Resolves if the sleep is over. Otherwise it ends the attempt, and rejects. */
-  sleep(name: string, ms: number): Promise<void>;
+  sleep(name: string, time: SleepTime): Promise<void>;
   /** Resolves if the message is there. Otherwise it rejects, and ends the attempt unless the time is up. */
   waitFor(name: string, timeout: number): Promise<{ json: Encoded }>;
   enqueue(
@@ -177,9 +193,9 @@ export class StoredContext extends AttemptContext {
     };
   }
 
-  get sleep(): (name: string, time: Duration) => Promise<void> {
+  get sleep(): (name: string, time: Duration | Date) => Promise<void> {
     return (name, time) =>
-      this.#wait("sleep", name, () => this.#call("sleep", name, duration(time, "sleep: time")));
+      this.#wait("sleep", name, () => this.#call("sleep", name, toSleepTime(time)));
   }
 
   get waitFor(): (name: string, options?: unknown) => Promise<unknown> {

@@ -78,7 +78,8 @@ export class MissingOptionsCheck {
     this.#warned.add(task);
     const message =
       `Jobs of task "${task}" are enqueued here without the ${dropped.join(" and ")} that its workers define. ` +
-      "Give createQueue the same definition in tasks (run can be left out), or give these options to enqueue";
+      "Give createQueue the same definition in tasks (run can be left out), give the command line --tasks, " +
+      "or give these options to enqueue";
     this.#client.reporter.reportError(
       "A task's options were not applied",
       new JobwardenError("INVALID", message),

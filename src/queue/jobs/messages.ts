@@ -17,14 +17,18 @@ export async function sendMessage(
   const step = toStepName("message", text(name, "send: name"));
   const json = encode(value, `The message "${name}"`, client.settings.maxSize);
   const message = writeMessage(randomBytes(8).toString("hex"), json);
+  const waitStep = toStepName("wait", name);
   const readStored = async () => {
-    const { job } = await readJob(client.retrying, id);
-    return { state: toState(job.status), message: job.steps.find(([each]) => each === step)?.[1] };
+    const { now, job } = await readJob(client.retrying, id);
+    const steps = new Map(job.steps);
+    // A wait has timed out at its deadline, even if no worker has run the job since.
+    const isLate = hasEnded(toState(job.status)) || now > Number(steps.get(waitStep));
+    return { isLate, message: steps.get(step) };
   };
 
   const before = await readStored();
-  if (hasEnded(before.state) || before.message !== undefined) return false;
-  await client.update({ id, step: [step, message], wakeIfStep: toStepName("wait", name) });
+  if (before.isLate || before.message !== undefined) return false;
+  await client.update({ id, step: [step, message], wakeIfStep: waitStep });
   client.hint("ready");
   return (await readStored()).message === message;
 }

@@ -93,10 +93,10 @@ export interface TaskContext<App = unknown, Tasks = UntypedTasks> extends Common
   /** Ends this attempt without spending it, to run again after `time`. Rejects, to unwind the handler. */
   readonly snooze: (time: Duration) => Promise<never>;
   /**
-   * Waits for `time` from when the job first came here. Meanwhile the job is not running: this rejects to unwind
+   * Waits until a date, or for a duration from when the job first came here. Meanwhile the job is not running: this rejects to unwind
    * the handler, which later runs again from its start. No attempt is spent.
    */
-  readonly sleep: (name: string, time: Duration) => Promise<void>;
+  readonly sleep: (name: string, time: Duration | Date) => Promise<void>;
   /**
    * Waits, as `sleep` does, for `job.send(name, value)`, and gives the value. Rejects with `AWAIT_TIMEOUT` if none
    * comes within `timeout`. Default: no limit.

@@ -35,7 +35,8 @@ export function checkHolds(harness) {
 
 function checkSend(harness, { id, options, isRefused }) {
   const [{ wait }, was] = [harness.jobs.get(id), harness.before.get(id)];
-  const isTooLate = hasEnded(was) || wait.message !== undefined || wait.hasTimedOut === true;
+  const hasTimedOut = wait.hasTimedOut || harness.clock.now > wait.reachedAt + TIMES.message;
+  const isTooLate = hasEnded(was) || wait.message !== undefined || hasTimedOut;
   if (isRefused !== isTooLate)
     harness.fail(`A message to job ${id} was ${isRefused ? "refused" : "accepted"}`);
   if (isRefused) return harness.markReached("a message was refused");

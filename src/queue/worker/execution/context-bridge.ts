@@ -15,6 +15,7 @@ import {
   NO_NOTES,
   type Notes,
   type Outcome,
+  type SleepTime,
   type StoredContextJob,
   type StoredFields,
   type TaskBridge,
@@ -171,8 +172,8 @@ export class ContextBridge implements StoredContextJob, TaskBridge {
     throw reason;
   }
 
-  async sleep(name: string, ms: number): Promise<void> {
-    return this.#ensureWaits().sleep(name, ms);
+  async sleep(name: string, time: SleepTime): Promise<void> {
+    return this.#ensureWaits().sleep(name, time);
   }
 
   async waitFor(name: string, timeout: number): Promise<{ json: Encoded }> {

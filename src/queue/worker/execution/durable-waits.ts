@@ -1,4 +1,5 @@
 import { type Encoded, formatDuration, JobwardenError } from "../../../base/index.js";
+import type { SleepTime } from "../../../job/index.js";
 import { readJob } from "../../client/job-reader.js";
 import type { StoreClient } from "../../client/store-client.js";
 import { toStoredDuration } from "../../format/numbers.js";
@@ -40,10 +41,11 @@ export class DurableWaits {
     this.#job = job;
   }
 
-  sleep(name: string, ms: number): Promise<void> {
+  sleep(name: string, time: SleepTime): Promise<void> {
     const step = toStepName("sleep", name);
     return this.#runAlone("sleep", async () => {
       const snapshot = await this.#read(({ now, steps }) => Number(steps.get(step)) <= now);
+      const ms = "end" in time ? Math.max(0, time.end - snapshot.now) : time.length;
       const left = await this.#findTimeLeft(snapshot, step, ms);
       if (left > 0) throw this.#suspend(left, `sleep "${name}"`);
     });
