@@ -1,6 +1,6 @@
 // The durable queue: jobwarden/queue. Start at queue.ts, which ties the folders together. A job goes
 // from enqueue/ through client/ into the store, and from there to worker/. jobs/ reads and awaits it.
-export type { ChildJob, ParentJob } from "../job/index.js";
+export type { BatchedJob, ChildJob, ParentJob } from "../job/index.js";
 // `Store`, and the data that crosses it, for those who write one.
 export type {
   Claim,
@@ -38,6 +38,7 @@ export type { AnyQueue, Queue } from "./api.js";
 export type { QueueEvent } from "./client/events.js";
 export type { Batch, EnqueueBatchOptions, NewBatch } from "./enqueue/batch.js";
 export type { Plan, PlannedJob } from "./enqueue/workflow.js";
+export type { Awaiting } from "./format/waits.js";
 export type { StoredJob } from "./jobs/job-handle.js";
 export type { JobInfo } from "./jobs/job-info.js";
 export type { RetryOptions } from "./jobs/mutations.js";
@@ -65,6 +66,7 @@ export type {
   DequeuedJob,
   DequeueOptions,
   Drained,
+  RecentAttempts,
   Worker,
   WorkerStats,
 } from "./worker/api.js";

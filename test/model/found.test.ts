@@ -133,3 +133,28 @@ test("a crash that fails a nested supervisor's start and spreads over a link is 
   await app.stop();
   expect(errors).toEqual([crash]);
 });
+
+test("a restart waits for a child whose supervisor was aborted late in a long stop", async () => {
+  const advance = fakeTime();
+  const events = [];
+  const cleansUpIn = (ms) => (self) =>
+    idle(self).finally(() => sleep(ms).then(() => events.push(`cleaned up in ${ms}`)));
+  function start() {
+    events.push("started");
+    return supervise(
+      [
+        { id: "stopped last", run: cleansUpIn(20), shutdown: 30 },
+        { id: "stopped first", run: cleansUpIn(40), shutdown: 41 },
+      ],
+      { onError() {} },
+    );
+  }
+  const { app } = await supervised([{ id: "nested", start }]);
+  void app.child("nested").stop({ grace: 45 });
+  void app.restartChild("nested");
+  await advance(59);
+  await settle();
+  expect(events).toEqual(["started", "cleaned up in 40"]);
+  await advance(1);
+  await expect.poll(() => events.slice(2)).toEqual(["cleaned up in 20", "started"]);
+});

@@ -77,8 +77,10 @@ export class ChildShutdown {
     const { process } = this;
     if (process instanceof Actor) await this.#stopActor(process, began);
     else {
+      const hasLimit = Number.isFinite(this.timeout);
       await process.shutDown(this.timeout);
-      await this.#waitForCleanup(began);
+      // A supervisor that had no limit gets one when it is aborted, and that counts from the abort.
+      await this.#waitForCleanup(hasLimit ? began : now());
     }
     this.#isDone = true;
   }
