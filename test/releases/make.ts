@@ -7,7 +7,7 @@ import { createQueue } from "jobwarden/queue";
 import { startPostgres } from "../support/servers/postgres.js";
 import { startRedis } from "../support/servers/redis.js";
 import { media } from "./media.js";
-import { fill, SAMPLE_TIME, tasks } from "./sample.js";
+import { fill, fillVersion2, SAMPLE_TIME, tasks } from "./sample.js";
 
 const [version = ""] = process.argv.slice(2);
 if (!/^v\d+$/.test(version)) throw new Error("Name the version, such as v2");
@@ -22,6 +22,7 @@ try {
     const clock = { now: SAMPLE_TIME };
     const store = await open(places[file], { now: () => clock.now });
     const queue = await createQueue({ store, tasks });
+    await fillVersion2(queue);
     await fill(queue, store, clock);
     await queue.close();
     writeFileSync(

@@ -1,4 +1,6 @@
 // What the stored samples of each schema version contain. A sample is made once and never again.
+import { RetryAfterError } from "jobwarden";
+
 export const SAMPLE_TIME = Date.UTC(2027, 0, 1, 12);
 export const SAMPLE_NAME = "jobwarden_sample";
 export const RICH = {
@@ -22,6 +24,16 @@ export const tasks = {
     note({ "a.b": first });
     if (attempt === 1) throw plainError("once");
     return first;
+  },
+  async pausing(_, { sleep, waitFor }) {
+    await sleep("rest", "2h");
+    return waitFor("answer", { timeout: "7d" });
+  },
+  approved: (_, { waitFor }) => waitFor("answer"),
+  limited(_, { notes, note }) {
+    if (notes.hasWaited) return "done";
+    note({ hasWaited: true });
+    throw new RetryAfterError("2h", { hold: "key" });
   },
 };
 
@@ -83,4 +95,15 @@ export async function fill(queue, store, clock) {
     notes: { is: "scheduled" },
   });
   await queue.broadcast("jobs", [2]);
+}
+
+/** Adds what only version 2 and later can store, in the queue "later". Each job has the note `later`. */
+export async function fillVersion2(queue) {
+  const add = (task, options) =>
+    queue.enqueue(task, null, { queue: "later", notes: { later: true }, ...options });
+  await (await add("pausing")).send("answer", RICH);
+  await add("approved");
+  await add("limited", { key: "busy" });
+  await (await add("echo", { unique: { key: "hook", for: "24h" } })).remove();
+  await queue.drain({ queues: ["later"] });
 }

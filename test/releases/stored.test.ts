@@ -14,11 +14,31 @@ async function jobsOf(queue) {
   return Object.fromEntries(jobs.map((job) => [job.notes.is, job]));
 }
 
-test("there are samples of version 1", () => {
-  expect(versions).toContain("v1");
+/** Checks what `fillVersion2` stored, and runs those jobs to their ends. */
+async function checkVersion2(queue) {
+  const read = async () => (await queue.jobs({ notes: ["later"] })).jobs.reverse();
+  const stored = await read();
+  expect(stored).toMatchObject([
+    { awaiting: { type: "sleep", name: "rest", until: at(7_200_000) }, messages: { answer: RICH } },
+    { awaiting: { type: "message", name: "answer", until: undefined } },
+    { postponements: 1, delayed: at(7_200_000) },
+  ]);
+  expect(await queue.locks()).toMatchObject([
+    { name: "jobwarden:hold:key:busy", expires: at(7_200_000) },
+  ]);
+  expect((await queue.enqueue("echo", 0, { unique: "hook" })).isNew).toBe(false);
+  expect(await (await queue.job(stored[1].id)).send("answer", "yes")).toBe(true);
+  queue.pass(3_600_000);
+  await queue.drain({ queues: ["later"] });
+  expect((await read()).map(({ result }) => result)).toEqual([RICH, "yes", "done"]);
+}
+
+test("there are samples of each version", () => {
+  expect(versions).toEqual(["v1", "v2"]);
 });
 
 describe.each(versions)("what schema %s stored", (version) => {
+  const isVersion1 = version === "v1";
   for (const [file, { variable, open, restore }] of Object.entries(media)) {
     test.skipIf(variable && !process.env[variable])(
       `opens whole from ${file}, and its jobs run to their ends`,
@@ -74,13 +94,13 @@ describe.each(versions)("what schema %s stored", (version) => {
           blocked: { waitsFor: "parents" },
         });
         expect(await queue.stats()).toMatchObject({
-          enqueued: 15,
-          waiting: 9,
+          enqueued: isVersion1 ? 15 : 19,
+          waiting: isVersion1 ? 9 : 12,
           running: 1,
           finished: 1,
           failed: 3,
           cancelled: 1,
-          locks: 1,
+          locks: isVersion1 ? 1 : 2,
           workers: { active: 1, idle: 0 },
           queues: { other: { paused: true } },
         });
@@ -88,6 +108,9 @@ describe.each(versions)("what schema %s stored", (version) => {
         expect(await queue.schedules()).toMatchObject([
           { name: "daily", timeZone: "Europe/Berlin", nextRun: at(3_600_000) },
         ]);
+        const idsOf = async (filter) => (await queue.jobs(filter)).jobs.map(({ id }) => id);
+        expect(await idsOf({ keys: ["k"] })).toEqual([stored.parked.id, stored.running.id]);
+        expect(await idsOf({ unique: ["u"] })).toEqual([stored.ready.id]);
         expect(await queue.lock("nightly", 0)).toBeUndefined();
         expect((await queue.enqueue("echo", 0, { unique: "u" })).id).toBe(stored.ready.id);
 
@@ -115,6 +138,7 @@ describe.each(versions)("what schema %s stored", (version) => {
           scheduled: 11,
         });
         expect(await (await queue.batch(stored.batched.batch)).await()).toEqual([10]);
+        if (!isVersion1) await checkVersion2(queue);
       },
     );
   }
