@@ -16,12 +16,20 @@ export interface RetryAfterOptions {
 
 const retryAfterChecks = { hold: oneOf(["key", "all"]), cause: anything };
 
+/** How to write the text of a Retry-After header, if that is what `time` looks like. */
+function suggestForHeader(time: unknown): string | undefined {
+  if (typeof time !== "string") return undefined;
+  if (/^\s*\d+\s*$/.test(time)) return `"${time.trim()}s"`;
+  return time.trimEnd().endsWith(" GMT") ? "new Date(header)" : undefined;
+}
+
 function toDelay(time: unknown): number {
   const name = "RetryAfterError: time";
-  if (typeof time === "string" && /^\s*\d+\s*$/.test(time))
+  const suggestion = suggestForHeader(time);
+  if (suggestion)
     throw invalid(
       name,
-      `a duration with a unit, such as "${time.trim()}s" for a Retry-After header`,
+      `a duration or a Date, such as ${suggestion} for a Retry-After header`,
       time,
     );
   const ms = isDate(time) ? Math.max(0, timestamp(time, name) - Date.now()) : duration(time, name);

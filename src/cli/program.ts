@@ -77,6 +77,12 @@ function createProgram(invocation: Invocation): Command {
   return program.commandsGroup("Help:").helpCommand(true);
 }
 
+function describeUsageError({ code, message }: CommanderError): string {
+  const problem = message.replace(/^error: /, "");
+  const hasNoSuggestion = code === "commander.unknownOption" && !problem.includes("Did you mean");
+  return hasNoSuggestion ? `${problem}. --help lists the flags` : problem;
+}
+
 /** Runs one command line, and resolves to its exit code. Never rejects. */
 export async function runProgram(args: string[], streams: Streams): Promise<number> {
   const invocation = new Invocation(streams);
@@ -85,8 +91,7 @@ export async function runProgram(args: string[], streams: Streams): Promise<numb
   } catch (error) {
     if (!(error instanceof CommanderError)) invocation.fail(error);
     else if (error.code === "commander.help") invocation.setExitCode(error.exitCode && EXIT.usage);
-    else if (error.exitCode !== 0)
-      invocation.fail(usageError(error.message.replace(/^error: /, "")));
+    else if (error.exitCode !== 0) invocation.fail(usageError(describeUsageError(error)));
   }
   return invocation.end();
 }

@@ -196,7 +196,7 @@ export class Scheduler implements JobOwner, SupervisorOwner {
       ? 0
       : Math.min(this.startable, this.backlog.countUnblocked(jobs, allowance));
     if (Math.min(excess, jobs.length) <= startable) return;
-    const state = `${this.waiting} jobs are waiting and maxWaiting is ${this.maxWaiting}`;
+    const state = `it has ${this.waiting} waiting, and maxWaiting is ${this.maxWaiting}. Await room() first`;
     const { label } = this.reporter.pool;
     throw new JobwardenError("FULL", `${label} cannot take ${jobs.length} more: ${state}`);
   }

@@ -28,3 +28,9 @@ test("worker --fork runs each job in a process of its own", async () => {
   ]);
   expect((await start("worker --tasks tasks.mjs --fork --isolate thread").ended).code).toBe(2);
 });
+
+test("a wrong flag says where to find the right one", async () => {
+  const { run } = project();
+  expect((await run("enqueue add -A 3")).stderr).toContain("unknown option '-A'. --help lists");
+  expect((await run("retry 3 -q other")).stderr).toContain("To move jobs, use --to-queue");
+});

@@ -152,8 +152,11 @@ describe("RetryAfterError", () => {
     expect(() => new RetryAfterError(time, options)).toThrow(coded("INVALID"));
   });
 
-  test("says how to write the seconds of a Retry-After header", () => {
+  test("says how to pass a Retry-After header", () => {
     expect(() => new RetryAfterError("120")).toThrow('such as "120s" for a Retry-After header');
+    expect(() => new RetryAfterError(new Date(0).toUTCString())).toThrow(
+      "such as new Date(header)",
+    );
   });
 });
 

@@ -111,7 +111,10 @@ async function runAction(
   const [given, { all, dryRun, ...actionFlags }] = splitFilter(flags);
   const byId = ids.length > 0;
   const byFilter = all || Object.values(given).some((value) => value !== undefined);
-  if (byId && byFilter) throw usageError("Give ids or filters, not both");
+  if (byId && byFilter) {
+    const hint = action.name === "retry" && given.queues ? ". To move jobs, use --to-queue" : "";
+    throw usageError(`Give ids or filters, not both${hint}`);
+  }
   if (!byId && !byFilter)
     throw usageError(`Say which jobs to ${action.name}: ids, filters, or --all`);
   const requested = given.states ?? (byId ? undefined : action.defaultStates) ?? action.states;
