@@ -39,8 +39,11 @@ async function runApplication(source) {
       const module = await import(specifier);
       return module.DatabaseSync ?? module.default;
     };
+    // The garbage collector would close a connection that nothing refers to.
+    const connections = [];
     const openShop = (Database) => {
       const db = new Database(path);
+      connections.push(db);
       db.exec("PRAGMA journal_mode = WAL; CREATE TABLE IF NOT EXISTS orders (n)");
       return db;
     };
