@@ -23,7 +23,7 @@ for (const name of positionals.length > 0 ? positionals : known) {
     for (const table of tables.filter(({ title }) => new RegExp(values.only).test(title))) {
       printTable(
         table,
-        measure(url, table, Number(values.rounds ?? table.rounds ?? rounds), setting),
+        await measure(url, table, Number(values.rounds ?? table.rounds ?? rounds), setting),
       );
     }
   } finally {

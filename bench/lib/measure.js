@@ -1,4 +1,6 @@
-import { execFileSync } from "node:child_process";
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { text } from "node:stream/consumers";
 import { fileURLToPath } from "node:url";
 
 const caseRunner = fileURLToPath(new URL("run-case.js", import.meta.url));
@@ -8,11 +10,19 @@ export function median(values) {
   return sorted[sorted.length >> 1];
 }
 
+/** This process must not block meanwhile: it reads a server's log, and the server stops if nobody does. */
+async function runNode(args) {
+  const child = spawn(process.execPath, args, { stdio: ["ignore", "pipe", "inherit"] });
+  const [output, [code]] = await Promise.all([text(child.stdout), once(child, "close")]);
+  if (code !== 0) throw new Error(`node ${args.join(" ")} ended with ${code}`);
+  return output;
+}
+
 /**
  * Runs each contender in a fresh process, taking turns so that drift hits all alike. A contender returns one
  * figure, or an object with a figure for each column. This returns each one's objects, a round at a time.
  */
-export function measure(suiteUrl, table, rounds, setting) {
+export async function measure(suiteUrl, table, rounds, setting) {
   const names = Object.keys(table.contenders);
   const samples = new Map(names.map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
@@ -25,10 +35,7 @@ export function measure(suiteUrl, table, rounds, setting) {
         name,
         JSON.stringify(setting),
       ];
-      const output = execFileSync(process.execPath, args, {
-        encoding: "utf8",
-        stdio: ["ignore", "pipe", "inherit"],
-      });
+      const output = await runNode(args);
       const figures = JSON.parse(output.trim().split("\n").at(-1));
       samples.get(name).push(typeof figures === "number" ? { "": figures } : figures);
     }
