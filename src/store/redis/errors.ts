@@ -26,6 +26,11 @@ const PROBLEMS: Array<[reply: RegExp, problem: string]> = [
   ],
 ];
 
+/** The error for a value that the server or Node cannot take. */
+export function tooLargeError(label: string, reason: string): JobwardenError {
+  return new JobwardenError("TOO_LARGE", `A value is too large for ${label}: ${reason}`);
+}
+
 /**
  * Converts an error from a call. An ioredis error is not kept as the cause, because it contains the
  * command's arguments.
@@ -45,9 +50,7 @@ export function toStoreError(label: string, error: unknown): JobwardenError {
   } catch (newer) {
     return newer as JobwardenError;
   }
-  if (TOO_LARGE.test(message)) {
-    return new JobwardenError("TOO_LARGE", `A value is too large for ${label}: ${message}`);
-  }
+  if (TOO_LARGE.test(message)) return tooLargeError(label, message);
   if (PROGRAMMING_ERRORS.includes(name)) {
     const options = "command" in (error as Error) ? undefined : { cause: error };
     return new JobwardenError("STORE", `The store in ${label} met a ${name}: ${message}`, options);

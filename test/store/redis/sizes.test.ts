@@ -1,8 +1,9 @@
-import { describe, expect, test } from "vitest";
+import { createQueue } from "jobwarden/queue";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { MAX_ANSWER_BYTES } from "../../../src/store/index.js";
 import { request, task, toIds } from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
-import { isSkipped, ownServer, probeAt } from "./support.js";
+import { isSkipped, openStore, ownServer, probeAt } from "./support.js";
 
 const LARGE = JSON.stringify("x".repeat(1_100_000));
 
@@ -65,10 +66,61 @@ describe.skipIf(isSkipped)("a Redis store with large values", () => {
     const { jobs } = await probe.store.exchange([], request({ tasks }));
     expect(jobs.map((job) => job.task)).toEqual(names.slice(0, 6));
   });
+});
 
-  test("refuses a value that is above the server's limit as TOO_LARGE", async () => {
-    const probe = await probeAt((await ownServer({ "proto-max-bulk-len": "1mb" })).url);
-    await expect(probe.add({ input: LARGE })).rejects.toMatchObject({ code: "TOO_LARGE" });
+describe.skipIf(isSkipped)("a Redis server with a low proto-max-bulk-len", () => {
+  const limitedServer = () => ownServer({ "proto-max-bulk-len": "2mb" });
+  const MIB = 2 ** 20;
+
+  // The server closes the connection at the start of the value. Its reply may still be read after
+  // a value that fits in the socket's buffers, but a larger one fails while it is being written.
+  test.each([
+    ["just above the limit", () => "x".repeat(2 * MIB)],
+    ["far above the limit", () => "x".repeat(15 * MIB)],
+    ["above the limit in bytes, but not in characters", () => "€".repeat(1.5 * MIB)],
+  ])("refuses a value that is %s as TOO_LARGE", async (_, makeValue) => {
+    const probe = await probeAt((await limitedServer()).url);
+    const input = JSON.stringify(makeValue());
+    await expect(probe.add({ input })).rejects.toMatchObject({ code: "TOO_LARGE" });
     await expect.poll(() => probe.store.stats()).toMatchObject({ enqueued: 0 });
+  });
+
+  test("finds the limit as a user who may not send CONFIG", async () => {
+    const server = await limitedServer();
+    server.cli("ACL", "SETUSER", "default", "-@dangerous", "+info");
+    const probe = await probeAt(server.url);
+    const input = JSON.stringify("x".repeat(15 * MIB));
+    await expect(probe.add({ input })).rejects.toMatchObject({ code: "TOO_LARGE" });
+  });
+
+  test("takes the value once the limit has been raised", async () => {
+    const server = await limitedServer();
+    const probe = await probeAt(server.url);
+    const input = JSON.stringify("x".repeat(15 * MIB));
+    await expect(probe.add({ input })).rejects.toMatchObject({ code: "TOO_LARGE" });
+    server.cli("CONFIG", "SET", "proto-max-bulk-len", "16mb");
+    await probe.add({ input });
+    expect(await probe.store.stats()).toMatchObject({ enqueued: 1 });
+  });
+
+  test("a lost connection is still UNAVAILABLE for a large value below the limit", async () => {
+    const server = await limitedServer();
+    const probe = await probeAt(server.url);
+    server.cli("CLIENT", "KILL", "TYPE", "normal");
+    await expect(probe.add({ input: LARGE })).rejects.toMatchObject({ code: "UNAVAILABLE" });
+  });
+
+  test("a result above the limit fails its job, and the other jobs finish", async () => {
+    const store = await openStore({ url: (await limitedServer()).url });
+    const queue = await createQueue({ store, tasks: { make: (size) => "x".repeat(size) } });
+    onTestFinished(() => queue.close());
+    const jobs = await Promise.all([1, 15 * MIB, 2].map((size) => queue.enqueue("make", size)));
+    await queue.work();
+    const outcomes = await Promise.allSettled(jobs.map((job) => job.await()));
+    expect(outcomes).toMatchObject([
+      { value: "x" },
+      { reason: { code: "TOO_LARGE" } },
+      { value: "xx" },
+    ]);
   });
 });

@@ -1,8 +1,10 @@
-import { errorMessage, ignore, JobwardenError } from "../../../base/index.js";
+import { errorMessage, hasCode, ignore, JobwardenError } from "../../../base/index.js";
 import { notMigratedError } from "../../open-errors.js";
 import { toJson } from "../encoding.js";
+import { tooLargeError } from "../errors.js";
 import type { Settings } from "../options.js";
 import { type Access, getScript, type Operation } from "../scripts.js";
+import { exceedsArgumentLimit } from "./argument-limit.js";
 import type { Client, ClientFactory } from "./client-factory.js";
 import { ReconnectingClient } from "./reconnecting-client.js";
 
@@ -25,6 +27,8 @@ type Arguments = [operation: Operation, time: number | "", json: string, raw: st
 export class ScriptRunner {
   readonly #settings: Settings;
   readonly #label: string;
+  /** A key of the store that never exists. */
+  readonly #missingKey: string;
   readonly #connection: ReconnectingClient;
   /** The digests of the scripts whose source has been sent on each connection. */
   readonly #sent = new WeakMap<Client, Set<string>>();
@@ -34,6 +38,7 @@ export class ScriptRunner {
   constructor(settings: Settings, clientFactory: ClientFactory) {
     this.#settings = settings;
     this.#label = clientFactory.label;
+    this.#missingKey = `{${settings.prefix}}:never-exists`;
     this.#connection = new ReconnectingClient(clientFactory, settings.timeout, (client) =>
       this.#open(client),
     );
@@ -56,7 +61,13 @@ export class ScriptRunner {
     const json = typeof args === "string" ? args : toJson(args);
     for (;;) {
       const sent: Arguments = [operation, this.#time(), json, raw];
-      const reply = await this.#connection.use((client) => this.#evaluate(client, sent, access));
+      let reply: Reply;
+      try {
+        reply = await this.#connection.use((client) => this.#evaluate(client, sent, access));
+      } catch (error) {
+        if (hasCode(error, "UNAVAILABLE")) await this.#refuseIfTooLarge([json, raw]);
+        throw error;
+      }
       if (reply !== NEEDS_MIGRATION) return [JSON.parse(reply[0]), reply[1] as Texts];
       // The server has gone back to data from before the migration.
       await this.#migrate();
@@ -77,6 +88,14 @@ export class ScriptRunner {
     this.#connection.close();
   }
 
+  /** Throws `TOO_LARGE` if one of these arguments is why a call lost its connection. */
+  async #refuseIfTooLarge(texts: string[]): Promise<void> {
+    const bytes = Math.max(...texts.map((text) => Buffer.byteLength(text)));
+    if (await exceedsArgumentLimit(this.#connection, this.#missingKey, bytes)) {
+      throw tooLargeError(this.#label, `${bytes} bytes are more than its proto-max-bulk-len`);
+    }
+  }
+
   /** Each step is a call of its own, so `timeout` limits a step and not the whole. */
   async #migrate(): Promise<void> {
     if (!this.#settings.migrate) throw notMigratedError(this.#label, false);
@@ -94,7 +113,7 @@ export class ScriptRunner {
     // While a cluster moves the store's slot, some keys are on each node, and a script would see only a
     // part of the store. Both nodes refuse a script with several keys of which one is missing, so the
     // second key is one that never exists.
-    const rest = [2, `{${prefix}}:meta`, `{${prefix}}:never-exists`, ...args] as const;
+    const rest = [2, `{${prefix}}:meta`, this.#missingKey, ...args] as const;
     // The first call sends the script's source. Trying the digest first, and resending after
     // NOSCRIPT, would let later calls overtake this one.
     const sent = this.#sent.get(client);
