@@ -26,6 +26,11 @@ const PROBLEMS: Array<[reply: RegExp, problem: string]> = [
   ],
 ];
 
+/** Whether this is a reply after which the server closes the connection. */
+export function isProtocolError(error: unknown): boolean {
+  return errorMessage(error).startsWith("ERR Protocol error");
+}
+
 /** The error for a value that the server or Node cannot take. */
 export function tooLargeError(label: string, reason: string): JobwardenError {
   return new JobwardenError("TOO_LARGE", `A value is too large for ${label}: ${reason}`);

@@ -7,7 +7,7 @@ import {
   startTimer,
   type Undo,
 } from "../../../base/index.js";
-import { toStoreError } from "../errors.js";
+import { isProtocolError, toStoreError } from "../errors.js";
 import type { Client, ClientFactory } from "./client-factory.js";
 
 /** One connection, and the calls that wait on it. */
@@ -66,6 +66,8 @@ export class ReconnectingClient {
           connection.waiting.delete(reject);
           reject(failure);
           if (failure.code === "UNAVAILABLE") this.#drop(connection, failure);
+          // The other calls are not at fault, so they fail with an error that is worth a retry.
+          else if (isProtocolError(error)) this.#drop(connection, connectionLostError());
         },
       );
     });
@@ -113,10 +115,10 @@ export class ReconnectingClient {
     // The event carries the reason, whereas `connect` only reports that the connection closed. It
     // is also the only sign of a database number that the server does not have.
     client.on("error", onFailure);
-    client.on("end", () => onFailure(new Error("the connection was closed")));
+    client.on("end", () => onFailure(connectionLostError()));
     await client.connect();
     const isAccepted = await this.#clientFactory.accept(client);
-    if (this.#current !== connection) throw new Error("the connection was closed");
+    if (this.#current !== connection) throw connectionLostError();
     if (!isAccepted) {
       connection.client = this.#clientFactory.create();
       client.disconnect();
@@ -136,6 +138,10 @@ export class ReconnectingClient {
     connection.client.disconnect();
     if (!this.#isClosed) this.#onLoss();
   }
+}
+
+function connectionLostError(): Error {
+  return new Error("the connection was closed");
 }
 
 function closedError(): JobwardenError {
