@@ -15,6 +15,7 @@ export async function faultyProxy(targetPort) {
   const connections = new Set();
   let isSilent = false;
   let replyToLose;
+  let requestEnd;
 
   function disconnect(connection) {
     connections.delete(connection);
@@ -24,12 +25,14 @@ export async function faultyProxy(targetPort) {
 
   const server = createServer({ noDelay: true }, (client) => {
     const upstream = connect({ port: targetPort, host: "127.0.0.1", noDelay: true });
-    const connection = { client, upstream, isSilent, matchedRule: undefined };
+    const connection = { client, upstream, isSilent, isCut: false, matchedRule: undefined };
     connections.add(connection);
     client.on("data", (bytes) => {
-      if (connection.isSilent) return;
+      if (connection.isSilent || connection.isCut) return;
       if (replyToLose?.matches(bytes.toString("latin1"))) connection.matchedRule = replyToLose;
-      upstream.write(bytes);
+      const end = requestEnd?.exec(bytes.toString("latin1"));
+      if (end) connection.isCut = true;
+      upstream.write(end ? bytes.subarray(0, end.index + end[0].length) : bytes);
     });
     upstream.on("data", (bytes) => {
       if (connection.isSilent) return;
@@ -44,7 +47,7 @@ export async function faultyProxy(targetPort) {
     });
     for (const socket of [client, upstream]) socket.on("error", () => {});
     client.on("close", () => connection.isSilent || disconnect(connection));
-    upstream.on("close", () => connection.isSilent || client.end());
+    upstream.on("close", () => connection.isSilent || connection.isCut || client.end());
   }).listen(0, "127.0.0.1");
   await once(server, "listening");
 
@@ -74,6 +77,13 @@ export async function faultyProxy(targetPort) {
       return new Promise((resolve) => {
         replyToLose = { matches, matchesReply, resolve };
       });
+    },
+    /**
+     * Forwards nothing that a client sends after a match of `pattern`. That client still gets the
+     * server's replies, but is not told when the server closes the connection.
+     */
+    cutRequestsAfter(pattern) {
+      requestEnd = pattern;
     },
     close() {
       for (const connection of connections) disconnect(connection);

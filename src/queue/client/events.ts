@@ -35,7 +35,8 @@ export type QueueEvent =
   | (JobEventOf<"finished" | "retrying"> & WorkerFields & { duration: number })
   | (JobEventOf<"failed"> & WorkerFields & { duration: number; input: unknown } & StoreFields)
   | (RunnerEvent & {
-      worker: string /** Set if the isolate has `maxJobs: 1`: the job that the runner serves. */;
+      worker: string;
+      /** Set if the isolate has `maxJobs: 1`: the job that the runner serves. */
       job?: JobLabel;
     });
 

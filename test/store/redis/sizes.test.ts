@@ -1,11 +1,9 @@
-import { once } from "node:events";
-import { connect, createServer } from "node:net";
 import { createQueue } from "jobwarden/queue";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { MAX_ANSWER_BYTES } from "../../../src/store/index.js";
 import { request, task, toIds } from "../../../src/testing/conformance/probe.js";
 import { range } from "../../support/index.js";
-import { isSkipped, openStore, ownServer, probeAt } from "./support.js";
+import { isSkipped, openStore, ownServer, probeAt, proxyTo } from "./support.js";
 
 const LARGE = JSON.stringify("x".repeat(1_100_000));
 
@@ -14,26 +12,6 @@ async function strictProbe() {
   const server = await ownServer();
   server.cli("CONFIG", "SET", "client-output-buffer-limit", `normal ${1.5 * MAX_ANSWER_BYTES} 0 0`);
   return probeAt(server.url);
-}
-
-/**
- * The URL of a proxy that passes on a server's refusal of a value of 10 MB or more, but not the end
- * of the connection that follows it.
- */
-async function proxyThatStaysOpen(server) {
-  const proxy = createServer((client) => {
-    const upstream = connect(server.port, "127.0.0.1");
-    upstream.on("error", () => {}).pipe(client, { end: false });
-    client.on("error", () => {}).on("close", () => upstream.destroy());
-    client.on("data", function forward(data) {
-      const length = /\$\d{8}\r\n/.exec(data.toString("latin1"));
-      upstream.write(length ? data.subarray(0, length.index + length[0].length) : data);
-      if (length) client.off("data", forward).resume();
-    });
-  });
-  await once(proxy.listen(0, "127.0.0.1"), "listening");
-  onTestFinished(() => void proxy.close());
-  return `redis://127.0.0.1:${proxy.address().port}`;
 }
 
 describe.skipIf(isSkipped)("a Redis store with large values", () => {
@@ -108,7 +86,10 @@ describe.skipIf(isSkipped)("a Redis server with a low proto-max-bulk-len", () =>
   });
 
   test("sends the call after a refusal on a new connection", async () => {
-    const probe = await probeAt(await proxyThatStaysOpen(await limitedServer()));
+    const { proxy, url } = await proxyTo(await limitedServer());
+    // The server gets only the length of a value of 10 MB or more, so its refusal is always read.
+    proxy.cutRequestsAfter(/\$\d{8}\r\n/);
+    const probe = await probeAt(url);
     const input = JSON.stringify("x".repeat(15 * MIB));
     await expect(probe.add({ input })).rejects.toThrow("invalid bulk length");
     expect(await probe.store.stats()).toMatchObject({ enqueued: 0 });
