@@ -12,7 +12,7 @@ function runChecks(): void {
   watchExitIfNeeded();
 }
 
-/** There will be no next turn, and nobody will read a mailbox again. */
+/** When the process exits, reports every failure that is still waiting to be seen. */
 function reportBeforeExit(): void {
   while (checks.length > 0) runChecks();
   for (const failure of held) failure.reportNow();

@@ -17,8 +17,8 @@ export interface ProxiedWorker {
 
 /**
  * Stands between a caller and a worker. When a job is submitted nobody knows which worker will take it,
- * so the caller links to the proxy, and a worker attaches to the proxy for each attempt. Everything
- * that one side learns of the other crosses here:
+ * so the caller links to the proxy, and a worker attaches to the proxy for each attempt. Results
+ * and exits cross it in both directions:
  *
  * | From   | To     | What                          | Method                             |
  * | ------ | ------ | ----------------------------- | ---------------------------------- |

@@ -10,8 +10,8 @@ export interface SlotHolder<Holder> {
  * Limits how many attempts run at once, in a pool and in a queue's worker.
  *
  * An attempt that waits for other jobs is blocked. Its slot is not free for the backlog, but it can be
- * lent to a job that the attempt needs: otherwise parents that fill every slot would wait for ever for
- * their children. When the wait is over, the attempt resumes as soon as there is room for it.
+ * lent to a job that the attempt needs: otherwise jobs that fill every slot would wait for ever for the
+ * jobs that they submitted. When the wait is over, the attempt resumes as soon as there is room for it.
  * A subclass chooses the borrowers, and says when there is room.
  */
 export abstract class Slots<Holder extends SlotHolder<Holder>> {
@@ -21,8 +21,8 @@ export abstract class Slots<Holder extends SlotHolder<Holder>> {
   protected readonly blocked = new Set<Holder>();
   /** Blocked attempts whose waits are over, each with the function that continues it. */
   private readonly resuming = new Map<Holder, () => void>();
-  /** For an attempt that had to resume without room, its former borrower, which is now one too many. */
-  private readonly overdrafts = new Map<Holder, Holder>();
+  /** Maps a lender that had to resume without room to its former borrower, which now runs over the limit. */
+  private readonly excessBorrowers = new Map<Holder, Holder>();
   private loans = 0;
 
   constructor(size: number) {
@@ -41,7 +41,9 @@ export abstract class Slots<Holder extends SlotHolder<Holder>> {
 
   /** Whether just `size` attempts hold slots, and none of them is blocked or runs in a lent slot. */
   get isFullWithoutLoans(): boolean {
-    return this.taken === this.size && this.loans + this.blocked.size + this.overdrafts.size === 0;
+    return (
+      this.taken === this.size && this.loans + this.blocked.size + this.excessBorrowers.size === 0
+    );
   }
 
   isBlocked(holder: Holder): boolean {
@@ -63,7 +65,7 @@ export abstract class Slots<Holder extends SlotHolder<Holder>> {
     const { lender } = holder;
     this.taken--;
     if (lender) this.endLoan(lender);
-    if (this.overdrafts.size > 0) this.settleOverdraft(holder, lender);
+    if (this.excessBorrowers.size > 0) this.removeExcessBorrower(holder, lender);
   }
 
   /** Marks an attempt as waiting for other jobs. */
@@ -95,7 +97,7 @@ export abstract class Slots<Holder extends SlotHolder<Holder>> {
     if (this.blocked.size === 0 || !this.blocked.has(holder)) return;
     const { borrower } = holder;
     if (borrower) {
-      if (!this.canResume(holder)) this.overdrafts.set(holder, borrower);
+      if (!this.canResume(holder)) this.excessBorrowers.set(holder, borrower);
       this.endLoan(holder);
     }
     this.blocked.delete(holder);
@@ -109,11 +111,11 @@ export abstract class Slots<Holder extends SlotHolder<Holder>> {
   }
 
   /** A slot that was borrowed and lent on passes to the last borrower, if that is still running. */
-  private settleOverdraft(released: Holder, lender: Holder | undefined): void {
-    const lastBorrower = this.overdrafts.get(released);
+  private removeExcessBorrower(released: Holder, lender: Holder | undefined): void {
+    const lastBorrower = this.excessBorrowers.get(released);
     if (lender && lastBorrower) this.beginLoan(lender, lastBorrower);
-    for (const [holder, borrower] of this.overdrafts) {
-      if (holder === released || borrower === released) this.overdrafts.delete(holder);
+    for (const [holder, borrower] of this.excessBorrowers) {
+      if (holder === released || borrower === released) this.excessBorrowers.delete(holder);
     }
   }
 

@@ -32,7 +32,7 @@ export interface QueuePosition {
   inChildIndex?: ListHandle | undefined;
   delay?: TimerHandle | undefined;
   expiry?: TimerHandle | undefined;
-  /** For deadlock checks: the jobs that needed a key when this one, or a descendant, began to wait for them. */
+  /** For deadlock checks: jobs that this one or a descendant awaits, and that did not have their key yet. */
   awaitedKeyedJobs?: Set<PoolJob> | undefined;
 }
 

@@ -26,7 +26,7 @@ let deferredBegins: Array<() => void> | undefined;
 
 /**
  * Runs `work`, and then calls the handlers of the jobs that it has started, in any pool. That saves each pool
- * a microtask. No user code may be on the stack.
+ * a microtask. The handlers run inside this call, so never make it from a function that a user calls.
  */
 export function beginHandlersAfter(work: () => void): void {
   const begins: Array<() => void> = [];
@@ -83,7 +83,7 @@ export class PoolSupervisor {
     return worker;
   }
 
-  /** Dispatches, and calls the handlers without waiting for a microtask. No user code may be on the stack. */
+  /** Dispatches, and calls the handlers at once. Never call it from a function that a user calls. */
   dispatchAndBegin(): void {
     const wasScheduled = this.isBeginScheduled;
     this.isBeginScheduled = true;

@@ -33,7 +33,7 @@ export const STORE_VERSION = 2;
 export const MAX_ANSWER_BYTES = 8 * 1024 * 1024;
 
 /** How long a store keeps an enqueue's token, in milliseconds. */
-export const TOKEN_LIFE = 3_600_000;
+export const TOKEN_TTL = 3_600_000;
 
 /** An hour in milliseconds, the unit of `history`. */
 export const HOUR = 3_600_000;

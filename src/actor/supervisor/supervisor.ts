@@ -217,11 +217,11 @@ class SupervisorProcess extends ServiceProcess implements Supervisor, ChildOwner
   }
 
   #forget(child: Child): void {
-    const { id, shutdownDone: lastLifeOver } = child;
+    const { id, shutdownDone } = child;
     if (this.#children.get(id) === child) this.#children.delete(id);
-    if (!lastLifeOver) return;
+    if (!shutdownDone) return;
     this.#exiting.set(id, child);
-    void lastLifeOver.then(() => this.#exiting.get(id) === child && this.#exiting.delete(id));
+    void shutdownDone.then(() => this.#exiting.get(id) === child && this.#exiting.delete(id));
   }
 
   async #await(child: Child, work: Promise<void>): Promise<void> {

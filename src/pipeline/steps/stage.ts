@@ -34,9 +34,10 @@ export class Stage {
     const where = `${kind} "${name}"`;
     const run = callback<Handler<unknown>>(handler, `${where}: handler`);
     const { concurrency = 1, buffer, ...read } = readOptions(where, options, stageChecks);
-    const { attempts, backoff, timeout, maxPostponements, key, ...limits } = read;
-    if (limits.keyRate && !key)
-      throw new JobwardenError("INVALID", `${where}: keyRate needs a key`);
+    // These four limit the stage's pool. Any other option applies to each of its jobs.
+    const { rate, keyRate, keyConcurrency, abandonAfter, ...jobOptions } = read;
+    const { key } = jobOptions;
+    if (keyRate && !key) throw new JobwardenError("INVALID", `${where}: keyRate needs a key`);
     const addStageName: Middleware = (_, ctx, next) => next({ ...ctx, stage: name });
     this.kind = kind;
     this.name = name;
@@ -47,13 +48,13 @@ export class Stage {
     this.pool = new EmbeddedPool(
       { name, label: `Stage "${name}"` },
       {
-        ...limits,
+        ...read,
         size: concurrency,
         ...(onError && { onError }),
         ...(middleware.length > 0 && { middleware: [addStageName, ...middleware] }),
       },
       run,
-      { attempts, backoff, timeout, maxPostponements, key },
+      jobOptions,
     );
   }
 

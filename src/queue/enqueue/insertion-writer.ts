@@ -23,7 +23,7 @@ function listNames({ jobs }: Insertion): string[] {
 }
 
 /**
- * Writes insertions in batches. If the store answers `busy` for one, it is postponed and sent again
+ * Writes insertions in batches. If the store answers `busy` for one, it is deferred and sent again
  * for up to `retryFor`. It delays only the later insertions that share a unique name or a key with
  * it.
  */
@@ -31,9 +31,9 @@ export class InsertionWriter {
   readonly #client: StoreClient;
   readonly #inOrder = new WriteBatcher<Insertion, Inserted>((batch) => this.#sendInOrder(batch));
   readonly #direct = new WriteBatcher<Insertion, Inserted>((batch) => this.#send(batch));
-  readonly #postponed = new Set<Promise<void>>();
+  readonly #deferred = new Set<Promise<void>>();
   /**
-   * For each unique name or key: resolves when the last postponed insertion that has it is done.
+   * For each unique name or key: resolves when the last deferred insertion that has it is done.
    */
   readonly #lastWithName = new Map<string, Promise<void>>();
 
@@ -53,7 +53,7 @@ export class InsertionWriter {
   /** Resolves when every write that has been asked for has its answer. */
   async drained(): Promise<void> {
     await this.#inOrder.drained;
-    await Promise.all([...this.#postponed, this.#direct.drained]);
+    await Promise.all([...this.#deferred, this.#direct.drained]);
   }
 
   #send(batch: Insertion[]): Promise<Inserted[]> {
@@ -68,11 +68,11 @@ export class InsertionWriter {
     let next = 0;
     return batch.map((insertion) => {
       const answer = behind.has(insertion) ? undefined : answers[next++];
-      return answer && !isBusy(answer) ? answer : this.#postpone(insertion);
+      return answer && !isBusy(answer) ? answer : this.#defer(insertion);
     });
   }
 
-  /** The insertions that have to wait for a postponed one. */
+  /** The insertions that have to wait for a deferred one. */
   #findBehind(batch: Insertion[]): Set<Insertion> {
     const behind = new Set<Insertion>();
     if (this.#lastWithName.size === 0) return behind;
@@ -86,18 +86,18 @@ export class InsertionWriter {
     return behind;
   }
 
-  #postpone(insertion: Insertion): Promise<Inserted> {
+  #defer(insertion: Insertion): Promise<Inserted> {
     const deadline = now() + this.#client.settings.retryFor;
     const names = listNames(insertion);
     const ahead = Promise.all(names.map((name) => this.#lastWithName.get(name)));
     const answer = ahead.then(() => this.#resend(insertion, deadline));
     const ended: Promise<void> = answer.then(ignore, ignore).then(() => {
-      this.#postponed.delete(ended);
+      this.#deferred.delete(ended);
       for (const name of names) {
         if (this.#lastWithName.get(name) === ended) this.#lastWithName.delete(name);
       }
     });
-    this.#postponed.add(ended);
+    this.#deferred.add(ended);
     for (const name of names) this.#lastWithName.set(name, ended);
     return answer;
   }

@@ -7,7 +7,7 @@ import {
   STORE_VERSION,
   type Store,
   type StoreOptions,
-  TOKEN_LIFE,
+  TOKEN_TTL,
   toState,
   zeroCounts,
 } from "../index.js";
@@ -68,7 +68,7 @@ export function memoryStore(options?: StoreOptions): Store {
     enqueue: operation((insertions, token) => {
       const apply = () => insertions.map((insertion) => insert(db, insertion, () => ++lastId));
       if (token === undefined) return apply();
-      return getOrCreate(db.tokens, token, () => ({ answer: apply(), lapses: db.now + TOKEN_LIFE }))
+      return getOrCreate(db.tokens, token, () => ({ answer: apply(), lapses: db.now + TOKEN_TTL }))
         .answer;
     }),
     exchange: operation((reports, request) => exchange(db, reports, request)),

@@ -9,7 +9,7 @@ import {
   MAX_ANSWER_BYTES,
   MAX_CLAIMED_NOTES,
   STEP,
-  TOKEN_LIFE,
+  TOKEN_TTL,
 } from "../index.js";
 import { MAX_MESSAGE_BYTES } from "./driver.js";
 import { SQL_FILES } from "./embedded.js";
@@ -40,7 +40,7 @@ function buildRoutines(schema: string): { sql: string; digest: string } {
     MAX_ANSWER_BYTES,
     MAX_SIZE,
     STEP,
-    TOKEN_LIFE,
+    TOKEN_TTL,
     VERSION,
   };
   const placeholders = new RegExp(`:(${Object.keys(values).join("|")})\\b`, "g");

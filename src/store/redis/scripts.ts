@@ -9,7 +9,7 @@ import {
   MAX_CLAIMED_NOTES,
   STEP,
   SUSPECT_LOSSES,
-  TOKEN_LIFE,
+  TOKEN_TTL,
 } from "../index.js";
 import { LUA_FILES } from "./embedded.js";
 
@@ -84,7 +84,7 @@ export interface Script {
 const CONSTANTS = {
   SCHEMA_VERSION,
   STEP,
-  TOKEN_LIFE,
+  TOKEN_TTL,
   HOUR,
   KEPT_ERRORS,
   MAX_ANSWER_BYTES,

@@ -28,7 +28,10 @@ export class Dispatcher {
   #isPrefetchSuspended = false;
   /** Set if the buffer may hold a job, behind others, that must start now or be released. */
   #needsFullPass = false;
-  /** Set once a pass has released a job that had to start now. The jobs behind it would overtake it, so they go too. */
+  /**
+   * Set once a pass has released a job that had to start now. The jobs behind it would overtake it, so they
+   * are released too.
+   */
   #releasesRest = false;
   /** The tasks of a claim for the open batches, until its jobs have been dispatched. */
   #filledTasks: ReadonlySet<string> | undefined;

@@ -13,7 +13,7 @@ const MAX_REPORTS = 1000;
 const MAX_SIZE = 16_000_000;
 
 /** A report that the store failed to write is left out of exchanges for this many milliseconds. */
-const POSTPONE_FOR = 1000;
+const DEFER_FOR = 1000;
 
 /** With fewer reports, a second call to the store would cost more than it saves. */
 const MIN_SENT_APART = 100;
@@ -33,11 +33,11 @@ export class ReportQueue {
   #unsent: PendingReport[] = [];
   /** After a batch has failed, this many reports are sent one at a time, to find the one at fault. */
   #sendSingly = 0;
-  #postponed: { reports: PendingReport[]; until: number } | undefined;
+  #deferred: { reports: PendingReport[]; until: number } | undefined;
 
   /** Whether there is a report to send now. */
   get hasDue(): boolean {
-    return this.#unsent.length > 0 || this.#isPostponedDue;
+    return this.#unsent.length > 0 || this.#isDeferredDue;
   }
 
   /** Whether there are many reports, and a claim has no reason to wait until they are recorded. */
@@ -52,9 +52,9 @@ export class ReportQueue {
 
   /** Removes and returns the reports for the next exchange. */
   takeBatch(): PendingReport[] {
-    if (this.#isPostponedDue) {
-      this.#unsent = [...this.#unsent, ...(this.#postponed?.reports ?? [])];
-      this.#postponed = undefined;
+    if (this.#isDeferredDue) {
+      this.#unsent = [...this.#unsent, ...(this.#deferred?.reports ?? [])];
+      this.#deferred = undefined;
     }
     const maxCount = Math.min(this.#sendSingly > 0 ? 1 : MAX_REPORTS, this.#unsent.length);
     let count = 0;
@@ -75,13 +75,13 @@ export class ReportQueue {
     } else if (hasCode(error, "TOO_LARGE") || hasCode(error, "INVALID")) this.#failJob(only, error);
     else {
       // The cause, such as a full disk, may pass. Meanwhile other reports and claims must go on.
-      this.#postponed ??= { reports: [], until: now() + POSTPONE_FOR };
-      this.#postponed.reports.push(only);
+      this.#deferred ??= { reports: [], until: now() + DEFER_FOR };
+      this.#deferred.reports.push(only);
     }
   }
 
-  get #isPostponedDue(): boolean {
-    return this.#postponed !== undefined && now() >= this.#postponed.until;
+  get #isDeferredDue(): boolean {
+    return this.#deferred !== undefined && now() >= this.#deferred.until;
   }
 
   /** The store will never accept this report, so the job fails with the store's error. */

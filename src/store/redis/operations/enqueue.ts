@@ -12,7 +12,7 @@ import { padId, toFinite } from "../encoding.js";
 import { type Entry, splitIntoParts, storedParents } from "./enqueue-entries.js";
 
 /** How long an upload is kept after its latest part. */
-const UPLOAD_LIFE = 600_000;
+const UPLOAD_TTL = 600_000;
 
 /**
  * A flat list of pairs: a first id and the number of consecutive new jobs, or the id of a duplicate
@@ -85,7 +85,7 @@ async function upload(
   { parts }: SplitInsertion,
 ): Promise<void> {
   for (const [index, entries] of parts.entries()) {
-    const args = { stage, part: index + 1, life: UPLOAD_LIFE, parents: storedParents(entries) };
+    const args = { stage, part: index + 1, ttl: UPLOAD_TTL, parents: storedParents(entries) };
     const [isOpen] = await runner.runWithTexts("upload", args, { raw: JSON.stringify(entries) });
     if (!isOpen) return;
   }

@@ -1,5 +1,5 @@
 // Adds jobs, or merges them into their duplicates.
-import { type Inserted, type Insertion, type NewJob, TOKEN_LIFE } from "../../index.js";
+import { type Inserted, type Insertion, type NewJob, TOKEN_TTL } from "../../index.js";
 import {
   checkInsertion,
   findOrAdd,
@@ -176,7 +176,7 @@ export function enqueue(
     "INSERT INTO jobwarden_tokens VALUES (?, ?, ?)",
     token,
     JSON.stringify(answer),
-    tx.now + TOKEN_LIFE,
+    tx.now + TOKEN_TTL,
   );
   return answer;
 }

@@ -40,7 +40,7 @@ BEGIN
     key_per, unique_name, batch, maker, created, run_at, expires, open_parents, status, turn)
   SELECT added[ordinality], task, queue, input, coalesce(priority, 0), policy, meta, lax IS TRUE, key,
     key_concurrency, key_limit, key_per, unique_name, batch, maker, now_ms, due, time_of(expires, now_ms),
-    -- One too many, so that the job stays blocked until `adopt` has counted its parents.
+    -- Counts one extra open parent, so that the job stays blocked until `adopt` has counted the real ones.
     coalesce(parent_count + 1, 0),
     target, CASE WHEN target = 'parked' THEN nextval('turns') END
   FROM ROWS FROM (jsonb_to_recordset(row_set->'jobs') AS (
@@ -161,6 +161,6 @@ BEGIN
   SELECT json_build_object('busy', args->'busy',
     'chunks', coalesce(json_agg(add_chunk(chunk, in_user_transaction)), '[]'))
   INTO answer FROM jsonb_array_elements(args->'chunks') AS chunk;
-  IF given_token IS NOT NULL THEN INSERT INTO tokens VALUES (given_token, clock() + :TOKEN_LIFE, answer); END IF;
+  IF given_token IS NOT NULL THEN INSERT INTO tokens VALUES (given_token, clock() + :TOKEN_TTL, answer); END IF;
   RETURN answer;
 END $$;

@@ -5,7 +5,7 @@
 -- would otherwise miss a duplicate.
 CREATE OR REPLACE FUNCTION lock_names(names text[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-  kept_until bigint := clock() + :TOKEN_LIFE;
+  kept_until bigint := clock() + :TOKEN_TTL;
 BEGIN
   INSERT INTO unique_names
   SELECT DISTINCT given COLLATE "C", kept_until FROM unnest(names) AS given WHERE given IS NOT NULL ORDER BY 1

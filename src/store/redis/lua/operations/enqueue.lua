@@ -93,11 +93,11 @@ function operations.enqueue(args)
     if insertion.schedule and not answer then saveSchedule(insertion.schedule) end
   end
   receipt = encode({ ranges, declined })
-  if token then call('SET', tokenKey(token), receipt, 'PX', TOKEN_LIFE) end
+  if token then call('SET', tokenKey(token), receipt, 'PX', TOKEN_TTL) end
   return {}, receipt
 end
 
--- Stores one part until the commit, or for `life` milliseconds. Returns false if the stage is already
+-- Stores one part until the commit, or for `ttl` milliseconds. Returns false if the stage is already
 -- committed.
 function operations.upload(args)
   local stage = args.stage
@@ -107,8 +107,8 @@ function operations.upload(args)
   local unknown = firstMissingJob(args.parents)
   if unknown then call('HSETNX', stageKey(stage), 'unknown', unknown) end
   for _, id in ipairs(args.parents) do write('HSET', pinsKey(stage), id, 'open') end
-  for _, key in ipairs(uploadKeys(stage)) do call('PEXPIRE', key, args.life) end
-  call('ZADD', STAGES_WITH_PINS, now + args.life, stage)
+  for _, key in ipairs(uploadKeys(stage)) do call('PEXPIRE', key, args.ttl) end
+  call('ZADD', STAGES_WITH_PINS, now + args.ttl, stage)
   return true
 end
 

@@ -187,7 +187,7 @@ local function applyPart(stage)
     maker.unfolding = nil
   end
   for _, used in ipairs({ key, pinsKey(stage), PREFIX .. 'ids:' .. stage }) do call('UNLINK', used) end
-  call('PEXPIRE', answersKey(stage), TOKEN_LIFE)
+  call('PEXPIRE', answersKey(stage), TOKEN_TTL)
   call('ZREM', STAGES_WITH_PINS, stage)
   call('ZREM', COMMITTED_STAGES, stage)
 end
