@@ -25,11 +25,11 @@ const hosts = new Set(startPages.map((url) => new URL(url).host));
 const seen = new Set<string>();
 const totals = { fetched: 0, failed: 0 };
 
-/** The header has a number of seconds, or a date. */
-function readRetryAfter(response: Response): number | Date {
+/** The milliseconds to wait, and at least a second. The header has a number of seconds, or a date. */
+function readRetryAfter(response: Response): number {
   const header = response.headers.get("retry-after") ?? "";
-  if (/^\d+$/.test(header)) return Number(header) * 1000;
-  return Number.isNaN(Date.parse(header)) ? 1000 : new Date(header);
+  const wait = /^[\d.]+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
+  return Math.max(wait || 0, 1000);
 }
 
 async function fetchPage(url: URL, { signal }: { signal: AbortSignal }): Promise<Page> {

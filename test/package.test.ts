@@ -44,7 +44,7 @@ async function run(cwd, command, ...args) {
 function copyOfProject(name) {
   const copy = join(scratch, name);
   const needed = ["package.json", "package-lock.json", "tsconfig.json", ".gitignore", "LICENSE"];
-  for (const path of [...needed, "README.md", "docs", "scripts", "src"]) {
+  for (const path of [...needed, "README.md", "docs", "examples", "scripts", "src"]) {
     fs.cpSync(join(root, path), join(copy, path), { recursive: true });
   }
   return copy;
@@ -102,9 +102,9 @@ test.each(entries)("%s loads with no optional peer installed", async (entry) => 
   expect(differing).toEqual([]);
 });
 
-test("the package holds the build and the docs, and no more", () => {
+test("the package holds the build, the docs and the examples, and no more", () => {
   const held = fs.readdirSync(join(consumer, "node_modules/jobwarden"));
-  expect(held.sort()).toEqual(["LICENSE", "README.md", "dist", "docs", "package.json"]);
+  expect(held.sort()).toEqual(["LICENSE", "README.md", "dist", "docs", "examples", "package.json"]);
 });
 
 test("publint finds no fault", async () => {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { project } from "./support.js";
+import { jsonLines, project } from "./support.js";
 
 const TASKS = `
 let runs = 0;
@@ -27,6 +27,21 @@ test("worker --fork runs each job in a process of its own", async () => {
     3, 1, 1,
   ]);
   expect((await start("worker --tasks tasks.mjs --fork --isolate thread").ended).code).toBe(2);
+});
+
+test("worker --fork logs the process of each job, and never the job's input", async () => {
+  const failing = 'export const tasks = { fail() { throw new Error("no"); } };';
+  const { open, start } = project({ "tasks.mjs": failing });
+  const job = await (await open()).enqueue("fail", { password: "a secret" });
+  const worker = start("worker --tasks tasks.mjs --fork --json");
+  await expect(job.await()).rejects.toThrow("no");
+  worker.child.kill("SIGTERM");
+  const { stdout } = await worker.ended;
+  const find = (event) => jsonLines(stdout).find((line) => line.event === event);
+  expect(find("spawn")).toMatchObject({ job: { id: job.id }, pid: expect.any(Number) });
+  expect(find("reap")).toMatchObject({ job: { id: job.id }, pid: find("spawn").pid, code: 0 });
+  expect(find("failed")).toMatchObject({ job: { id: job.id } });
+  expect(stdout).not.toContain("a secret");
 });
 
 test("a wrong flag says where to find the right one", async () => {

@@ -104,7 +104,11 @@ describe("a producer without a task's definition", () => {
 
   async function errorsAfter(tasks, use) {
     const store = { ...memoryStore(), close: async () => {} };
-    const ofWorker = await openQueue(store, { charge: { ...shared, run() {} }, plain() {} });
+    const ofWorker = await openQueue(store, {
+      charge: { ...shared, run() {} },
+      hook: { key: "k", keyConcurrency: 2, keyRate: { limit: 1, per: "1h" }, run() {} },
+      plain() {},
+    });
     await ofWorker.work();
     expect((await ofWorker.workers())[0]).not.toHaveProperty("internal");
     const producer = await openQueue(store, tasks);
@@ -122,6 +126,13 @@ describe("a producer without a task's definition", () => {
     expect(messages).toEqual([
       expect.stringMatching(/"charge" .* without the unique and queue .* same definition in tasks/),
     ]);
+  });
+
+  test("is warned if it gives the key without the key's limits", async () => {
+    const messages = await errorsAfter(undefined, async (queue) => {
+      await untilInfo(await queue.enqueue("hook", 7, { key: "k" }), { state: "finished" });
+    });
+    expect(messages).toEqual([expect.stringContaining("without the keyConcurrency and keyRate")]);
   });
 
   test.each([

@@ -15,6 +15,8 @@ const EVENTS = {
   metrics: ["info", "cyan"],
   started: ["info", "dim"],
   finished: ["info", "green"],
+  spawn: ["info", "dim"],
+  reap: ["info", "dim"],
   postponed: ["info", "yellow"],
   retrying: ["warn", "yellow"],
   failed: ["error", "red"],
@@ -79,7 +81,7 @@ export class WorkerLog {
     this.write("error", formatErrorLine(error), { error: toLoggable(error) });
   };
 
-  /** Logs the attempts of a queue's jobs: all, or only those that fail or are postponed. */
+  /** Logs a queue's attempts and runners, or only the attempts that fail or are postponed. */
   logJobEvents(queue: Queue, onlyFailures: boolean): void {
     const label = ({ id, task }: { id: string; task: string }) => `job ${id} ${task}`;
     queue.on("retrying", ({ type, error, isPostponed, ...fields }) => {
@@ -92,7 +94,7 @@ export class WorkerLog {
         error: toLoggable(error),
       });
     });
-    queue.on("failed", ({ type, error, ...fields }) => {
+    queue.on("failed", ({ type, error, input: _, ...fields }) => {
       const after = fields.endedByStore ? "" : ` after ${formatDuration(fields.duration)}`;
       const text = `${label(fields.job)}${after}: ${formatErrorLine(error)}`;
       this.write(type, text, { ...fields, error: toLoggable(error) });
@@ -105,5 +107,12 @@ export class WorkerLog {
     queue.on("finished", ({ type, value: _, ...fields }) =>
       this.write(type, `${label(fields.job)} in ${formatDuration(fields.duration)}`, fields),
     );
+    for (const event of ["spawn", "reap"] as const) {
+      queue.on(event, ({ type, ...fields }) => {
+        const { pid, threadId, job } = fields;
+        const runner = pid === undefined ? `thread ${threadId}` : `process ${pid}`;
+        this.write(type, job ? `${runner} of ${label(job)}` : runner, fields);
+      });
+    }
   }
 }

@@ -8,7 +8,7 @@ import type { Task } from "../tasks/registry.js";
  * The task options that take effect at the enqueue. A worker that defines them cannot apply them
  * later.
  */
-const ENQUEUE_OPTIONS = ["unique", "key", "queue"] as const;
+const ENQUEUE_OPTIONS = ["unique", "key", "keyConcurrency", "keyRate", "queue"] as const;
 
 /** Which of those options each task has, for its workers to publish. */
 export function listEnqueueOptions(tasks: Task[]): Array<[task: string, options: string[]]> {
