@@ -42,6 +42,13 @@ async function resolveInAttempt(attempt: Attempt, returned: unknown): Promise<un
   return value;
 }
 
+/** A spread copies `notes` once. This makes the copy follow later notes, unless it has a `notes` of its own. */
+function keepNotesCurrent(copy: Context): void {
+  const original = AttemptContext.findOriginal(copy) as AttemptContext;
+  if (copy.notes === original.notes)
+    Reflect.defineProperty(copy, "notes", { get: () => original.notes });
+}
+
 /** The attempt lasts as long as the handler runs, even if the middleware does not wait for `next`. */
 async function callMiddleware(
   middleware: Middleware,
@@ -58,6 +65,7 @@ async function callMiddleware(
       throw invalid("next: ctx", "left out, or a copy such as { ...ctx, db }", given);
     }
     if (attempt.failure) throw attempt.failure.reason;
+    if (!AttemptContext.isOriginal(given)) keepNotesCurrent(given as Context);
     runningCalls++;
     try {
       const value = await resolveInAttempt(attempt, inner(input, given as Context));

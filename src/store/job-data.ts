@@ -192,7 +192,10 @@ export interface JobUpdate {
    * counts as not applied.
    */
   step?: [name: string, json: string];
-  /** If `step` is new, and the job is delayed and has a step of this name, the job becomes due now. */
+  /**
+   * If `step` is new, and the job is delayed and has a step of this name, the job becomes due now. A job
+   * that has not started since it was enqueued or retried keeps its delay.
+   */
   wakeIfStep?: string;
 }
 

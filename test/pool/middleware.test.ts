@@ -5,6 +5,17 @@ import { expect, test } from "vitest";
 import { coded, settle, testPool, throwing } from "../support/in-process.js";
 import { gate, untilAborted } from "../support/index.js";
 
+test("a replaced context shows the handler's later notes, unless it has notes of its own", async () => {
+  const run = (ctx) => {
+    ctx.note({ seen: true });
+    return ctx.notes;
+  };
+  const copy = (_, ctx, next) => next({ ...ctx });
+  const replace = (_, ctx, next) => next({ ...ctx, notes: { own: true } });
+  expect(await testPool({ middleware: [copy, copy] }).asyncPerform(run)).toEqual({ seen: true });
+  expect(await testPool({ middleware: [replace, copy] }).asyncPerform(run)).toEqual({ own: true });
+});
+
 test("middleware wraps each attempt, the first outermost, and can replace the context", async () => {
   const log = [];
   const layer = (name) => async (input, ctx, next) => {

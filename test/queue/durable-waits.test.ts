@@ -22,6 +22,19 @@ const withHook = (open, method, isWanted, hook) => async (options) => {
 };
 
 describe.each(stores)("durable waits on $name", ({ open }) => {
+  test("a message does not shorten the delay of a retry", async () => {
+    const queue = await openTimed(open, { task: (_, ctx) => ctx.waitFor("answer") });
+    const job = await queue.enqueue("task");
+    await queue.drain();
+    await job.cancel();
+    await job.retry({ delay: "1d" });
+    expect(await job.send("answer", 42)).toBe(true);
+    expect(await queue.drain()).toMatchObject({ finished: 0 });
+    queue.pass(DAY);
+    await queue.drain();
+    expect(await job.await()).toBe(42);
+  });
+
   test("a sleeping job has no slot, spends no attempt, and keeps its time through an early run", async () => {
     const work = vi.fn();
     async function task(_, ctx) {

@@ -29,6 +29,50 @@ describe.each(stores)("runMany on $name", ({ open }) => {
     ]);
   });
 
+  test("after a split, a call gets inputs that the failed call has not changed", async () => {
+    const runMany = (rows) => {
+      for (const row of rows) row.price *= 100;
+      if (rows.some(({ price }) => price < 0)) throw new Error("negative");
+      return rows.map(({ price }) => price);
+    };
+    const queue = await openQueue(open(), { task: { runMany } });
+    const rows = [1, 2, 3, -4].map((price) => ({ price }));
+    const jobs = await queue.enqueueMany("task", rows);
+    await queue.drain();
+    expect(await outcomesOf(jobs)).toEqual([100, 200, 300, "negative"]);
+  });
+
+  test("a call has as many jobs of one key as keyConcurrency allows", async () => {
+    const runMany = vi.fn(double);
+    const queue = await openQueue(open(), { task: { runMany, key: "k", keyConcurrency: 5 } });
+    await queue.enqueueMany("task", range(8));
+    await queue.drain({ concurrency: 1 });
+    expect(inputsOf(runMany)).toEqual([range(5), [5, 6, 7]]);
+  });
+
+  test("a call that awaits a job lends it the only slot, also after a split", async () => {
+    const runMany = async (inputs) => {
+      if (inputs.length > 1) throw new Error("too many");
+      return [await (await queue.enqueue("plain", inputs[0])).await()];
+    };
+    const queue = await openQueue(open(), { task: { runMany }, plain: (n) => -n });
+    const jobs = await queue.enqueueMany("task", [1, 2]);
+    await queue.work({ concurrency: 1 });
+    expect(await outcomesOf(jobs)).toEqual([-1, -2]);
+  });
+
+  test("a call that awaits a job which needs one of its keys gets DEADLOCK", async () => {
+    const runMany = async (inputs) => {
+      const child = await queue.enqueue("plain", 0, { key: "b" });
+      const code = await child.await().catch((error) => error.code);
+      return inputs.map(() => code);
+    };
+    const queue = await openQueue(open(), { task: { runMany, key: (key) => key }, plain() {} });
+    const jobs = await queue.enqueueMany("task", ["a", "b"]);
+    await queue.work({ concurrency: 1 });
+    expect(await outcomesOf(jobs)).toEqual(["DEADLOCK", "DEADLOCK"]);
+  });
+
   test("one call serves up to batchSize jobs, in order, each with its own result", async () => {
     const runMany = vi.fn(double);
     const queue = await openQueue(open(), {

@@ -6,7 +6,8 @@ import type { StoreClient } from "../client/store-client.js";
 /** A stored job that is running in this process. It is the maker of the jobs that its handler enqueues. */
 export interface Maker {
   readonly client: StoreClient;
-  readonly jobId: number;
+  /** Null for a call of `runMany`: what it enqueues belongs to none of its jobs. */
+  readonly jobId: number | null;
   /** Its handler has enqueued these jobs. */
   onEnqueued(jobs: NewJob[], ids: number[]): void;
   /** Its handler begins to wait for these jobs. Throws `DEADLOCK` if one is known to be unable to start. */

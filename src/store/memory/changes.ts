@@ -22,7 +22,7 @@ export function update(db: Tables, change: JobUpdate): boolean {
   // A job that was cancelled under this claim still stores the step, whose work has been done.
   if (step && !job.steps.has(step[0])) {
     job.steps = withEntry(job.steps, ...step);
-    const wakes = wakeIfStep !== undefined && job.steps.has(wakeIfStep);
+    const wakes = wakeIfStep !== undefined && job.started !== null && job.steps.has(wakeIfStep);
     if (wakes && canApply(TRANSITIONS.runEarly, job.status)) runEarly(db, job);
   }
   if (claim !== undefined && job.status !== "running") return false;

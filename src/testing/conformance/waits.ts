@@ -87,7 +87,8 @@ export const waits: Checks = {
   },
 
   async "a new step ends the delay of a job that has the step which the update names"(p) {
-    const id = await p.add({ ...keyed("k"), runAt: { after: 100 } });
+    const id = await p.add(keyed("k"));
+    await p.report(await p.take(id), { type: "release", delay: 100 });
     const send = (name: string) => p.store.update([{ id, step: [name, "1"], wakeIfStep: "wait" }]);
     await send("early");
     await p.store.update([{ id, step: ["wait", "1"] }]);
@@ -95,6 +96,13 @@ export const waits: Checks = {
     await p.expect([id], ["delayed"]);
     await send("new");
     assertHas(await p.job(id), { status: "ready", runAt: p.now });
+  },
+
+  async "a new step does not end the delay of a job that has not started"(p) {
+    const id = await p.add({ runAt: { after: 100 } });
+    await p.store.update([{ id, step: ["wait", "1"] }]);
+    await p.store.update([{ id, step: ["message", "1"], wakeIfStep: "wait" }]);
+    await p.expect([id], ["delayed"]);
   },
 
   async "a claimed job comes with its notes, unless they are large"(p) {

@@ -10,7 +10,9 @@ import {
   type StoredContextJob,
   type StoredFields,
 } from "../../../job/index.js";
+import type { StoreClient } from "../../client/store-client.js";
 import { resolvePolicy } from "../../format/policy.js";
+import type { Maker, MakerWait, WaitProgress } from "../../jobs/maker.js";
 import type { ExecutorOwner, JobExecutor } from "../execution/executor.js";
 
 /** A job in a call of `runMany`. */
@@ -31,7 +33,8 @@ interface CallListener {
 const CONTEXT_NAMES: Record<string, string> = { readStep: "step" };
 
 /** One call of `runMany`. It is an attempt of its own, with one signal and one timeout for all its jobs. */
-export class BatchCall implements AttemptHost, StoredContextJob {
+export class BatchCall implements AttemptHost, StoredContextJob, Maker {
+  readonly jobId = null;
   readonly attempt: Attempt;
   readonly entries: BatchEntry[];
   readonly stored: StoredFields;
@@ -55,6 +58,10 @@ export class BatchCall implements AttemptHost, StoredContextJob {
 
   get id(): string {
     return this.#first.id;
+  }
+
+  get client(): StoreClient {
+    return this.#worker.client;
   }
 
   get notes(): Readonly<Notes> {
@@ -121,7 +128,30 @@ export class BatchCall implements AttemptHost, StoredContextJob {
     for (const { bridge } of this.liveJobs) bridge.setProgress(percent);
   }
 
+  onEnqueued(): void {}
+
+  /** The wait holds up every job of the call, so each records it. */
+  onWait(ids: readonly number[], wait: MakerWait): WaitProgress {
+    const recorded: WaitProgress[] = [];
+    const end = () => {
+      for (const progress of recorded) progress.end();
+    };
+    try {
+      for (const executor of this.liveJobs) recorded.push(executor.onWait(ids, wait));
+    } catch (deadlock) {
+      end();
+      throw deadlock;
+    }
+    return {
+      jobEnded(id) {
+        for (const progress of recorded) progress.jobEnded(id);
+      },
+      end,
+    };
+  }
+
   attemptEnded(failed: boolean, result: unknown): void {
+    this.#worker.slots?.unblock(this.#first.slotHolder);
     this.#listener.onEnded(failed, result);
   }
 
@@ -137,10 +167,11 @@ export class BatchCall implements AttemptHost, StoredContextJob {
     );
   }
 
-  /** The slot is not lent while the handler waits for other jobs. */
-  attemptWaits(): void {}
+  attemptWaits(): void {
+    this.#first.attemptWaits();
+  }
 
-  attemptResumes(resume: () => void): void {
-    resume();
+  attemptResumes(resume: () => void, urgent: boolean): void {
+    this.#first.attemptResumes(resume, urgent);
   }
 }

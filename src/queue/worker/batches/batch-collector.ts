@@ -8,10 +8,14 @@ interface OpenBatch {
   readonly batch: JobBatch;
   /** How many more jobs it can take. */
   room: number;
-  /** Set when it is to wait no longer. It then starts after the next claim for it. */
+  /** Set when it is to wait no longer. It then starts once it needs no claim. */
   isDue: boolean;
   /** Set when the store may have more jobs for it, until it has been asked. */
   needsClaim: boolean;
+  /** Set if it has got a job with a key since its last claim. Claiming that job made the key's next one ready. */
+  hasNewKeyedJob: boolean;
+  /** Set if a job must start after the next claim, even if more claims would fill the batch further. */
+  isUrgent: boolean;
   stopTimer: Undo;
 }
 
@@ -57,6 +61,8 @@ export class BatchCollector {
       room: size,
       isDue: wait === 0 || !this.mayWait,
       needsClaim: true,
+      hasNewKeyedJob: false,
+      isUrgent: false,
       stopTimer: ignore,
     };
     if (!open.isDue) open.stopTimer = startTimer(wait, () => this.#markDue(open));
@@ -70,7 +76,8 @@ export class BatchCollector {
     if (!open) return false;
     open.batch.add(executor);
     open.needsClaim = true;
-    open.isDue ||= mustStartNow;
+    open.hasNewKeyedJob ||= executor.job.key !== null;
+    open.isUrgent ||= mustStartNow;
     if (--open.room === 0) this.#start(open);
     return true;
   }
@@ -78,15 +85,17 @@ export class BatchCollector {
   /** Ends the wait of a task's open batch, if there is one. */
   stopWaiting(task: Task): void {
     const open = this.#open.get(task);
-    if (open) open.isDue = true;
+    if (open) open.isUrgent = true;
   }
 
   /** Call it when the jobs of a claim for these tasks' batches have been added. */
   onClaimed(taskNames: ReadonlySet<string>): void {
     for (const open of [...this.#open.values()]) {
       if (!taskNames.has(open.batch.task.name)) continue;
-      open.needsClaim = false;
-      if (open.isDue) this.#start(open);
+      open.needsClaim = open.hasNewKeyedJob;
+      open.hasNewKeyedJob = false;
+      if (open.isUrgent || (open.isDue && !open.needsClaim)) this.#start(open);
+      else if (open.needsClaim) this.#onDue();
     }
   }
 

@@ -1,4 +1,11 @@
-import { invalid, isError, isThenable, plural, RetryAfterError } from "../../../base/index.js";
+import {
+  invalid,
+  isError,
+  isThenable,
+  plural,
+  RetryAfterError,
+  runInScope,
+} from "../../../base/index.js";
 import type { Attempt } from "../../../job/index.js";
 import type { ClaimedJob } from "../../../store/index.js";
 import type { Task } from "../../tasks/registry.js";
@@ -16,30 +23,49 @@ export interface BatchOwner extends ExecutorOwner {
 }
 
 /**
+ * Reads a job's input for one call. Each call gets a new copy, since an earlier call may have changed its own.
+ * Gives no entry if the job has ended, or fails now because its input is refused.
+ */
+async function prepareEntry(executor: JobExecutor): Promise<BatchEntry[]> {
+  if (executor.attempt.hasEnded) return [];
+  try {
+    return [{ executor, input: (await prepareInput(executor)).value }];
+  } catch (error) {
+    executor.attempt.abort(error);
+    return [];
+  }
+}
+
+/**
  * Jobs of one task that share a slot and a call of `runMany`. Each still has its own executor and attempt,
  * and so its own outcome.
  *
  * A call that throws does not say which input was at fault. So its jobs are split in two halves, and each half
  * gets a call of its own, until the error belongs to a single job.
  */
-export class JobBatch implements SharedCall, WorkerSlotHolder {
-  /** The job that it was opened for, whose priority and lender decide which slot it may have. */
-  readonly job: ClaimedJob;
+export class JobBatch implements SharedCall {
   readonly task: Task;
   lender: WorkerSlotHolder | undefined = undefined;
   borrower: WorkerSlotHolder | undefined = undefined;
   readonly #worker: BatchOwner;
+  readonly #firstJob: ClaimedJob;
   readonly #executors: JobExecutor[] = [];
-  /** The inputs, as they become ready. Undefined for a job whose input was refused. */
-  readonly #entries: Array<Promise<BatchEntry | undefined>> = [];
   /** Ends the promise that `run` returned for each job. */
   readonly #resolvers = new Map<JobExecutor, (value: unknown) => void>();
   #call: BatchCall | undefined;
 
   constructor(worker: BatchOwner, first: JobExecutor) {
     this.#worker = worker;
-    this.job = first.job;
+    this.#firstJob = first.job;
     this.task = first.task;
+  }
+
+  /**
+   * The job that stands for it in the slots. At first that is the job that it was opened for, whose priority
+   * and lender decide which slot it may have. During a call it is a job of that call, which lends the slot.
+   */
+  get job(): ClaimedJob {
+    return this.#call?.liveJobs[0]?.job ?? this.#firstJob;
   }
 
   get attempt(): Attempt | undefined {
@@ -60,21 +86,12 @@ export class JobBatch implements SharedCall, WorkerSlotHolder {
   start(execute = (executor: JobExecutor) => this.#worker.execute(executor)): void {
     // A listener of `started` may end a later job.
     for (const executor of this.#executors) if (executor.phase === "claimed") execute(executor);
-    void Promise.all(this.#entries).then(async (entries) => {
-      await this.#callUntilDecided(entries.filter((entry) => entry !== undefined));
-      this.#worker.onBatchEnded(this);
-    });
+    const decided = runInScope(this.#worker.handlerScope, this.#callUntilDecided, this);
+    void decided.then(() => this.#worker.onBatchEnded(this));
   }
 
   run(executor: JobExecutor): Promise<unknown> {
-    return new Promise((resolve, reject) => {
-      this.#resolvers.set(executor, resolve);
-      const entry = prepareInput(executor).then(
-        ({ value }) => ({ executor, input: value }),
-        (error) => void reject(error),
-      );
-      this.#entries.push(entry);
-    });
+    return new Promise((resolve) => this.#resolvers.set(executor, resolve));
   }
 
   /** A call is aborted only when none of its jobs needs it. */
@@ -86,18 +103,20 @@ export class JobBatch implements SharedCall, WorkerSlotHolder {
       call.attempt.abort(reason);
   }
 
-  async #callUntilDecided(all: BatchEntry[]): Promise<void> {
-    const groups = [all];
+  async #callUntilDecided(): Promise<void> {
+    const groups = [[...this.#resolvers.keys()]];
     for (let group = groups.pop(); group; group = groups.pop()) {
-      const entries = group.filter(({ executor }) => !executor.attempt.hasEnded);
+      const prepared = await Promise.all(group.map(prepareEntry));
+      for (const executor of group) if (executor.attempt.hasEnded) this.#settle(executor);
+      const entries = prepared.flat().filter(({ executor }) => !executor.attempt.hasEnded);
+      const called = entries.map(({ executor }) => executor);
       const results = entries.length > 0 ? await this.#callOnce(entries) : [];
       if (results === undefined) {
-        const middle = Math.ceil(entries.length / 2);
-        groups.push(entries.slice(middle), entries.slice(0, middle));
+        const middle = Math.ceil(called.length / 2);
+        groups.push(called.slice(middle), called.slice(0, middle));
       } else
-        for (const [index, { executor }] of entries.entries())
-          this.#settle(executor, results[index]);
-      for (const { executor } of group) if (executor.attempt.hasEnded) this.#settle(executor);
+        for (const [index, executor] of called.entries()) this.#settle(executor, results[index]);
+      for (const executor of called) if (executor.attempt.hasEnded) this.#settle(executor);
     }
   }
 

@@ -68,7 +68,7 @@ export class ClaimPlanner {
   get isStalled(): boolean {
     const { slots } = this;
     const hasRoom = this.dispatcher.takesBacklog && slots.free > 0 && !slots.canLendTaskLimit;
-    return !hasRoom && [...this.worker.running].every((job) => slots.isBlocked(job));
+    return !hasRoom && [...this.worker.running].every((job) => slots.isBlocked(job.slotHolder));
   }
 
   /** Plans to lend the waiting jobs' slots to the ready jobs that `graph` shows them to need. */
@@ -119,7 +119,7 @@ export class ClaimPlanner {
     if (count + spare + lenders.length === 0) return null;
 
     const held = [...worker.running, ...dispatcher.unstarted];
-    const active = slots.hasBlocked ? held.filter((job) => !slots.isBlocked(job)) : held;
+    const active = slots.hasBlocked ? held.filter((job) => !slots.isBlocked(job.slotHolder)) : held;
     const tasks = this.#listTasks(onlyLends ? active : held);
     // A job that has lost several workers may be what kills them, so only one such job runs at a time.
     const mayClaimSuspect = !active.some(({ job }) => job.losses >= SUSPECT_LOSSES);

@@ -51,6 +51,7 @@ export interface BridgeServices {
 
 /** What a bridge needs of the job's executor. */
 interface BridgedJob extends Maker {
+  readonly jobId: number;
   readonly job: ClaimedJob;
   readonly task: Task;
   readonly attempt: Attempt;

@@ -61,7 +61,7 @@ export interface ExecutorOwner extends BridgeServices {
 }
 
 /** The call of `runMany` that serves a job, together with others. */
-export interface SharedCall {
+export interface SharedCall extends WorkerSlotHolder {
   /** The attempt in which the handler is running, if it is. */
   readonly attempt: Attempt | undefined;
   /** Takes the place of the job's handler. It settles when no call is using the job's input any more. */
@@ -135,6 +135,11 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   /** The attempt in which the user's code runs. */
   get handlerAttempt(): Attempt {
     return this.batch?.attempt ?? this.attempt;
+  }
+
+  /** Whoever has the slot that the job runs in. */
+  get slotHolder(): WorkerSlotHolder {
+    return this.batch ?? this;
   }
 
   get cleanup(): CleanupTracker {
@@ -285,13 +290,13 @@ export class JobExecutor implements AttemptHost, WorkerSlotHolder, Maker {
   attemptWaits(): void {
     const { slots } = this.#worker;
     if (!slots) return;
-    slots.block(this);
+    slots.block(this.slotHolder);
     this.#worker.onBlocked();
   }
 
   attemptResumes(resume: () => void, urgent: boolean): void {
     const { slots } = this.#worker;
-    if (slots) slots.resume(this, resume, urgent);
+    if (slots) slots.resume(this.slotHolder, resume, urgent);
     else resume();
   }
 

@@ -3,7 +3,7 @@ import type { ClaimedJob } from "../../../store/index.js";
 import type { Task } from "../../tasks/registry.js";
 import type { WorkerSettings } from "../options.js";
 
-/** A job's executor, as the slots see it. */
+/** A job's executor or a batch of jobs, as the slots see it. */
 export interface WorkerSlotHolder extends SlotHolder<WorkerSlotHolder> {
   readonly job: ClaimedJob;
   readonly task: Task;

@@ -32,7 +32,7 @@ export function update(tx: Transaction, change: JobUpdate): boolean {
   if (!job) return false;
   // A job that was cancelled under this claim still stores the step, whose work has been done.
   if (step && db.run("INSERT OR IGNORE INTO jobwarden_steps VALUES (?, ?, ?)", id, ...step) > 0) {
-    const wakes = wakeIfStep !== undefined && hasStep(tx, id, wakeIfStep);
+    const wakes = wakeIfStep !== undefined && job.started !== null && hasStep(tx, id, wakeIfStep);
     if (wakes && canApply(TRANSITIONS.runEarly, job.status)) runEarly(tx, job);
   }
   if (claim !== undefined && job.status !== "running") return false;

@@ -18,15 +18,16 @@ CREATE OR REPLACE FUNCTION update_job(change jsonb) RETURNS boolean LANGUAGE plp
 DECLARE
   job_id bigint := change->'id';
   job_status text;
+  is_paused boolean;
   note jsonb;
 BEGIN
-  SELECT status INTO job_status FROM jobs
+  SELECT status, status = 'delayed' AND started IS NOT NULL INTO job_status, is_paused FROM jobs
   WHERE id = job_id AND (NOT change ? 'claim' OR (claims = (change->'claim')::bigint AND lease_round IS NOT NULL));
   IF NOT FOUND THEN RETURN false; END IF;
   -- The step is stored even if the job was cancelled meanwhile, since its work has been done.
   IF change ? 'step' THEN
     INSERT INTO steps VALUES (job_id, change->'step'->>0, change->'step'->>1) ON CONFLICT DO NOTHING;
-    IF FOUND AND job_status = 'delayed' AND has_step(job_id, change->>'wakeIfStep') THEN PERFORM run_early(job_id); END IF;
+    IF FOUND AND is_paused AND has_step(job_id, change->>'wakeIfStep') THEN PERFORM run_early(job_id); END IF;
   END IF;
   IF change ? 'claim' AND job_status <> 'running' THEN RETURN false; END IF;
   FOR note IN SELECT jsonb_array_elements(change->'notes') LOOP

@@ -12,7 +12,8 @@ function operations.update(args)
     local job = jobs.get(update.id)
     if not job or (update.claim and not (job.round and job.claims == update.claim)) then return false end
     local isNewStep = update.step and setStep(job, update.step[1], update.step[2])
-    if isNewStep and job.status == 'delayed' and hasStep(job, update.wakeIfStep) then runEarly(job) end
+    local isPaused = job.status == 'delayed' and job.started
+    if isNewStep and isPaused and hasStep(job, update.wakeIfStep) then runEarly(job) end
     if update.claim and job.status ~= 'running' then return false end
     for _, note in ipairs(update.notes or {}) do setNote(job, note.name, note.json) end
     if update.progress then
