@@ -2,6 +2,7 @@ import { cpSync, mkdirSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { build } from "esbuild";
 import { describe, expect, test } from "vitest";
+import { readPage } from "../docs/page.js";
 import { root, tempFolder } from "../support/index.js";
 import { QUEUE_OUTPUT, storeUrls } from "./application.js";
 import { copyFixture, here, run } from "./support.js";
@@ -54,3 +55,30 @@ describe.each([
     expect((await runOn("redis://127.0.0.1:1")).output).toContain("Run: npm install ioredis");
   });
 });
+
+test.each([true, false])(
+  "an ES bundle that imports pg itself needs the documented banner (minify: %s)",
+  async (minify) => {
+    const [, banner] = /--banner:js="(.*)"/.exec(readPage("docs/reference/frameworks.md"));
+    const target = tempFolder();
+    link(root, target, "better-sqlite3");
+    const settings = {
+      bundle: true,
+      minify,
+      platform: "node",
+      format: "esm",
+      entryPoints: [join(copyFixture("application"), "own-pg.mjs")],
+      outfile: join(target, "out.mjs"),
+      external: ["better-sqlite3"],
+    };
+    const runOn = (url) => run(target, [process.execPath, "out.mjs", url]);
+
+    await build(settings);
+    expect((await runOn("memory:")).output).toContain('Dynamic require of "events"');
+
+    await build({ ...settings, banner: { js: banner } });
+    for (const url of storeUrls()) {
+      expect(await runOn(url)).toMatchObject({ code: 0, output: QUEUE_OUTPUT });
+    }
+  },
+);
