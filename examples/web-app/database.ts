@@ -12,6 +12,11 @@ export async function openDatabase({ migrate }: { migrate: boolean }) {
   const { DATABASE_URL, DATABASE_FILE = "web-app.db" } = process.env;
   if (DATABASE_URL) {
     const pool = new pg.Pool({ connectionString: DATABASE_URL });
+    // The server may close an idle connection, for example when it restarts. Without a listener, that error
+    // would end the process. The pool opens a new connection when it needs one.
+    pool.on("error", (error) =>
+      console.error(`Lost an idle database connection: ${error.message}`),
+    );
     const db: Database = new Kysely({ dialect: new PostgresDialect({ pool }) });
     return { db, store: await postgresStore({ url: DATABASE_URL, migrate }) };
   }

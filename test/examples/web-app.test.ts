@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { isSkipped, newDatabase } from "../store/postgres/support.js";
+import { connect, isSkipped, newDatabase } from "../store/postgres/support.js";
 import { tempFolder } from "../support/index.js";
 import { example, launch } from "./launch.js";
 
@@ -40,6 +40,25 @@ test.for(["SQLite", "PostgreSQL"])(
     ]);
     second.run.child.kill("SIGTERM");
     expect((await second.run.ended).stdout).not.toContain("Sending");
+  },
+);
+
+test.skipIf(isSkipped)(
+  "keeps serving after PostgreSQL closes its idle connections",
+  { timeout: 60_000 },
+  async () => {
+    const url = await newDatabase();
+    const { run, signUp, get } = await startApp({ DATABASE_URL: url });
+    expect((await get("/users")).status).toBe(200);
+    const admin = await connect(url);
+    await admin.query(`SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
+      WHERE datname = current_database() AND pid <> pg_backend_pid()`);
+    await expect.poll(() => run.stderr).toContain("Lost an idle database connection");
+
+    expect((await signUp("new@example.com")).status).toBe(201);
+    await expect.poll(() => run.stdout).toContain('Sending "Welcome" to new@example.com');
+    run.child.kill("SIGTERM");
+    expect((await run.ended).code).toBe(0);
   },
 );
 
