@@ -186,6 +186,22 @@ describe.skipIf(isSkipped)("on PostgreSQL", () => {
       expect([(await queue.jobs()).total, await countUsers()]).toEqual([0, 0]);
     });
 
+    test("lets a handler enqueue, through queue.enqueue", async () => {
+      const parent = (input) =>
+        library.transact(async (transaction) => {
+          await queue.enqueue("echo", input, { transaction });
+          if (input === "roll back") throw new Error("changed my mind");
+        });
+      await using queue = await createQueue({
+        store: newUrl(),
+        tasks: { parent: { attempts: 1, run: parent }, echo: (input) => input },
+      });
+      await queue.enqueueMany("parent", ["commit", "roll back"]);
+      await queue.drain();
+      const { jobs } = await queue.jobs();
+      expect(jobs.filter(({ task }) => task === "echo")).toMatchObject([{ input: "commit" }]);
+    });
+
     test("gives the server's error, without the job's input", async () => {
       const { queue } = await openQueue();
       const error = await library
@@ -194,7 +210,11 @@ describe.skipIf(isSkipped)("on PostgreSQL", () => {
           await queue.enqueue("echo", "secret", { transaction });
         })
         .catch((thrown) => thrown);
-      expect(error).toMatchObject({ name: "JobwardenError", cause: { code: "25006" } });
+      expect(error).toMatchObject({
+        name: "JobwardenError",
+        code: "UNAVAILABLE",
+        cause: { code: "25006" },
+      });
       expect(error.message).toContain("read-only transaction");
       expect(error.message).not.toMatch(/secret|base64/);
     });
@@ -207,6 +227,25 @@ describe.skipIf(isSkipped)("on PostgreSQL", () => {
       });
       expect((await queue.jobs()).total).toBe(0);
     });
+  });
+
+  test.each(["pascal", "kebab"])(
+    "postgres.js may rename columns with postgres.%s",
+    async (name) => {
+      const { queue } = await openQueue();
+      const { default: postgres } = await import("postgres");
+      const sql = postgres(url, { transform: postgres[name] });
+      onTestFinished(() => sql.end());
+      const input = { first_name: "Ada" };
+      const job = await sql.begin((transaction) => queue.enqueue("echo", input, { transaction }));
+      expect((await job.info()).input).toEqual(input);
+    },
+  );
+
+  test("a pg client that has begun no transaction stores the job at once", async () => {
+    const { queue, client } = await openQueue();
+    await queue.enqueue("echo", 1, { transaction: client });
+    expect((await queue.jobs()).total).toBe(1);
   });
 
   test("any other library needs only a query method", async () => {

@@ -8,7 +8,7 @@ import { toStoreError } from "./errors.js";
 /** Builds a statement, given the SQL expression that stands for its one text argument. */
 type Statement = (argument: string) => string;
 
-/** Runs a statement whose one row has JSON in the column `answer`, and resolves to that, parsed. */
+/** Runs a statement whose one row has JSON in its one column, and resolves to that, parsed. */
 export type UserTransaction = (statement: Statement, argument: string) => Promise<unknown>;
 
 type Method = (...args: unknown[]) => unknown;
@@ -105,7 +105,10 @@ function refuse(expected: string): JobwardenError {
 
 function readAnswer(result: unknown): unknown {
   const rows = Array.isArray(result) ? result : Object(result).rows;
-  const answer = rows?.[0]?.answer;
+  const row = Object(rows?.[0]);
+  const columns = Object.values(row);
+  // A library may rename the column, as `transform: postgres.pascal` does.
+  const answer = columns.length === 1 ? columns[0] : row.answer;
   if (answer === undefined) throw new Error("a plugin or hook has changed the statement's result");
   // A plugin may have parsed it already.
   return typeof answer === "string" ? JSON.parse(answer) : answer;
