@@ -62,6 +62,30 @@ describe.each(drivers)("a connection of $name", ({ connect }) => {
     });
   });
 
+  test("says what to do if its transaction stays open for longer than a call waits", async () => {
+    const db = connect(":memory:");
+    const queue = await openQueue(sqliteStore({ connection: db }), { echo }, { retryFor: 0 });
+    db.exec("BEGIN");
+    const calls = await Promise.allSettled([queue.stats(), queue.enqueue("echo")]);
+    db.exec("ROLLBACK");
+    for (const { reason } of calls) {
+      expect(reason).toMatchObject({
+        code: "UNAVAILABLE",
+        message: expect.stringMatching(
+          /pass \{ transaction \}.* outside the transaction.* its own connection/,
+        ),
+      });
+    }
+  });
+
+  test("lets a queue with its own connection read during its transaction", async () => {
+    const { db, queue, order } = await setUp(false);
+    db.exec("BEGIN");
+    await order(1);
+    expect((await queue.stats()).waiting).toBe(0);
+    db.exec("COMMIT");
+  });
+
   test("gets a refusal before its transaction can commit, and the transaction goes on", async () => {
     const { db, queue, order, orders } = await setUp(false);
     const elsewhere = connect(":memory:");

@@ -117,7 +117,9 @@ export class TransactionRunner {
     if (db.inTransaction) {
       throw new JobwardenError(
         "UNAVAILABLE",
-        `${this.label} is in one of its owner's transactions`,
+        `${this.label} cannot be used while your application has a transaction open on the same connection. ` +
+          "To enqueue in that transaction, pass { transaction } to queue.enqueue. " +
+          "Make other calls outside the transaction, or give the store its own connection.",
       );
     }
     db.run(begin);
