@@ -6,21 +6,48 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import type { AnyDefinition, AnyHandler, TaskDefinition, TaskMap, UntypedTasks } from "./task.js";
 
+/**
+ * The functions of a task that can state the type of its input. Each is optional, because TypeScript infers nothing
+ * from an object that both lacks a required field and has a field of its own, such as `attempts`.
+ */
+interface FunctionsOfInput<Input> {
+  run?: (input: Input, ...rest: never) => unknown;
+  runMany?: (inputs: Input[], ...rest: never) => unknown;
+  key?: (input: Input) => unknown;
+  unique?: ((input: Input) => unknown) | { key: (input: Input) => unknown };
+}
+
 /** Always `unknown`. Its first branch is only where `Schemas` and `Inputs` are inferred from. */
 type FirstPass<Tasks, Schemas, Inputs> = [Tasks] extends [never]
   ? { [Name in keyof Schemas]: { schema: Schemas[Name] } } & {
-      [Name in keyof Inputs]: {
-        run: (input: Inputs[Name], ...rest: never) => unknown;
-        runMany: (inputs: Inputs[Name][], ...rest: never) => unknown;
-        key: (input: Inputs[Name]) => unknown;
-      };
+      [Name in keyof Inputs]: FunctionsOfInput<Inputs[Name]>;
     }
   : unknown;
 
-type InlineDefinition<App, Schema, Annotated> =
+type DefinitionFrom<App, Schema, Annotated> =
   Schema extends StandardSchemaV1<infer Given, infer Input>
     ? TaskDefinition<Input, unknown, App, Given>
     : AnyDefinition<App, unknown extends Annotated ? never : Annotated>;
+
+/**
+ * The schema that types a task's functions, or `undefined`. In the result of `defineTask` the field is optional,
+ * and there may be no schema at all. So an optional schema counts only if it agrees with the annotated input.
+ */
+type UsableSchema<Schema, Annotated> = undefined extends Schema
+  ? [Schema] extends [undefined]
+    ? undefined
+    : [Schema] extends [StandardSchemaV1<infer Given, infer Input> | undefined]
+      ? [Given & Input] extends [Annotated]
+        ? NonNullable<Schema>
+        : undefined
+      : undefined
+  : Schema;
+
+type InlineDefinition<App, Schema, Annotated> = DefinitionFrom<
+  App,
+  UsableSchema<Schema, Annotated>,
+  Annotated
+>;
 
 /** The tasks as far as the first pass knows them. */
 type InlineTasks<App, Schemas, Inputs> = [keyof Schemas] extends [never]
