@@ -138,15 +138,22 @@ test.skipIf(cannotStartServers)(
   "a role with only the documented grants runs the whole queue",
   async () => {
     const { url } = await ownServer();
+    const admin = await connect(url);
+    await admin.query("ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON ROUTINES FROM PUBLIC");
     expect((await project().run(["migrate", "--store", url])).code).toBe(0);
     const sqlInDocs = [
       ...readPage("docs/operating/postgres.md").matchAll(/^```sql\n(.*?)^```/gms),
     ].map(([, sql]) => sql);
-    const admin = await connect(url);
     await admin.query(
       "CREATE ROLE app LOGIN; CREATE TABLE users (email text); GRANT INSERT ON users TO app",
     );
     for (const sql of sqlInDocs) await admin.query(sql);
+
+    await admin.query("CREATE ROLE importer LOGIN; GRANT INSERT ON users TO importer");
+    const importer = await connect(url.replace("postgres@", "importer@"));
+    await expect(importer.query("INSERT INTO users VALUES ('old@example.com')")).rejects.toThrow(
+      "permission denied for schema jobwarden",
+    );
 
     const store = url.replace("postgres@", "app@");
     const client = await connect(store);
