@@ -16,15 +16,25 @@ function endActor({ app }, { pick, how }) {
   if (how === "kill") actor.ref.kill();
   // The sender of an exit already knows the error, so it need not be delivered to anyone else.
   else
-    actor.ref.exit(
+    actor.mailbox.exit(
       how === "error" ? app.recorder.createError("an exit", { mustBeDelivered: false }) : how,
+      actor.plan.trapExit,
     );
+}
+
+/** Sends a message with actions, and then `emptyMessages` without any, to fill the mailbox. */
+function send({ app }, { pick, actions, emptyMessages }) {
+  const actor = app.pickActor(pick);
+  if (!actor) return;
+  actor.send(actions);
+  for (let sent = 0; sent < emptyMessages; sent++) actor.send([]);
 }
 
 async function actOnJob(caller, { pick, how }) {
   const { openJobs, recorder } = caller.app;
   const job = pickFrom([...openJobs], pick);
   if (!job) return;
+  if (how === "exit") caller.app.interruptions++;
   if (how === "await") await awaitJob(caller, job);
   else if (how === "cancel") job.isCancelledByUser ||= job.ref.cancel("cancelled by the user");
   else job.ref.exit(recorder.createError("a job's exit", { mustBeDelivered: false }));
@@ -38,6 +48,7 @@ function killWorker({ app }, { pick }) {
     return stages.flatMap(({ name }) => ref.workers(name).filter(({ job }) => job));
   });
   if (workers.length > 0) app.recorder.markReached("a busy worker was killed");
+  app.interruptions++;
   pickFrom(workers, pick)?.kill();
 }
 
@@ -63,7 +74,7 @@ export const ACTIONS = {
   spawn: spawnActor,
   createPool: (actor, { pool }) => createLinkedPool(actor, pool),
   sleep: (actor, { ms, stopsOnAbort }) => sleep(ms, stopsOnAbort ? actor.signal : undefined),
-  send: ({ app }, { pick, actions }) => app.pickActor(pick)?.send(actions),
+  send,
   killService: ({ app }, { pick }) => app.pickService(pick).ref.kill(),
   stop: ({ app }, { pick, grace }) => app.pickService(pick).waitFor("stop", { grace }),
   idle: ({ app }, { pick, of = "pool" }) => app.pickService(pick, of).waitFor("idle"),

@@ -3,6 +3,7 @@
 import { spawn } from "jobwarden";
 import { Caller } from "./caller.js";
 import { startPool } from "./jobs.js";
+import { Mailbox } from "./mailboxes.js";
 import { isOrderly } from "./recorder.js";
 import { sleep } from "./time.js";
 
@@ -21,6 +22,7 @@ export class Actor extends Caller {
   constructor(app, self, plan, childInfo?) {
     super(app, `actor ${app.actors.length + 1}`, self.signal);
     Object.assign(this, { ref: self, plan, childInfo, actor: this });
+    this.mailbox = new Mailbox(app.recorder, self, plan);
     this.serial = app.actors.push(this);
     this.onAbort(({ cause }) => {
       this.exitReason = cause;
@@ -40,12 +42,12 @@ export class Actor extends Caller {
     if (other === this || !this.ref.isAlive) return;
     other.isLinkedOrMonitored = true;
     if (how === "link") this.isLinked = other.isLinked = true;
+    else this.mailbox.mayHaveSignals = true;
     this.ref[how](other.ref);
   }
 
   send(actions) {
-    this.unread++;
-    this.ref.send({ type: "do", actions });
+    if (this.mailbox.send({ type: "do", actions })) this.unread++;
   }
 
   async runBody(onStart) {
@@ -58,10 +60,13 @@ export class Actor extends Caller {
 
   async #readMessages() {
     const { recorder } = this.app;
+    this.mailbox.isReceiving = true;
     for await (const message of this.ref) {
+      this.mailbox.recordRead(message);
       if (message.type === "do") this.unread--;
       if (message.actions && !(await this.#doAll(message.actions))) return;
       message.reply?.();
+      this.mailbox.isReceiving = true;
       if (message.type !== "exit" && message.type !== "down") continue;
       recorder.markDelivered(message.reason);
       if (message.reason?.isInjected)
@@ -118,7 +123,7 @@ export function spawnActor(caller, { actor: plan, how }) {
     caller.created?.push(actor);
     return actor.runBody(plan.onStart);
   };
-  const link = { ref: spawn(body, { trapExit: plan.trapExit }) };
+  const link = { ref: spawn(body, { trapExit: plan.trapExit, maxMailbox: plan.maxMailbox }) };
   if (how) caller.linkOrMonitor?.(link, how);
 }
 
@@ -140,23 +145,15 @@ export async function ask(caller, { pick, request }) {
     crash: [{ kind: "crash" }],
     "ask back": [{ kind: "askBack", asking }],
   };
-  const { error } = await caller.wait("ask", () =>
-    other.ref.ask((reply) => ({ type: "request", reply, actions: actions[request] })),
-  );
+  const { error } = await caller.wait("ask", () => other.mailbox.ask(actions[request]));
   asking.isOver = true;
   if (error?.code === "EXITED") app.recorder.markReached("an actor exited while it was asked");
 }
 
-const emptyRequest = (reply) => ({ type: "request", reply });
-
 export async function askBack(actor, { asking }) {
   const isCycleBroken = () => asking.isOver || !asking.asker.ref.isAlive || !actor.ref.isAlive;
   if (isCycleBroken()) return;
-  await actor.waitOnSelf(
-    "asking its asker",
-    () => asking.asker.ref.ask(emptyRequest),
-    isCycleBroken,
-  );
+  await actor.waitOnSelf("asking its asker", () => asking.asker.mailbox.ask(), isCycleBroken);
 }
 
 /** Makes an actor deadlock: it asks itself, or awaits the stop of its own supervisor. */
@@ -169,6 +166,6 @@ export async function waitOnOwnActor(actor, pick) {
     await actor.waitOnSelf("its own supervisor's stop", () => supervisor.stop(), isCycleBroken);
   } else {
     const isCycleBroken = () => !ref.isAlive;
-    await actor.waitOnSelf("asking itself", () => ref.ask(emptyRequest), isCycleBroken);
+    await actor.waitOnSelf("asking itself", () => actor.mailbox.ask(), isCycleBroken);
   }
 }

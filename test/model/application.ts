@@ -28,6 +28,8 @@ class Application {
   /** The bodies and handlers that have not returned. */
   running = new Set();
   selfWaits = new Set();
+  /** How often the history has killed a worker or called a job's `exit`. */
+  interruptions = 0;
   /**
    * For each path in the supervision tree, the actors or services that have run there, oldest
    * first.

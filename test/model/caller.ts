@@ -69,7 +69,8 @@ export class Caller {
     const { error } = await this.wait(what, begin);
     selfWaits.delete(selfWait);
     if (error?.code === "DEADLOCK") recorder.markReached(`DEADLOCK for ${what}`);
-    else
+    // A full mailbox refuses an `ask` before there is anything to wait for.
+    else if (error?.code !== "FULL")
       recorder.check(
         selfWait.mayEndWithoutDeadlock(),
         "a wait on oneself ended without DEADLOCK",

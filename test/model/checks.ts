@@ -66,6 +66,7 @@ function explainCancellation(recorder, job, reason) {
 function checkJob(recorder, job) {
   const { status, value, error, reason } = job.outcome;
   if (status === "failed") {
+    job.retries?.checkFailure(error);
     // A crash, and the failure of a job that is linked to it, are one failure.
     recorder.getFailureRecord(job.isLinked ? unwrap(error).at(-1) : error).mustBeDelivered = true;
   } else if (status === "finished") {

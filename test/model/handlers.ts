@@ -136,21 +136,23 @@ async function submitFromListener(attempt, ms) {
 /** Ends the attempt with a `RetryAfterError`. Its hold counts only if nothing else ends the attempt first. */
 function postpone(attempt, ctx, { hold }) {
   const error = new RetryAfterError(POSTPONEMENT_MS, { hold });
-  ctx.note({ wasPostponed: true });
   ctx.signal.addEventListener("abort", () => {
     if (hold && ctx.signal.reason === error) attempt.limits.addHold(hold, attempt.key);
   });
   throw error;
 }
 
-/** Runs one attempt. `job` has its `key`, `attempts` and `owner`, and a `ref` if it has a handle. */
+/** Runs one attempt. `job` has its `key`, `retries` and `owner`, and a `ref` if it has a handle. */
 export async function handle(limits, plan, job, ctx) {
   const { app } = limits.service;
   const { recorder } = app;
   const { signal } = ctx;
-  const isLast = ctx.attempt === job.attempts;
+  const { retries } = job;
+  const number = ctx.attempt;
+  const startedAt = app.time.now;
+  const isLast = number === retries.options.attempts;
   const attempt = new Attempt(limits, ctx, { ...job, isLast });
-  recorder.check(ctx.attempt <= job.attempts, "attempts was exceeded");
+  retries.checkStart(ctx, job.isLinked);
   if (ctx.attempt > 1) recorder.markReached("a job was retried");
   limits.enter(attempt);
   try {
@@ -163,10 +165,22 @@ export async function handle(limits, plan, job, ctx) {
       recorder.markReached("an aborted handler threw a real error");
       throw recorder.createError("a failed rollback");
     }
-    if (plan.postponement && !ctx.notes.wasPostponed) postpone(attempt, ctx, plan.postponement);
+    if (retries.retryAfterErrors < plan.postponement?.times) {
+      retries.retryAfterErrors++;
+      postpone(attempt, ctx, plan.postponement);
+    }
     if (ctx.attempt <= plan.failures)
       throw recorder.createError("a failed attempt", { mustBeDelivered: isLast });
+  } catch (error) {
+    // The error counts only if nothing else ends the attempt first.
+    signal.addEventListener("abort", () => {
+      if (signal.reason === error) retries.recordError(number, error);
+    });
+    throw error;
   } finally {
+    // A handler with actions can also be aborted by the timeout of a job that is linked to it.
+    const hasTimedOut = signal.reason?.code === "JOB_TIMEOUT" && plan.actions.length === 0;
+    retries.checkDuration((attempt.abortedAt ?? app.time.now) - startedAt, hasTimedOut);
     limits.leave(attempt);
     attempt.markReturned();
     if (plan.listenerAfter) app.begin(() => submitFromListener(attempt, plan.listenerAfter));

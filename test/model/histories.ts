@@ -16,6 +16,7 @@ const retries = {
   attempts: oneOf(1, 1, 2, 3),
   backoff: oneOf(0, 10, 40),
   timeout: oneOf(undefined, undefined, undefined, 10, 30),
+  maxPostponements: oneOf(undefined, undefined, 0, 1),
 };
 
 const limits = {
@@ -28,14 +29,18 @@ const limits = {
 const pool = fc.record({
   size: oneOf(1, 2, 3),
   hasMiddleware: oneOf(false, false, true),
+  defaults: rarely(fc.record({ ...retries, expire: oneOf(undefined, undefined, 45) }), 2),
   ...limits,
 });
 
-/** What a handler does. `failures` is how many of its attempts throw. */
+/**
+ * What a handler does. `failures` is how many of its attempts throw, and `postponement.times` is how
+ * often it throws a `RetryAfterError`.
+ */
 const handlerFields = {
   ms: oneOf(0, 10, 20, 60),
   failures: oneOf(0, 0, 0, 1, 3),
-  postponement: rarely(fc.record({ hold: oneOf(undefined, "key", "all") }), 6),
+  postponement: rarely(fc.record({ hold: oneOf(undefined, "key", "all"), times: oneOf(1, 2) }), 6),
   onAbort: oneOf("return", "return", "ignore", "clean up", "fail to clean up"),
 };
 
@@ -86,13 +91,16 @@ function work(nested, thread) {
     thread,
     listenerAfter: rarely(oneOf(50, 150), 8),
   });
+  // Work that `usesDefaults` leaves out its own retry options if its pool has `defaults`.
+  const usesDefaults = fc.boolean();
   const job = {
     handler,
+    usesDefaults,
     key: oneOf(undefined, undefined, "0", "1"),
     delay: oneOf(undefined, undefined, undefined, 30),
     ...retries,
   };
-  const fanOut = { ...loop, ...retries, handler };
+  const fanOut = { ...loop, ...retries, handler, usesDefaults };
   return weighted(
     [
       7,
@@ -131,6 +139,7 @@ function histories(thread) {
   const actorWith = (actions) =>
     fc.record({
       trapExit: oneOf(false, false, true),
+      maxMailbox: oneOf(undefined, undefined, 1, 2),
       ignoresShutdown: oneOf(false, false, true),
       onStart: arrayUpTo(actions, 2),
       cleanUpMs: oneOf(0, 20, 20, 80),
@@ -186,7 +195,14 @@ function histories(thread) {
   const change = oneOf("stopChild", "restartChild", "restartChild", "removeChild");
   const stepAction = weighted(
     [10, anyWork],
-    [10, action("send", { pick, actions: arrayUpTo(actorAction, 3) })],
+    [
+      10,
+      action("send", {
+        pick,
+        actions: arrayUpTo(actorAction, 3),
+        emptyMessages: oneOf(0, 0, 0, 2),
+      }),
+    ],
     [3, spawn],
     [1, action("ask", { pick, request: oneOf("reply", "crash") })],
     [3, action("endActor", { pick, how: oneOf("kill", "shutdown", "normal", "error") })],

@@ -2,10 +2,12 @@
 import { createPool } from "jobwarden";
 import { handle, Limits } from "./handlers.js";
 import { isEndless } from "./isolates.js";
+import { Retries } from "./retries.js";
 import { Service } from "./service.js";
 
 export function startPool(app, { hasMiddleware = false, ...options }) {
   const pool = new Service(app, "pool");
+  pool.defaults = options.defaults;
   pool.limits = new Limits(pool, options);
   const middleware = hasMiddleware ? [(_, ctx, next) => next({ ...ctx })] : [];
   pool.ref = createPool({ ...options, middleware, onError: pool.onError });
@@ -18,11 +20,13 @@ export function startPool(app, { hasMiddleware = false, ...options }) {
 }
 
 /**
- * Returns the retry and timeout options of a job. A job that makes an endless thread call always
- * gets a timeout.
+ * Returns the retry and timeout options to give a job, in a pool with these `defaults`. A job that
+ * makes an endless thread call always gets a timeout.
  */
-export function attemptOptions({ attempts, backoff, timeout, handler }) {
-  return { attempts, backoff, timeout: timeout ?? (isEndless(handler?.thread) ? 60 : undefined) };
+export function attemptOptions(plan, defaults?) {
+  const { attempts, backoff, timeout, maxPostponements, usesDefaults, handler } = plan;
+  const own = defaults && usesDefaults ? {} : { attempts, backoff, timeout, maxPostponements };
+  return isEndless(handler?.thread) ? { ...own, timeout: timeout ?? 60 } : own;
 }
 
 /**
@@ -99,15 +103,17 @@ function submitShared(pool, run, options, recorder) {
 }
 
 export async function submitJob(caller, action) {
-  const { kind, key, delay, link, attempts, handler } = action;
+  const { kind, key, delay, link, handler } = action;
   const pool = caller.app.pickService(action.pick, "pool");
   const isOwned = kind === "asyncPerform" && link !== false;
-  const job = { key, attempts, owner: isOwned ? caller : undefined };
+  const own = attemptOptions(action, pool.defaults);
+  const retries = new Retries(caller.app, own, pool.defaults);
+  const job = { key, retries, owner: isOwned ? caller : undefined };
   const run = async (ctx) => {
     await handle(pool.limits, handler, job, ctx);
     job.hasRun = true;
   };
-  const options = { key, delay, ...attemptOptions(action) };
+  const options = { key, delay, ...own };
   const isAccepted = submitAndRecord(caller, pool, job, () => {
     if (action.isShared) return submitShared(pool, run, { ...options, link }, caller.app.recorder);
     if (kind === "asyncPerform") return pool.ref.asyncPerform(run, { ...options, link });

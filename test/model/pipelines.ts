@@ -2,6 +2,7 @@
 import { pipeline } from "jobwarden";
 import { handle, Limits } from "./handlers.js";
 import { attemptOptions, submitAndRecord, useJob } from "./jobs.js";
+import { Retries } from "./retries.js";
 import { Service } from "./service.js";
 import { Source } from "./sources.js";
 
@@ -13,7 +14,7 @@ const toWholePart = (item) => ({ item, share: 1 });
 const halve = ({ item, share }) => [0, 1].map(() => ({ item, share: share / 2 }));
 
 function addStage(service, line, step, position) {
-  const { concurrency, buffer, keyConcurrency, rate, abandonAfter, attempts } = step;
+  const { concurrency, buffer, keyConcurrency, rate, abandonAfter } = step;
   const keyRate = step.isKeyed ? step.keyRate : undefined;
   const limits = new Limits(service, {
     size: concurrency,
@@ -27,7 +28,10 @@ function addStage(service, line, step, position) {
   // key.
   const keys = new WeakMap();
   const key = (value) => keys.set(value, getKey(value)).get(value);
+  const retriesByValue = new WeakMap();
   const run = async (value, ctx) => {
+    if (!retriesByValue.has(value))
+      retriesByValue.set(value, new Retries(service.app, attemptOptions(step)));
     const items = toParts(value).map(({ item }) => item);
     const plan = {
       ms: step.ms,
@@ -37,7 +41,7 @@ function addStage(service, line, step, position) {
       actions: items.some((item) => item.stopsPipeline) ? [{ kind: "waitOnSelf" }] : [],
     };
     if (items.length > 1) service.app.recorder.markReached("a stage got a batch");
-    await handle(limits, plan, { key: keys.get(value), attempts }, ctx);
+    await handle(limits, plan, { key: keys.get(value), retries: retriesByValue.get(value) }, ctx);
     return step.splits ? toParts(value).flatMap(halve) : value;
   };
   return line[step.splits ? "split" : "stage"](`step ${position}`, run, {

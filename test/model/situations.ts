@@ -73,6 +73,24 @@ export const IN_PROCESS_SITUATIONS = [
   "stream finished",
   "stream read as far ahead as it may",
   "the user cancelled a job",
+
+  "a pool's default applied: attempts",
+  "a pool's default applied: backoff",
+  "a pool's default applied: expire",
+  "a pool's default applied: maxPostponements",
+  "a pool's default applied: timeout",
+  "a job's option replaced a default",
+  "an attempt followed a failure",
+  "an attempt followed a postponement",
+  "an attempt followed a RetryAfterError beyond maxPostponements",
+  "a job failed with RESTART_LIMIT",
+  "a full mailbox refused ask",
+  "a full mailbox refused send",
+  "a full mailbox took an exit message",
+  "mailboxSize counted several messages",
+  "failedItem named the item that failed a map",
+  "failedItem named the item that failed a stream",
+  "failedItem named no item for a source's error",
 ];
 
 export const THREAD_SITUATIONS = [

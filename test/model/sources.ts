@@ -10,6 +10,10 @@ export class Source {
   /** How many items have been read. */
   read = 0;
   isOpen = false;
+  /** The error that the source threw, if it did. */
+  thrown;
+  /** The error with which the fan-out ended, if it did. */
+  fanOutError;
   #controller = new AbortController();
 
   /** `excess` returns how many items have been read beyond the read-ahead limit. */
@@ -35,7 +39,8 @@ export class Source {
       }
       if (!this.plan.sourceFails) return;
       recorder.markReached("a source failed");
-      throw recorder.createError("a failed source");
+      this.thrown = recorder.createError("a failed source");
+      throw this.thrown;
     } finally {
       this.isOpen = false;
     }
@@ -66,6 +71,7 @@ export class Source {
     }
     const { value, error } = await caller.wait(plan.kind, () => this.#loop(call, take));
     ended.abort();
+    this.fanOutError = error;
     const cause = error?.code === "CANCELLED" ? error.cause : undefined;
     const isByOrderlyExit = cause?.code === "EXITED" && isOrderly(cause.cause);
     recorder.check(!isByOrderlyExit, "an orderly exit cancelled work", plan.kind);

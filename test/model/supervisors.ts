@@ -87,6 +87,7 @@ export function childSpec(supervisor, id, plan) {
     actor: {
       run: (self) => runChild(app, self, plan, childInfo),
       trapExit: plan.actor?.trapExit,
+      maxMailbox: plan.actor?.maxMailbox,
       awaitReady: plan.start !== "at once",
     },
     pool: { start: () => recordIncarnation(startPool(app, plan.pool), childInfo).ref },
