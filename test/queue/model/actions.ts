@@ -2,7 +2,7 @@
 // results to the log.
 
 import { hasEnded } from "./job-records.js";
-import { QUEUES, randomJob, SCHEDULES } from "./jobs.js";
+import { QUEUES, randomJob, SCHEDULES, TASKS } from "./jobs.js";
 
 const NEVER = "30 days";
 const REFUSAL_CODES = ["CONFLICT", "NOT_FOUND"];
@@ -73,7 +73,7 @@ async function callOnJob(harness, type, info, options) {
 }
 
 /** Whether a gate is that of a handler which serves a single job, and not that of a step. */
-const hasOwnHandler = ({ step, attempt }) => !step && attempt.task !== "batched";
+const hasOwnHandler = ({ step, attempt }) => !step && !TASKS[attempt.task].batchSize;
 
 const isRunning = ({ state }) => state === "running";
 
@@ -98,10 +98,13 @@ export const actions = {
   async openGate(harness) {
     const gate = harness.random.pick([...harness.gates]);
     const isOwnHandler = gate && hasOwnHandler(gate);
+    // A job with a low `maxPostponements` is postponed more often, so that it reaches the limit.
+    const postpone =
+      isOwnHandler && harness.jobs.get(gate.attempt.id).maxPostponements <= 1 ? 15 : 1;
     const instruction = harness.random.weighted({
       finish: 15,
       throw: 9,
-      ...(isOwnHandler && { snooze: 6, postpone: 1, "hold key": 2, "hold all": 1 }),
+      ...(isOwnHandler && { snooze: 6, postpone, "hold key": 2, "hold all": 1 }),
     });
     if (gate) await openGate(harness, gate, instruction);
   },
@@ -130,7 +133,7 @@ export const actions = {
     const options = harness.random.pick([
       {},
       {},
-      {},
+      { maxPostponements: 1 },
       { expire: 2000 },
       { delay: 1000, priority: 1 },
     ]);

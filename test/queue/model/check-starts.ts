@@ -62,7 +62,9 @@ function isReady(harness, info) {
 
 function hasFreeSlot(harness, { id, isOpen, concurrency }) {
   const isBusy = (attempt) => attempt.worker === id && holdsSlot(attempt);
-  return isOpen && harness.attempts.filter(isBusy).length < concurrency;
+  // The jobs that wait for one call of `runMany` take one slot.
+  const hasOpenBatch = [...harness.awaitingCall.values()].some(({ worker }) => worker === id);
+  return isOpen && harness.attempts.filter(isBusy).length + Number(hasOpenBatch) < concurrency;
 }
 
 /**

@@ -15,6 +15,12 @@ export function checkSteps(harness) {
     if (type === "step began" && job.steps.has(name))
       harness.fail(`Step ${name} of job ${job.id} had finished, and ran again`);
     if (type !== "step finished") continue;
+    // The store refuses a cancelled attempt's step once the job has been retried and claimed again.
+    // A worker with `prefetch` can claim and release a job within one step, unseen. A key prevents it.
+    const wasRetried = !job.attempts.includes(attempt);
+    const mayBeRefused =
+      wasRetried && !job.key && harness.workers.some(({ prefetch }) => prefetch > 0);
+    if (mayBeRefused && harness.after.get(job.id)?.steps[name] === undefined) continue;
     job.steps.set(name, { isLate: isLate && attempt.hasThrown });
   }
 }

@@ -35,7 +35,9 @@ export function checkHolds(harness) {
 
 function checkSend(harness, { id, options, isRefused }) {
   const [{ wait }, was] = [harness.jobs.get(id), harness.before.get(id)];
-  const hasTimedOut = wait.hasTimedOut || harness.clock.now > wait.reachedAt + TIMES.message;
+  const hasTimeout = was.input.script.wait === "message";
+  const isOverdue = hasTimeout && harness.clock.now > wait.reachedAt + TIMES.message;
+  const hasTimedOut = wait.hasTimedOut || isOverdue;
   const isTooLate = hasEnded(was) || wait.message !== undefined || hasTimedOut;
   if (isRefused !== isTooLate)
     harness.fail(`A message to job ${id} was ${isRefused ? "refused" : "accepted"}`);

@@ -1,4 +1,6 @@
+import { checkBatchWait } from "./check-batches.js";
 import { checkEnds } from "./check-ends.js";
+import { checkPostponements } from "./check-postponements.js";
 import { checkRefusals } from "./check-refusals.js";
 import { checkTicks } from "./check-schedules.js";
 import { checkFairness, checkStarts } from "./check-starts.js";
@@ -17,6 +19,8 @@ export function checkStep(harness) {
   if (unknown.length > 0) return harness.fail(`Nobody asked for jobs ${unknown}`);
   checkStarts(harness);
   checkHolds(harness);
+  checkPostponements(harness);
+  checkBatchWait(harness);
   checkWaits(harness);
   checkFairness(harness);
   checkSteps(harness);

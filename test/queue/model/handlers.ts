@@ -99,9 +99,23 @@ async function runScript(harness, attempt, ctx) {
   return `result of ${ctx.id}`;
 }
 
-async function handle(harness, task, input, ctx) {
+/** Checks that a handler got the context that the middleware passed to `next`. */
+function checkContext(harness, task, input, ctx) {
+  if (!harness.hasMiddleware) return;
+  const handler = TASKS[task].batchSize ? "runMany" : "run";
+  if (ctx.inputFromMiddleware !== input)
+    harness.fail(
+      `The ${handler} of ${task} did not get the field that the middleware added to ctx`,
+    );
+  if (ctx.task !== task) harness.fail(`The ${handler} of ${task} got ${ctx.task} as ctx.task`);
+  harness.markReached(`middleware replaced the ctx of ${handler}`);
+}
+
+/** `call` is the record of the `runMany` call that serves the job, if there is one. */
+async function handle(harness, task, input, ctx, call?) {
   const worker = harness.workerByJob.get(ctx.id);
   const attempt = { id: ctx.id, task, input, worker, time: harness.clock.now, openSteps: 0 };
+  Object.assign(attempt, { call, number: ctx.attempt, isLast: ctx.attempt === ctx.attempts });
   const concurrent = harness.attempts.filter((other) => !other.hasReturned && !other.isAbandoned);
   const mayUseLentSlot = concurrent.some((other) => other.worker === worker && other.isAwaiting);
   harness.attempts.push(attempt);
@@ -123,14 +137,25 @@ async function handle(harness, task, input, ctx) {
 export const holdsSlot = ({ hasReturned, openSteps }) => !hasReturned || openSteps > 0;
 
 /** Each job of the call has its own gate, and its failure is returned as its result. */
-function handleMany(harness, task, inputs, { jobs, signal }) {
+async function handleMany(harness, task, inputs, ctx) {
+  const { jobs, signal } = ctx;
+  checkContext(harness, task, inputs, ctx);
   if (inputs.length > TASKS[task].batchSize) harness.fail(`A call got ${inputs.length} inputs`);
   if (inputs.length > 1) harness.markReached("one call served several jobs");
-  return Promise.all(
+  const call = { task, ids: jobs.map(({ id }) => id), startedAt: harness.time.elapsed };
+  harness.log.push({ type: "runMany called", call });
+  const results = await Promise.all(
     inputs.map((input, at) =>
-      handle(harness, task, input, { ...jobs[at], signal }).catch((error) => error),
+      handle(harness, task, input, { ...jobs[at], signal }, call).catch((error) => error),
     ),
   );
+  call.hasReturned = true;
+  return results;
+}
+
+function handleOne(harness, task, input, ctx) {
+  checkContext(harness, task, input, ctx);
+  return handle(harness, task, input, ctx);
 }
 
 /** The task definitions for `createQueue`. */
@@ -139,7 +164,7 @@ export function defineTasks(harness) {
     task,
     limits.batchSize
       ? { ...limits, runMany: (inputs, ctx) => handleMany(harness, task, inputs, ctx) }
-      : { ...limits, run: (input, ctx) => handle(harness, task, input, ctx) },
+      : { ...limits, run: (input, ctx) => handleOne(harness, task, input, ctx) },
   ];
   return Object.fromEntries(Object.entries(TASKS).map(define));
 }

@@ -9,6 +9,8 @@ import { RETENTION, randomMix } from "./jobs.js";
 import { createRandom } from "./random.js";
 import { openWithFakeTime, POLL_INTERVAL } from "./time.js";
 
+const addInputToContext = (input, ctx, next) => next({ ...ctx, inputFromMiddleware: input });
+
 export class Harness {
   /** The actions and observations so far, which are printed when an invariant is violated. */
   trace = [];
@@ -33,6 +35,12 @@ export class Harness {
   paused = new Set();
   /** The holds that handlers have asked for. */
   holds = [];
+  /** By id, the jobs of a task with `batchWait` that a worker has claimed and not yet started. */
+  awaitingCall = new Map();
+  /** The `time.elapsed` at which the current step began. */
+  stepBeganAt = 0;
+  /** The last `time.elapsed` at which a job may have left a batch before its call. */
+  batchLostJobAt = Number.NEGATIVE_INFINITY;
   /** By task, the job that its unique period remembers, and when that ends. */
   periods = new Map();
   /** By name, each schedule as it was last declared, with its last tick. */
@@ -46,12 +54,13 @@ export class Harness {
     const harness = new Harness();
     harness.random = createRandom(seed);
     harness.mix = randomMix(harness.random);
+    harness.hasMiddleware = seed % 2 === 0;
     harness.time = await openWithFakeTime(open);
     harness.clock = harness.time.clock;
     const queue = await createQueue({
       store: harness.time.store,
       tasks: defineTasks(harness),
-      middleware: [(_, ctx, next) => next({ ...ctx })].slice(seed % 2),
+      middleware: harness.hasMiddleware ? [addInputToContext] : [],
       pollInterval: POLL_INTERVAL,
       retention: RETENTION,
       onError(error) {
@@ -80,6 +89,7 @@ export class Harness {
    */
   async step(description, work, options) {
     this.trace.push(description);
+    this.stepBeganAt = this.time.elapsed;
     const call = Promise.resolve()
       .then(work)
       .catch((error) => this.fail(`"${description}" rejected with ${error.stack}`))

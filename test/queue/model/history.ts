@@ -1,8 +1,10 @@
 import { actions, openGate, pass, repair, startWorker, WEIGHTS } from "./actions.js";
 import { checkMetrics } from "./check-ends.js";
+import { checkFilters } from "./check-filters.js";
 import { Harness } from "./harness.js";
 
 const ACTIONS_PER_HISTORY = 60;
+const ACTIONS_PER_FILTER_CHECK = 15;
 
 /**
  * With a free worker and handlers that finish, some job ends or starts within this many clock
@@ -43,8 +45,10 @@ export async function runHistory(open, seed) {
   const harness = await Harness.open(open, seed);
   try {
     if (harness.random.chance(0.7)) await actions.startWorker(harness);
-    for (let count = 0; count < ACTIONS_PER_HISTORY && harness.violations.length === 0; count++)
+    for (let count = 1; count <= ACTIONS_PER_HISTORY && harness.violations.length === 0; count++) {
       await actions[harness.random.weighted(WEIGHTS)](harness);
+      if (count % ACTIONS_PER_FILTER_CHECK === 0) await checkFilters(harness);
+    }
     if (harness.violations.length === 0) await runToEnd(harness);
   } catch (error) {
     harness.fail(error.stack);

@@ -3,6 +3,7 @@
 // job, so a job can have several requests.
 
 const NEVER = Number.POSITIVE_INFINITY;
+const DEFAULT_MAX_POSTPONEMENTS = 100;
 
 export const hasEnded = (info) => info?.finished !== undefined;
 
@@ -23,6 +24,10 @@ export function addRequest(harness, { id, task, input, options, attempt }) {
       id,
       task,
       key: options.key,
+      uniqueKey: options.unique?.key,
+      uniqueMode: mode,
+      maxPostponements: options.maxPostponements ?? DEFAULT_MAX_POSTPONEMENTS,
+      postponements: 0,
       parents: options.parents ?? [],
       maker: attempt?.id,
       // Jobs in one series run one at a time. Debounced and rerun jobs form a series, unless the
@@ -53,7 +58,7 @@ export function addRequest(harness, { id, task, input, options, attempt }) {
 }
 
 /** A manual retry replaces the job's earlier requests. */
-function reopen(harness, id, { expire } = {}) {
+function reopen(harness, id, { expire, maxPostponements } = {}) {
   const [job, was] = [harness.jobs.get(id), harness.before.get(id)];
   const kept = hasEnded(was) || job.attempts.length > 0 ? NEVER : (was.expires?.getTime() ?? NEVER);
   const expires = expire ? harness.clock.now + expire : kept;
@@ -61,6 +66,8 @@ function reopen(harness, id, { expire } = {}) {
   const minSerial = was.input.serial;
   job.requests = [{ name: "the retry", minSerial, expires, parents, maker: job.maker }];
   job.retries++;
+  job.postponements = 0;
+  job.maxPostponements = maxPostponements ?? job.maxPostponements;
   job.attempts = [];
   job.overtakenBy.clear();
   job.isReopened = true;

@@ -12,6 +12,8 @@ export const TASKS = {
   limited: { concurrency: 2 },
   rated: { rate: RATE },
   batched: { batchSize: 3 },
+  // `batchWait` runs on the fake timers, so it lasts two or three steps of a history.
+  batchedWithWait: { batchSize: 3, batchWait: 2500 },
 };
 
 /** How long a sleep, a wait for a message, a postponement and a unique period last. */
@@ -43,6 +45,7 @@ export function randomMix(random) {
     "options",
     "waits",
     "batches",
+    "postponements",
   ];
   return Object.fromEntries(features.map((name) => [name, random.pick([0, 0.2, 0.4, 0.7])]));
 }
@@ -50,12 +53,13 @@ export function randomMix(random) {
 /** A task, the options to enqueue it with, and the script that its handler follows. */
 export function randomJob(random, mix, storedIds, depth = 0) {
   const { pick, chance } = random;
-  const others = chance(mix.batches) ? ["batched"] : ["plain", "plain", "other"];
+  const others = chance(mix.batches) ? ["batched", "batchedWithWait"] : ["plain", "plain", "other"];
   const task = pick(chance(mix.limits) ? ["limited", "rated"] : others);
   const options = { attempts: pick([1, 2, 3]), backoff: pick([0, 1000]) };
   if (chance(mix.options / 2)) options.priority = pick([-1, 1]);
   if (chance(mix.options / 2)) options.queue = "second";
   if (chance(mix.options / 2)) options.delay = pick([1000, 3000]);
+  if (chance(mix.postponements)) options.maxPostponements = pick([0, 1]);
   if (chance(mix.expire)) options.expire = pick([1000, 2000, 6000]);
   if (chance(mix.key)) {
     options.key = pick(["single", ...Object.keys(KEYS)]);
@@ -73,7 +77,7 @@ export function randomJob(random, mix, storedIds, depth = 0) {
     options.lax = chance(0.3);
   }
   const script = { stopsOnAbort: chance(0.4) };
-  if (task === "batched") return { task, options, script };
+  if (TASKS[task].batchSize) return { task, options, script };
   if (chance(mix.waits / 2)) script.wait = pick(["sleep", "message", "message"]);
   if (chance(mix.steps)) script.steps = pick(["in turn", "in parallel"]);
   if (depth < 2 && chance(mix.children / (depth + 1))) {

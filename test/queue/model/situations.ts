@@ -49,6 +49,26 @@ export const SITUATIONS = [
   "a period outlasted its job",
   "one call served several jobs",
 
+  "a call waited for all of batchWait",
+  "a job joined a batch during batchWait",
+  "a full batch ended batchWait",
+  "a worker's stop ended batchWait",
+  "a job's option ended batchWait",
+
+  "a RetryAfterError spent no attempt",
+  "a RetryAfterError spent an attempt",
+  "a job failed with RESTART_LIMIT",
+
+  "the filter keys listed jobs of several tasks",
+  "the filter keys listed an ended job",
+  "the filter keys left out a job with another value",
+  "the filter unique listed jobs of several tasks",
+  "the filter unique listed an ended job",
+  "the filter unique left out a job with another value",
+
+  "middleware replaced the ctx of run",
+  "middleware replaced the ctx of runMany",
+
   "a ready job waited while another started",
   "enqueue was refused",
   "cancel was refused",

@@ -17,6 +17,12 @@ export async function openWithFakeTime(open) {
   const real = await open({ now: () => clock.now });
   const inFlight = new Set();
   let calls = 0;
+  let elapsed = 0;
+
+  function advanceTimers(ms) {
+    elapsed += ms;
+    vi.advanceTimersByTime(ms);
+  }
 
   const counted =
     (method) =>
@@ -44,7 +50,7 @@ export async function openWithFakeTime(open) {
 
   async function untilCallsReturn() {
     // A store may itself be waiting for a timer, before it tries again.
-    const repeat = setInterval(() => vi.advanceTimersByTime(100), 1000);
+    const repeat = setInterval(() => advanceTimers(100), 1000);
     await Promise.all(inFlight);
     clearInterval(repeat);
   }
@@ -64,15 +70,19 @@ export async function openWithFakeTime(open) {
   return {
     store,
     clock,
+    /** How many milliseconds the fake timers have advanced. */
+    get elapsed() {
+      return elapsed;
+    },
     /** Resolves when the queue has done all that it can, including one round of polling. */
     async settle({ hasDeadline = false } = {}) {
       await untilQuiet();
       if (hasDeadline) {
         // A stopping worker abandons its handlers at once, but waits a second for its last writes.
-        vi.advanceTimersByTime(1);
+        advanceTimers(1);
         await untilQuiet();
       }
-      vi.advanceTimersByTime(POLL_INTERVAL);
+      advanceTimers(POLL_INTERVAL);
       await untilQuiet();
     },
     restore: () => vi.useRealTimers(),
