@@ -1,6 +1,6 @@
 import { JobwardenError } from "jobwarden";
 import { describe, expect, test } from "vitest";
-import { range } from "../support/index.js";
+import { gate, range } from "../support/index.js";
 import { openQueue } from "../support/queue.js";
 import { stores } from "../support/stores.js";
 
@@ -24,6 +24,26 @@ function losingReply(store, nth) {
   return { seen, store: { ...store, isLocal: false, exchange } };
 }
 
+/** A store that counts as remote. Of a claim and reports that are sent together, the claim runs first and answers last. */
+function claimingFirst(store) {
+  let held;
+  async function exchange(reports, request) {
+    if (!request && reports.length >= 100) {
+      held = { claimed: gate(), reported: gate() };
+      const { claimed, reported } = held;
+      await claimed.opened;
+      return store.exchange(reports, null).finally(() => setImmediate(reported.open));
+    }
+    const gates = held;
+    held = undefined;
+    const answer = await store.exchange(reports, request);
+    gates?.claimed.open();
+    await gates?.reported.opened;
+    return answer;
+  }
+  return { ...store, isLocal: false, exchange };
+}
+
 describe.each(stores)("a busy worker on $name", ({ open }) => {
   test("reports beside its next claim, in order and once, even if a reply is lost", async () => {
     const { store, seen } = losingReply(await open(), 2);
@@ -39,5 +59,11 @@ describe.each(stores)("a busy worker on $name", ({ open }) => {
     expect(started).toEqual(range(1500));
     expect(seen).toMatchObject({ mostAtOnce: 2, mostClaimsAtOnce: 1 });
     expect(queue.errors.splice(0)).toMatchObject([{ code: "UNAVAILABLE" }]);
+  });
+
+  test("drains the job that its last reports make ready, although the claim beside them found none", async () => {
+    const queue = await openQueue(claimingFirst(await open()), { task: (n) => n });
+    await queue.enqueueBatch("task", range(100), { onEnd: { task: "task", input: -1 } });
+    expect(await queue.drain({ concurrency: 100 })).toMatchObject({ finished: 101 });
   });
 });

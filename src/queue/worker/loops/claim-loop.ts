@@ -26,7 +26,8 @@ export function claimLoop(worker: WorkerCore, planner: ClaimPlanner | undefined)
   async function claimWhileReporting(claim: PlannedClaim): Promise<boolean> {
     const reported = worker.exchange(null);
     const claimed = worker.exchange(claim, false).then((result) => {
-      planner?.onClaimed(result, claim);
+      // The store may have served the claim before the reports, which can make more jobs ready.
+      planner?.onClaimed({ ...result, answer: { ...result.answer, more: true } }, claim);
       return result;
     });
     const both = [reported, claimed];
