@@ -175,10 +175,16 @@ describe.each(stores)("runMany on $name", ({ open }) => {
     const runMany = vi.fn(([input], { signal }) =>
       input === "hang" ? untilAborted(signal) : undefined,
     );
-    const queue = await openQueue(open(), { task: { runMany, batchWait: "1h", batchSize: 2 } });
+    const queue = await openQueue(open(), {
+      task: { runMany, batchWait: "1h", batchSize: 2 },
+      later() {},
+    });
     const waiting = await queue.enqueue("task", "quick");
+    const later = await queue.enqueue("later");
     const first = await queue.work();
-    await untilInfo(waiting, { state: "running" });
+    // The store shows a job as running before its worker has it. A later job's end shows that the batch is open.
+    await later.await();
+    expect([await statesOf([waiting]), inputsOf(runMany)]).toEqual([["running"], []]);
     await first.stop();
     const hanging = await queue.enqueueMany("task", ["hang", "hang"]);
     const second = await queue.work();
