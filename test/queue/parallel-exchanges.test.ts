@@ -4,6 +4,9 @@ import { gate, range } from "../support/index.js";
 import { openQueue } from "../support/queue.js";
 import { stores } from "../support/stores.js";
 
+/** From this many reports on, a worker sends them beside its claim. */
+const SENT_APART = 20;
+
 /** A store that counts as remote, and whose `nth` exchange of reports without a claim loses its reply. */
 function losingReply(store, nth) {
   const seen = { apart: 0, mostAtOnce: 0, mostClaimsAtOnce: 0 };
@@ -11,7 +14,7 @@ function losingReply(store, nth) {
   async function exchange(reports, request) {
     seen.mostAtOnce = Math.max(seen.mostAtOnce, ++calls);
     if (request) seen.mostClaimsAtOnce = Math.max(seen.mostClaimsAtOnce, ++claims);
-    const isLost = !request && reports.length >= 100 && ++seen.apart === nth;
+    const isLost = !request && reports.length >= SENT_APART && ++seen.apart === nth;
     try {
       const answer = await store.exchange(reports, request);
       if (isLost) throw new JobwardenError("UNAVAILABLE", "The reply was lost");
@@ -28,7 +31,7 @@ function losingReply(store, nth) {
 function claimingFirst(store) {
   let held;
   async function exchange(reports, request) {
-    if (!request && reports.length >= 100) {
+    if (!request && reports.length >= SENT_APART) {
       held = { claimed: gate(), reported: gate() };
       const { claimed, reported } = held;
       await claimed.opened;
@@ -52,7 +55,7 @@ describe.each(stores)("a busy worker on $name", ({ open }) => {
     const batch = await queue.enqueueBatch("task", range(1500));
     const finished = [];
     queue.on("finished", ({ value }) => finished.push(value));
-    await queue.work({ concurrency: 200 });
+    await queue.work({ concurrency: 50 });
 
     expect(await batch.await()).toEqual(range(1500));
     await expect.poll(() => finished.toSorted((a, b) => a - b)).toEqual(range(1500));
@@ -63,7 +66,9 @@ describe.each(stores)("a busy worker on $name", ({ open }) => {
 
   test("drains the job that its last reports make ready, although the claim beside them found none", async () => {
     const queue = await openQueue(claimingFirst(await open()), { task: (n) => n });
-    await queue.enqueueBatch("task", range(100), { onEnd: { task: "task", input: -1 } });
-    expect(await queue.drain({ concurrency: 100 })).toMatchObject({ finished: 101 });
+    await queue.enqueueBatch("task", range(SENT_APART), { onEnd: { task: "task", input: -1 } });
+    expect(await queue.drain({ concurrency: SENT_APART })).toMatchObject({
+      finished: SENT_APART + 1,
+    });
   });
 });

@@ -16,7 +16,7 @@ const MAX_SIZE = 16_000_000;
 const DEFER_FOR = 1000;
 
 /** With fewer reports, a second call to the store would cost more than it saves. */
-const MIN_SENT_APART = 100;
+const MIN_SENT_APART = 20;
 
 /** Whether recording a report may let a waiting job start, by freeing a key, a task's slot or the job itself. */
 function freesLimit({ executor: { job, task }, report }: PendingReport): boolean {
