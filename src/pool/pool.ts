@@ -85,7 +85,7 @@ class PoolProcess extends ServiceProcess {
 
   clear(reason?: unknown): number {
     const jobs = this.#scheduler.backlog.toArray();
-    for (const fanOut of [...this.#scheduler.fanOuts]) fanOut.poolCleared?.(reason);
+    for (const fanOut of [...this.#scheduler.fanOuts]) fanOut.poolCleared(reason);
     for (const job of jobs) job.cancel(reason);
     return jobs.length;
   }

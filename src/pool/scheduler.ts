@@ -44,7 +44,7 @@ export class Scheduler implements JobOwner, SupervisorOwner {
   /** Woken when no job is left and no handler runs. */
   readonly idleWaiters = new IdleWaiters(() => this.unfinished === 0 && this.slots.taken === 0);
   /** The `map` and `stream` calls that are under way. */
-  readonly fanOuts = new Set<{ poolIsStopping(): void; poolCleared?(reason: unknown): void }>();
+  readonly fanOuts = new Set<{ poolIsStopping(): void; poolCleared(reason: unknown): void }>();
   isPaused = false;
   /** True while a stopping pool is still finishing the work that it has accepted. */
   isDraining = false;

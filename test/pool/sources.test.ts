@@ -206,3 +206,59 @@ describe("in a stage, pushed items of a busy key", () => {
     expect(line.stats().stages[1]).toMatchObject({ running: 1, waiting: 5 });
   });
 });
+
+describe("clear", () => {
+  const collect = async (results) => {
+    const all = [];
+    for await (const result of results) all.push(result);
+    return all;
+  };
+  const calls = {
+    map: (pool, ...args) => pool.map(...args),
+    mapSettled: (pool, ...args) => pool.mapSettled(...args),
+    stream: (pool, ...args) => collect(pool.stream(...args)),
+  };
+  const sources = { "an array": () => range(200), "an iterator": () => range(200).values() };
+  const cases = Object.keys(calls).flatMap((call) =>
+    Object.keys(sources).map((source) => [call, source]),
+  );
+
+  test.each(cases)("ends a %s of %s, whichever item is running", async (call, source) => {
+    for (const last of range(20)) {
+      const pool = testPool({ size: 8 });
+      const started = [];
+      const handler = (item) => {
+        started.push(item);
+        if (item === last) pool.clear();
+      };
+      await expect(calls[call](pool, sources[source](), handler)).rejects.toEqual(
+        coded("CANCELLED"),
+      );
+      expect(started).toEqual(range(last + 1));
+    }
+  });
+
+  test.each(Object.keys(calls))("lets a %s finish whose items are all running", async (call) => {
+    const pool = testPool({ size: 8 });
+    const finish = gate();
+    const results = calls[call](pool, range(8), () => finish.opened);
+    await settle();
+    expect(pool.clear()).toBe(0);
+    finish.open();
+    expect(await results).toHaveLength(8);
+  });
+
+  test("lets a map go on that is waiting for an async source", async () => {
+    const pool = testPool();
+    const more = gate();
+    async function* source() {
+      yield 1;
+      yield await more.opened;
+    }
+    const results = pool.map(source(), (item) => item);
+    await settle();
+    expect(pool.clear()).toBe(0);
+    more.open(2);
+    expect(await results).toEqual([1, 2]);
+  });
+});

@@ -132,6 +132,11 @@ export class SourceReader {
     return this.state === "done";
   }
 
+  /** Whether it could give an item without waiting. A synchronous iterator is taken to have one until it ends. */
+  get hasItemReady(): boolean {
+    return !this.isDone && !this.source.isAsync && (this.collection?.hasNext ?? true);
+  }
+
   /** The source, if it is a collection. An item that is taken from it is not given to the consumer. */
   get collection(): Collection | undefined {
     return this.isCollection ? (this.source as Collection) : undefined;

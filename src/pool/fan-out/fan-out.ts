@@ -142,6 +142,15 @@ export abstract class FanOut implements SubmissionObserver, SourceConsumer, Owne
       this.closeSource(scheduler.reporter.stoppedError());
   }
 
+  /**
+   * Called before `clear` cancels the waiting jobs. Cancelling one of them ends the fan-out. It must also end if
+   * items are waiting and none of them is a job yet.
+   */
+  poolCleared(reason: unknown): void {
+    if (this.jobs.toArray().some(({ state }) => state === "waiting")) return;
+    if (this.pendingItem || this.reader.hasItemReady) this.abort(cancelled(reason));
+  }
+
   attemptStarted(job: FanOutJob): void {
     this.runningHandlers++;
     if (!job.hasStarted) this.startedJobs++;

@@ -38,8 +38,8 @@ class MapFanOut extends FanOut {
 
 /** The fan-out of `mapSettled`, which gathers outcomes and goes on after a failure. */
 class MapSettledFanOut extends MapFanOut {
-  /** Most of its items are not jobs yet, so `clear` could cancel only a few, and would not stop the rest. */
-  poolCleared(reason: unknown): void {
+  /** A cancelled item does not stop the others here, so even a source that has none ready is closed. */
+  override poolCleared(reason: unknown): void {
     if (!this.reader.isDone) this.abort(cancelled(reason));
   }
 
