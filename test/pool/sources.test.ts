@@ -208,11 +208,6 @@ describe("in a stage, pushed items of a busy key", () => {
 });
 
 describe("clear", () => {
-  const collect = async (results) => {
-    const all = [];
-    for await (const result of results) all.push(result);
-    return all;
-  };
   const calls = {
     map: (pool, ...args) => pool.map(...args),
     mapSettled: (pool, ...args) => pool.mapSettled(...args),
