@@ -3,6 +3,7 @@ import type { Claim, Command, Heartbeat, WorkerRecord } from "../../index.js";
 import { chooseRescueTransition, findUndeliveredLeases, TRANSITIONS } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
 import { endLease, listLeases, listRunning } from "../tables/leases.js";
+import { deleteStatistics } from "../tables/statistics.js";
 
 function deleteWorker({ db }: Transaction, worker: string): void {
   db.run("DELETE FROM jobwarden_workers WHERE id = ?", worker);
@@ -14,9 +15,10 @@ export function isRegistered({ db }: Transaction, worker: string): boolean {
   return db.get("SELECT 1 FROM jobwarden_workers WHERE id = ?", worker) !== undefined;
 }
 
-/** `Store.heartbeat`. */
+/** `Store.heartbeat`. As it comes before a worker's first claim and then regularly, it also deletes statistics. */
 export function heartbeat(tx: Transaction, beat: Heartbeat): void {
   const { db, now } = tx;
+  deleteStatistics(tx);
   // Insert a zero and then update it. A trigger refuses a new row with any other heartbeat, in order to
   // stop processes that still use schema version 1.
   if (!isRegistered(tx, beat.id))

@@ -1,0 +1,48 @@
+import { join } from "node:path";
+import { sqliteStore } from "jobwarden/sqlite";
+import { expect, test } from "vitest";
+import { tempFolder } from "../../support/index.js";
+import { openQueue } from "../../support/queue.js";
+import { drivers } from "./drivers.js";
+
+/** Makes the connection record its statements. The function that is returned lists their plans. */
+function recordPlans(db) {
+  const statements = new Set();
+  const prepare = db.prepare.bind(db);
+  db.prepare = (sql) => {
+    if (/jobwarden_[a-z]/.test(sql)) statements.add(sql);
+    return prepare(sql);
+  };
+  return (connection = { prepare }) =>
+    [...statements]
+      .flatMap((sql) => connection.prepare(`EXPLAIN QUERY PLAN ${sql.replaceAll("?", "1")}`).all())
+      .map(({ detail }) => detail);
+}
+
+const GROWING_TABLE = /^SCAN (job|note|jobwarden_(jobs|notes|steps|errors))$/;
+
+test.for(drivers)(
+  "with $name, a worker undoes what ANALYZE of a small queue does to the plans of every connection",
+  async ({ connect }) => {
+    const path = join(tempFolder(), "app.db");
+    const db = connect(path);
+    db.exec("CREATE TABLE orders (id INTEGER PRIMARY KEY); INSERT INTO orders VALUES (1)");
+    const listPlans = recordPlans(db);
+    const listScans = (connection?) =>
+      listPlans(connection).filter((step) => GROWING_TABLE.test(step));
+    const queue = await openQueue(sqliteStore({ connection: db }), { echo: (input) => input });
+    await queue.enqueue("echo", 1, { notes: { a: 1 } });
+    await queue.drain();
+    expect(listScans()).toEqual([]);
+
+    db.exec("ANALYZE");
+    const other = connect(path);
+    const listAnalyzed = () => other.prepare("SELECT DISTINCT tbl FROM sqlite_stat1").all();
+    for (const connection of [undefined, other])
+      expect(listScans(connection)).toContain("SCAN jobwarden_jobs");
+
+    await queue.drain();
+    expect(listAnalyzed()).toEqual([{ tbl: "orders" }]);
+    expect([listScans(), listScans(other)]).toEqual([[], []]);
+  },
+);
