@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { sqliteStore } from "jobwarden/sqlite";
 import { expect, onTestFinished, test } from "vitest";
 import { loadSqlite } from "../../../src/store/sqlite/connection/database.js";
-import { newJob, Probe } from "../../../src/testing/conformance/probe.js";
+import { newHeartbeat, newJob, Probe } from "../../../src/testing/conformance/probe.js";
 import { range, tempFolder } from "../../support/index.js";
 
 async function open() {
@@ -66,4 +66,26 @@ test("a long input is read, replaced and deleted like a short one", async () => 
   await probe.finish(claimed);
   await store.remove([id]);
   expect(countRows("jobwarden_inputs")).toBe(0);
+});
+
+test("the reports of one exchange apply in their order, and each job gets its own result", async () => {
+  const { store, probe } = await open();
+  const results = ['"é😀\\u0000"', null, "1.0", "null", `"${"x".repeat(5000)}"`, '{"a":  [1]}'];
+  const ids = await probe.addMany(results.length + 1);
+  await store.heartbeat(newHeartbeat("w"));
+  const [retried, ...claims] = await probe.claim({ count: ids.length });
+  const finish = ({ id, claim }, result) => ({ id, claim, type: "finished", result });
+  const reports = [
+    { id: retried.id, claim: retried.claim, type: "retry", error: "0", delay: 1000 },
+    finish(retried, '"too late"'),
+    ...claims.map((claim, index) => finish(claim, results[index])),
+    finish(claims.at(-1), '"a repeat"'),
+  ];
+  expect((await store.exchange(reports, null)).accepted).toEqual(reports.map(() => true));
+  const jobs = await Promise.all(ids.map((id) => probe.job(id)));
+  expect(jobs.map(({ status, result }) => [status, result])).toEqual([
+    ["delayed", null],
+    ...results.map((result) => ["finished", result]),
+  ]);
+  expect(await store.count({})).toMatchObject({ waiting: 1, running: 0, finished: 6 });
 });

@@ -49,7 +49,7 @@ const DETAILS = `SELECT json_group_array(json_array(job.id, ${INPUT_BYTES}, job.
 
 const CLAIM = new StatusUpdate(
   () => "started_before = started, started = ?, worker = ?, lease_round = ?, max_losses = ?",
-  "id IN (SELECT value FROM json_each(?))",
+  "WHERE id IN (SELECT value FROM json_each(?))",
 );
 
 /** Makes picked jobs running. Those with the same `maxLosses` share one statement, which is quicker than one each. */

@@ -1,12 +1,14 @@
 // Records what workers report about their claims.
+import type { Encoded } from "../../../base/index.js";
 import { type Hold, KEPT_ERRORS, type Report } from "../../index.js";
 import { findHoldName, nextStatus, planReport, TRANSITIONS } from "../../rules/index.js";
 import type { Transaction } from "../connection/transaction.js";
 import { applyKeyHold } from "../tables/keys.js";
 import { endLease } from "../tables/leases.js";
-import { endJob } from "../tables/lifecycle.js";
+import { type EndingJob, endJob, finishJobs } from "../tables/lifecycle.js";
 import { hasStep } from "../tables/pairs.js";
 import { extendHold } from "../tables/rates.js";
+import { MAX_SHORT_TEXT } from "../tables/sizes.js";
 
 type RunningJob = [
   id: number,
@@ -40,25 +42,51 @@ function applyHold(tx: Transaction, hold: Hold, task: string, key: string | null
   if (key !== null && hold.scope === "key") applyKeyHold(tx, key);
 }
 
-function recordReport(
-  tx: Transaction,
-  report: Report,
-  [id, claim, task, queue, hasChildren, key]: RunningJob,
-): void {
-  if (report.hold) applyHold(tx, report.hold, task, key);
-  const plan = planReport(report, tx.now, (name) => hasStep(tx, id, name));
-  const { transition, result = null, error, retried = null } = plan;
-  if (transition.to === "placement") {
-    const sql =
-      "UPDATE jobwarden_jobs SET reported = ?, retried = coalesce(?, retried) WHERE id = ?";
-    tx.db.run(sql, claim, retried, id);
-    endLease(tx, report, plan);
-  } else {
-    // Most reports end their job. That needs no more of its row, and ends the lease in the same statement.
-    const job = { id, task, queue, status: "running" as const, hasChildren, key };
-    endJob(tx, job, transition, nextStatus(transition, job.status), result, true);
+/** Applies reports in their order. Those that finish a job, and follow each other, are written together. */
+class ReportWriter {
+  readonly #tx: Transaction;
+  readonly #finished: [job: EndingJob, result: Encoded][] = [];
+
+  constructor(tx: Transaction) {
+    this.#tx = tx;
   }
-  if (error !== undefined) recordError(tx, id, error);
+
+  /** Applies the report of a job's current claim, at the latest in the next `flush`. */
+  recordCurrent(report: Report, [id, claim, task, queue, hasChildren, key]: RunningJob): void {
+    const tx = this.#tx;
+    const job: EndingJob = { id, task, queue, status: "running", hasChildren, key };
+    const plan = planReport(report, tx.now, (name) => hasStep(tx, id, name));
+    const { transition, result = null, error, retried = null } = plan;
+    const isShort = (result?.length ?? 0) <= MAX_SHORT_TEXT;
+    if (transition === TRANSITIONS.finish && isShort && !report.hold) {
+      this.#finished.push([job, result]);
+      return;
+    }
+    this.flush();
+    if (report.hold) applyHold(tx, report.hold, task, key);
+    if (transition.to === "placement") {
+      const sql =
+        "UPDATE jobwarden_jobs SET reported = ?, retried = coalesce(?, retried) WHERE id = ?";
+      tx.db.run(sql, claim, retried, id);
+      endLease(tx, report, plan);
+    } else endJob(tx, job, transition, nextStatus(transition, job.status), result, true);
+    if (error !== undefined) recordError(tx, id, error);
+  }
+
+  /**
+   * Takes a report that is stale, a repeat or about a cancelled job. Returns whether a report was recorded
+   * for its claim earlier.
+   */
+  recordOther(report: Report): boolean {
+    this.flush();
+    endLease(this.#tx, report, { transition: TRANSITIONS.interrupt });
+    const sql = "SELECT 1 FROM jobwarden_jobs WHERE id = ? AND reported = ?";
+    return this.#tx.db.get(sql, report.id, report.claim) !== undefined;
+  }
+
+  flush(): void {
+    finishJobs(this.#tx, this.#finished.splice(0));
+  }
 }
 
 /** Applies each report. Returns for each whether it is the one recorded for its claim, now or earlier. */
@@ -73,16 +101,14 @@ export function recordReports(tx: Transaction, reports: Report[]): boolean[] {
   );
   const running = new Map<number, RunningJob>();
   for (const job of rows) running.set(job[0], job);
-  return reports.map((report) => {
-    const { id, claim } = report;
-    const job = running.get(id);
-    if (job?.[1] === claim) {
-      running.delete(id);
-      recordReport(tx, report, job);
-      return true;
-    }
-    // The job was cancelled, or the report is stale or a repeat.
-    endLease(tx, report, { transition: TRANSITIONS.interrupt });
-    return !!tx.db.get("SELECT 1 FROM jobwarden_jobs WHERE id = ? AND reported = ?", id, claim);
+  const writer = new ReportWriter(tx);
+  const accepted = reports.map((report) => {
+    const job = running.get(report.id);
+    if (job?.[1] !== report.claim) return writer.recordOther(report);
+    running.delete(report.id);
+    writer.recordCurrent(report, job);
+    return true;
   });
+  writer.flush();
+  return accepted;
 }

@@ -38,18 +38,21 @@ export function readRow({ db }: Transaction, id: number): Row | undefined {
  */
 export class StatusUpdate {
   readonly #toColumns: (status: JobStatus, transition: Transition) => string;
-  readonly #where: string;
+  readonly #selection: string;
   readonly #statements = new Map<Transition, Partial<Record<JobStatus, string>>>();
 
-  /** `toColumns` gives the rest of the SET clause. `where` has one parameter, and by default selects one job. */
-  constructor(toColumns: (status: JobStatus, transition: Transition) => string, where = "id = ?") {
-    this.#where = where;
+  /** `toColumns` gives the rest of the SET clause. `selection` follows that clause, and has one parameter. */
+  constructor(
+    toColumns: (status: JobStatus, transition: Transition) => string,
+    selection = "WHERE id = ?",
+  ) {
+    this.#selection = selection;
     this.#toColumns = toColumns;
   }
 
   /**
    * Changes `job.status` and the counts, and returns the SQL that the caller must run. Its parameters are
-   * those of the SET clause, and then that of `where`. `status` comes from `nextStatus`.
+   * those of the SET clause, and then that of `selection`. `status` comes from `nextStatus`.
    */
   prepare(tx: Transaction, job: CountedJob, transition: Transition, status: JobStatus): string {
     tx.recount(job, status);
@@ -65,7 +68,7 @@ export class StatusUpdate {
       ...resets.map((counter) => `${counter} = 0`),
       this.#toColumns(status, transition),
     ];
-    const sql = `UPDATE jobwarden_jobs SET ${assignments.join(", ")} WHERE ${this.#where}`;
+    const sql = `UPDATE jobwarden_jobs SET ${assignments.join(", ")} ${this.#selection}`;
     this.#statements.set(transition, { ...this.#statements.get(transition), [status]: sql });
     return sql;
   }

@@ -19,18 +19,27 @@ import { deleteInput } from "./inputs.js";
 import { type CountedJob, type Row, SET_WAITING, StatusUpdate } from "./jobs.js";
 import { leaveKey, park } from "./keys.js";
 
-/** An update that ends a job. Its parameters are the result and the time. */
-function createEndUpdate(moreColumns: string): StatusUpdate {
+/** What is needed to end a job. */
+export type EndingJob = CountedJob & Pick<Row, "hasChildren" | "key">;
+
+/** An update that ends jobs. Its parameters are the time, those of `columns` and that of `selection`. */
+function createEndUpdate(columns: string, selection?: string): StatusUpdate {
   return new StatusUpdate((status, transition) => {
     const failure = chooseFailure(transition);
     const outcome = `outcome = '${status}', failure = ${failure ? `'${failure}'` : "NULL"}`;
-    return `${outcome}, result = ?, finished = ?${moreColumns}`;
-  });
+    return `${outcome}, finished = ?, ${columns}`;
+  }, selection);
 }
 
-const END = createEndUpdate(", lease_round = NULL");
-const END_BY_REPORT = createEndUpdate(", lease_round = NULL, reported = claims");
-const END_KEEPING_LEASE = createEndUpdate("");
+const REPORTED = "lease_round = NULL, reported = claims";
+
+const END = createEndUpdate("result = ?, lease_round = NULL");
+const END_KEEPING_LEASE = createEndUpdate("result = ?");
+const END_BY_REPORT = createEndUpdate(`result = ?, ${REPORTED}`);
+const END_MANY_BY_REPORT = createEndUpdate(
+  `result = results.value, ${REPORTED}`,
+  "FROM json_each(?) AS results WHERE jobwarden_jobs.id = CAST(results.key AS INTEGER)",
+);
 
 /** Makes a transition. `result` is the value, error or reason to store if the job ends. */
 export function applyTransition(
@@ -69,7 +78,7 @@ export function enterStatus(
  */
 export function endJob(
   tx: Transaction,
-  job: CountedJob & Pick<Row, "hasChildren" | "key">,
+  job: EndingJob,
   transition: Transition,
   status: EndStatus,
   result: Encoded,
@@ -77,8 +86,37 @@ export function endJob(
 ): void {
   const keepsLease = status === "cancelled" && job.status === "running";
   const update = keepsLease ? END_KEEPING_LEASE : isReported ? END_BY_REPORT : END;
-  tx.db.run(update.prepare(tx, job, transition, status), result, tx.now, job.id);
+  tx.db.run(update.prepare(tx, job, transition, status), tx.now, result, job.id);
   if (!keepsLease) leaveKey(tx, job);
+  followEnd(tx, job, transition, status, result);
+}
+
+/** Finishes running jobs by the reports of their claims. One statement for all is quicker than `endJob` for each. */
+export function finishJobs(tx: Transaction, finished: [job: EndingJob, result: Encoded][]): void {
+  if (finished.length === 0) return;
+  const transition = TRANSITIONS.finish;
+  const status = nextStatus(transition, "running");
+  const results: Record<number, Encoded> = {};
+  let sql = "";
+  for (const [job, result] of finished) {
+    sql = END_MANY_BY_REPORT.prepare(tx, job, transition, status);
+    results[job.id] = result;
+  }
+  tx.db.run(sql, tx.now, JSON.stringify(results));
+  for (const [job, result] of finished) {
+    leaveKey(tx, job);
+    followEnd(tx, job, transition, status, result);
+  }
+}
+
+/** Does what follows from a job's end for its children, the jobs that it has enqueued, and the history. */
+function followEnd(
+  tx: Transaction,
+  job: EndingJob,
+  transition: Transition,
+  status: EndStatus,
+  result: Encoded,
+): void {
   if (chooseFailure(transition)) addEnding(tx, job.id);
   queueVerdict(tx, job, toVerdict(status));
   if (status !== "cancelled") return tx.countInHistory(status);

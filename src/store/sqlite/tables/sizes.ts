@@ -8,6 +8,9 @@ type LongColumn = "input" | "result";
 /** A larger answer could use up the heap, which ends the process. */
 const MAX_ANSWER_MIB = 512;
 
+/** Texts up to this length are read or written many at a time, as JSON. */
+export const MAX_SHORT_TEXT = 4096;
+
 /** Throws `TOO_LARGE` for an answer that is not safe to build. */
 export function checkAnswerSize(bytes: number): void {
   if (bytes <= MAX_ANSWER_MIB * 1024 * 1024) return;
@@ -17,7 +20,7 @@ export function checkAnswerSize(bytes: number): void {
 
 /** SQL for a column's text if it is short and in the job's row, else NULL. Any other is left for `readText`. */
 export function selectShortText(column: LongColumn): string {
-  return `iif(octet_length(${column}) > 4096, NULL, ${column})`;
+  return `iif(octet_length(${column}) > ${MAX_SHORT_TEXT}, NULL, ${column})`;
 }
 
 /** One column of one job. */
