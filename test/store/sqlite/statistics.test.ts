@@ -1,9 +1,10 @@
 import { join } from "node:path";
 import { sqliteStore } from "jobwarden/sqlite";
 import { expect, test } from "vitest";
+import { newHeartbeat, Probe } from "../../../src/testing/conformance/probe.js";
 import { tempFolder } from "../../support/index.js";
 import { openQueue } from "../../support/queue.js";
-import { drivers } from "./drivers.js";
+import { connect, drivers } from "./drivers.js";
 
 /** Makes the connection record its statements. The function that is returned lists their plans. */
 function recordPlans(db) {
@@ -23,9 +24,9 @@ const GROWING_TABLE = /^SCAN (job|note|jobwarden_(jobs|notes|steps|errors))$/;
 
 test.for(drivers)(
   "with $name, a worker undoes what ANALYZE of a small queue does to the plans of every connection",
-  async ({ connect }) => {
+  async (driver) => {
     const path = join(tempFolder(), "app.db");
-    const db = connect(path);
+    const db = driver.connect(path);
     db.exec("CREATE TABLE orders (id INTEGER PRIMARY KEY); INSERT INTO orders VALUES (1)");
     const listPlans = recordPlans(db);
     const listScans = (connection?) =>
@@ -36,7 +37,7 @@ test.for(drivers)(
     expect(listScans()).toEqual([]);
 
     db.exec("ANALYZE");
-    const other = connect(path);
+    const other = driver.connect(path);
     const listAnalyzed = () => other.prepare("SELECT DISTINCT tbl FROM sqlite_stat1").all();
     for (const connection of [undefined, other])
       expect(listScans(connection)).toContain("SCAN jobwarden_jobs");
@@ -46,3 +47,19 @@ test.for(drivers)(
     expect([listScans(), listScans(other)]).toEqual([[], []]);
   },
 );
+
+test("a busy worker deletes the statistics without waiting for its next heartbeat", async () => {
+  const db = connect(":memory:");
+  const clock = { now: 1_000_000 };
+  const store = await sqliteStore({ connection: db, now: () => clock.now });
+  const probe = new Probe(store, clock);
+  const countStatistics = () => db.prepare("SELECT count(*) AS n FROM sqlite_stat1").get().n;
+  await store.heartbeat(newHeartbeat("w"));
+  const [first, second] = await probe.addMany(2);
+  await probe.run(first);
+  db.exec("ANALYZE");
+  expect(countStatistics()).toBeGreaterThan(0);
+  probe.pass(100);
+  await probe.run(second);
+  expect(countStatistics()).toBe(0);
+});

@@ -1,6 +1,7 @@
 // A worker's exchange with the store: its reports are recorded, and then it claims more jobs.
 import type { ClaimRequest, Exchanged, Report } from "../../index.js";
 import type { Transaction } from "../connection/transaction.js";
+import { deleteStatisticsIfDue } from "../tables/statistics.js";
 import { advance, readPendingWork } from "./advance.js";
 import { claimJobs } from "./claims.js";
 import { recordReports } from "./reports.js";
@@ -12,6 +13,8 @@ export function exchange(
   reports: Report[],
   request: ClaimRequest | null,
 ): Exchanged {
+  // An exchange without reports may be an idle worker's poll, which must not write.
+  if (reports.length > 0) deleteStatisticsIfDue(tx);
   const accepted = recordReports(tx, reports);
   const more = advance(tx);
   const registered = !request || isRegistered(tx, request.worker);
