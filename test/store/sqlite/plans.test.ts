@@ -2,18 +2,14 @@ import { sqliteStore } from "jobwarden/sqlite";
 import { expect, test } from "vitest";
 import { openQueue } from "../../support/queue.js";
 import { connect } from "./drivers.js";
+import { recordPlans } from "./record-plans.js";
 
 /** These hold only suspects and leased jobs, so their size does not follow the backlog's. */
 const SMALL_INDEX = /jobwarden_(suspects|leased)/;
 
 test("a worker's statements scan neither the jobs nor an index that grows with them", async () => {
   const db = connect(":memory:");
-  const statements = [];
-  const prepare = db.prepare.bind(db);
-  db.prepare = (sql) => {
-    statements.push(sql);
-    return prepare(sql);
-  };
+  const listPlans = recordPlans(db, /jobwarden_jobs/);
   const queue = await openQueue(sqliteStore({ connection: db }), {
     echo: { run: (input) => input, concurrency: 5, rate: { limit: 100, per: "1s" } },
     maker: async (_, { enqueue }) => (await enqueue("child", "echo")).await(),
@@ -27,10 +23,7 @@ test("a worker's statements scan neither the jobs nor an index that grows with t
   expect((await queue.jobs({ keys: ["k"] })).total).toBe(2);
   expect((await queue.jobs({ unique: ["none"], states: ["waiting"] })).total).toBe(0);
 
-  const steps = statements
-    .filter((sql) => sql.includes("jobwarden_jobs"))
-    .flatMap((sql) => prepare(`EXPLAIN QUERY PLAN ${sql.replaceAll("?", "1")}`).all())
-    .map(({ detail }) => detail);
+  const steps = listPlans();
   expect(steps).toContainEqual(expect.stringMatching(/^SEARCH .*jobwarden_ready/));
   for (const index of ["by_key (key=?", "by_unique_key (<expr>=?"])
     expect(steps).toContainEqual(expect.stringContaining(index));

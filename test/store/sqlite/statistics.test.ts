@@ -5,20 +5,7 @@ import { newHeartbeat, Probe } from "../../../src/testing/conformance/probe.js";
 import { tempFolder } from "../../support/index.js";
 import { openQueue } from "../../support/queue.js";
 import { connect, drivers } from "./drivers.js";
-
-/** Makes the connection record its statements. The function that is returned lists their plans. */
-function recordPlans(db) {
-  const statements = new Set();
-  const prepare = db.prepare.bind(db);
-  db.prepare = (sql) => {
-    if (/jobwarden_[a-z]/.test(sql)) statements.add(sql);
-    return prepare(sql);
-  };
-  return (connection = { prepare }) =>
-    [...statements]
-      .flatMap((sql) => connection.prepare(`EXPLAIN QUERY PLAN ${sql.replaceAll("?", "1")}`).all())
-      .map(({ detail }) => detail);
-}
+import { recordPlans } from "./record-plans.js";
 
 const GROWING_TABLE = /^SCAN (job|note|jobwarden_(jobs|notes|steps|errors))$/;
 
@@ -28,7 +15,7 @@ test.for(drivers)(
     const path = join(tempFolder(), "app.db");
     const db = driver.connect(path);
     db.exec("CREATE TABLE orders (id INTEGER PRIMARY KEY); INSERT INTO orders VALUES (1)");
-    const listPlans = recordPlans(db);
+    const listPlans = recordPlans(db, /jobwarden_[a-z]/);
     const listScans = (connection?) =>
       listPlans(connection).filter((step) => GROWING_TABLE.test(step));
     const queue = await openQueue(sqliteStore({ connection: db }), { echo: (input) => input });
