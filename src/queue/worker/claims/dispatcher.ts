@@ -12,6 +12,11 @@ import type { JobExecutor } from "../execution/executor.js";
 import type { WorkerSlots } from "../execution/worker-slots.js";
 import type { WorkerCore } from "../worker.js";
 
+/** Whether a job is still to start, and was not claimed for a lent slot. */
+function needsOwnSlot({ phase, job }: JobExecutor): boolean {
+  return phase === "claimed" && job.lender === null;
+}
+
 /**
  * Starts claimed jobs in the worker's slots. A job that finds no slot waits in a buffer if the worker
  * prefetches. Otherwise it is released back to the store.
@@ -29,8 +34,8 @@ export class Dispatcher {
   /** Set if the buffer may hold a job, behind others, that must start now or be released. */
   #needsFullPass = false;
   /**
-   * Set once a pass has released a job that had to start now. The jobs behind it would overtake it, so they
-   * are released too.
+   * Set once a pass has released a job for lack of a slot. The jobs behind it would overtake it, so they are
+   * released too. The pass then does not yield, since one of them could get a slot that is freed meanwhile.
    */
   #releasesRest = false;
   /** The tasks of a claim for the open batches, until its jobs have been dispatched. */
@@ -97,7 +102,7 @@ export class Dispatcher {
     const buffer = this.#buffer;
     this.#isDispatching = true;
     for (let executor = buffer.first; executor; executor = buffer.first) {
-      if (shouldYield()) return resumeLater(this.#dispatch);
+      if (!this.#releasesRest && shouldYield()) return resumeLater(this.#dispatch);
       if (!this.#startOrRelease(executor)) break;
       buffer.shift();
     }
@@ -160,7 +165,7 @@ export class Dispatcher {
     this.#releaseIfOnHold(executor);
     if (executor.phase === "claimed" && this.#tryStart(executor)) return true;
     if (this.#canWait(executor) && this.#mayBuffer && !this.#releasesRest) return false;
-    this.#releasesRest ||= this.#mustStartNow(executor);
+    this.#releasesRest ||= needsOwnSlot(executor);
     executor.releaseToStore(new JobwardenError("STOPPED", `${worker.label} has no slot for it`));
     return true;
   }
@@ -172,8 +177,7 @@ export class Dispatcher {
   }
 
   #canWait(executor: JobExecutor): boolean {
-    const { phase, job } = executor;
-    return phase === "claimed" && job.lender === null && !this.#mustStartNow(executor);
+    return needsOwnSlot(executor) && !this.#mustStartNow(executor);
   }
 
   /** The store counts a buffered job as started. For these jobs that would break a guarantee. */
