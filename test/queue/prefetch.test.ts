@@ -1,6 +1,6 @@
 import { createPool } from "jobwarden";
 import { describe, expect, test } from "vitest";
-import { range } from "../support/index.js";
+import { gate, range } from "../support/index.js";
 import { openQueue, openTimed, statesOf, untilInfo } from "../support/queue.js";
 import { stores } from "../support/stores.js";
 import { holding } from "./holding.js";
@@ -31,6 +31,34 @@ describe.each(stores)("prefetch on $name", ({ open }) => {
     const batch = await queue.enqueueBatch("top", range(5));
     await queue.work(ONE_AT_A_TIME);
     expect(await batch.await()).toEqual(range(5));
+  });
+
+  test("keeps the order if it gives a job back while a claim is on its way", async () => {
+    const store = await open();
+    const [lastClaimed, mayAnswer] = [gate(), gate()];
+    async function exchange(reports, request) {
+      const answer = await store.exchange(reports, request);
+      if (answer.jobs.some(({ id }) => String(id) === last.id)) {
+        lastClaimed.open();
+        await mayAnswer.opened;
+      }
+      return answer;
+    }
+    const started = [];
+    async function task(number) {
+      started.push(number);
+      if (number !== 1) return;
+      await lastClaimed.opened;
+      // The wait makes the worker give job 2 back. The slot is free again when job 3 arrives.
+      await Promise.race([delayed.await(), new Promise(setImmediate)]);
+      setImmediate(mayAnswer.open);
+    }
+    const queue = await openQueue({ ...store, exchange }, { task });
+    const delayed = await queue.enqueue("task", "delayed", { delay: "1h" });
+    const last = (await queue.enqueueMany("task", range(4)))[3];
+    await queue.work({ concurrency: 1, prefetch: 2 });
+    await expect.poll(() => started).toHaveLength(4);
+    expect(started).toEqual(range(4));
   });
 
   test("does not start a job after its expiry", async () => {

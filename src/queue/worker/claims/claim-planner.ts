@@ -47,6 +47,7 @@ export class ClaimPlanner {
   /** What to claim now, or null if there is no slot to fill. */
   nextClaim(): PlannedClaim | null {
     const { batches } = this.dispatcher;
+    this.dispatcher.onClaimPlanned();
     this.filledTasks = this.#plannedLender = undefined;
     if (!batches.needsClaim) return this.#planForSlots() ?? this.#planForBatches();
     // A claim for the slots follows, whatever this one finds.

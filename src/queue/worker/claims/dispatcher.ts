@@ -38,6 +38,8 @@ export class Dispatcher {
    * released too. The pass then does not yield, since one of them could get a slot that is freed meanwhile.
    */
   #releasesRest = false;
+  /** Set if such a release came after the last claim was planned. That claim's jobs would overtake the job too. */
+  #releasesClaim = false;
   /** The tasks of a claim for the open batches, until its jobs have been dispatched. */
   #filledTasks: ReadonlySet<string> | undefined;
 
@@ -80,11 +82,20 @@ export class Dispatcher {
     return Math.max(0, freeSpare - urgent.length);
   }
 
+  /** Call it when a claim is planned. The store gets the releases so far before it serves that claim. */
+  onClaimPlanned(): void {
+    this.#releasesClaim = false;
+  }
+
   /** Starts, buffers or releases jobs that have just been claimed. `filledTasks` is set if they were claimed for the open batches. */
   add(claimed: JobExecutor[], filledTasks?: ReadonlySet<string>): void {
     if (claimed.length === 0 && !filledTasks) return;
     this.#filledTasks = filledTasks ?? this.#filledTasks;
-    for (const executor of claimed) this.#buffer.push(executor);
+    const releasesAll = this.#releasesClaim && !filledTasks;
+    for (const executor of claimed) {
+      if (releasesAll && needsOwnSlot(executor)) this.#release(executor);
+      else this.#buffer.push(executor);
+    }
     if (this.#worker.settings.prefetch > 0) {
       this.#isPrefetchSuspended = claimed.some((executor) => this.#mustStartNow(executor));
       this.#needsFullPass ||= claimed.some((executor) => !this.#canWait(executor));
@@ -161,13 +172,17 @@ export class Dispatcher {
 
   /** Returns false if the job is to stay in the buffer. */
   #startOrRelease(executor: JobExecutor): boolean {
-    const worker = this.#worker;
     this.#releaseIfOnHold(executor);
     if (executor.phase === "claimed" && this.#tryStart(executor)) return true;
     if (this.#canWait(executor) && this.#mayBuffer && !this.#releasesRest) return false;
-    this.#releasesRest ||= needsOwnSlot(executor);
-    executor.releaseToStore(new JobwardenError("STOPPED", `${worker.label} has no slot for it`));
+    if (needsOwnSlot(executor)) this.#releasesRest = this.#releasesClaim = true;
+    this.#release(executor);
     return true;
+  }
+
+  #release(executor: JobExecutor): void {
+    const message = `${this.#worker.label} has no slot for it`;
+    executor.releaseToStore(new JobwardenError("STOPPED", message));
   }
 
   /** No job is buffered while a running job waits for others, since it could be waiting for that very job. */
