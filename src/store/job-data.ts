@@ -33,10 +33,11 @@ export interface RateLimit {
  * 1. A job that is neither blocked nor delayed is parked. It gets the key's next turn, which is its
  *    position in the key's order, unless it already has one.
  * 2. For each queue and task, a key has at most one job that is admitted and not yet claimed. Among
- *    the parked jobs of the other queues and tasks, it admits the one with the lowest turn, if that
- *    job already holds the key or the key has fewer holders than that job's `concurrency`. It
- *    repeats this for as long as it can. So a job that no worker can claim takes up one hold, and
- *    blocks only the jobs of its own queue and task.
+ *    the parked jobs of the other queues and tasks, it admits the one with the lowest turn, if the
+ *    key has fewer holders than that job's `concurrency`. A job that already holds the key is
+ *    admitted even if an earlier one cannot be, since the earlier one may be waiting for it to end.
+ *    The key repeats this for as long as it can. So a job that no worker can claim takes up one
+ *    hold, and blocks only the jobs of its own queue and task.
  * 3. An admitted job holds the key, and becomes ready. If its `rate` is used up, it is delayed
  *    instead until the oldest counted claim lapses, and then parks again. A claim that uses up the
  *    rate of another ready job of the key delays that job in the same way, and so does a `Report`

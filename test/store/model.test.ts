@@ -39,6 +39,9 @@ const newJobs = fc.oneof(
       null,
       keyed("a").key,
       keyed("b", { concurrency: 2 }).key,
+      // The jobs of one key may have different limits.
+      keyed("b", { concurrency: 1 }).key,
+      keyed("b", { concurrency: 3 }).key,
       keyed("c", { rate: { limit: 2, per: 200 } }).key,
       keyed("d", { concurrency: 3, rate: { limit: 2, per: 200 } }).key,
     ),
@@ -201,6 +204,17 @@ class StoreDriver {
     while (await this.probe.prune(flag ? "finished" : "cancelled", 100));
   }
 
+  /** Ends every lease, pause and delay, and finishes jobs for as long as any can be claimed. */
+  async drain() {
+    await this.store.unregister("b");
+    await this.store.setPaused("r", false);
+    do {
+      for (const claim of this.claims.splice(0)) await this.probe.finish(claim);
+      await this.run({ type: "pass", ms: 1000 });
+      await this.claim({ worker: "a" });
+    } while (this.claims.length > 0);
+  }
+
   async run(step) {
     const answer = await this[step.type](step);
     await this.probe.settle();
@@ -238,21 +252,34 @@ class StoreDriver {
   }
 }
 
+const sequences = fc.array(operation, { minLength: 60, maxLength: 120 });
+
+/** A driver of a new store, with a clock of its own and the workers "a" and "b". */
+async function openDriver(open) {
+  const clock = { now: 1_900_000_000_000 };
+  const store = await open({ now: () => clock.now });
+  for (const id of ["a", "b"]) await store.heartbeat(newHeartbeat(id, { missingAfter: 1e6 }));
+  return new StoreDriver(store, clock);
+}
+
+// Comparing stores cannot find a fault in a rule that they all share.
+test("no sequence of operations leaves a job in the memory store waiting for ever", async () => {
+  const property = fc.asyncProperty(sequences, async (sequence) => {
+    const driver = await openDriver(memoryStore);
+    for (const step of sequence) await driver.run(step);
+    await driver.drain();
+    expect(await driver.store.count({})).toMatchObject({ waiting: 0, running: 0 });
+  });
+  const numRuns = Number(process.env.MODEL_RUNS ?? 500);
+  await fc.assert(property, { seed: 4, numRuns, endOnFailure: true });
+}, 600_000);
+
 describe.each(sharedStores)("the $name store", ({ open }) => {
   test("gives the memory store's answers to any sequence of operations", async () => {
-    const steps = fc.array(operation, { minLength: 60, maxLength: 120 });
-    const property = fc.asyncProperty(steps, async (sequence) => {
-      const drivers = [];
-      for (const make of [memoryStore, open]) {
-        const clock = { now: 1_900_000_000_000 };
-        drivers.push(new StoreDriver(await make({ now: () => clock.now }), clock));
-      }
-      const [model, real] = drivers;
+    const property = fc.asyncProperty(sequences, async (sequence) => {
+      const model = await openDriver(memoryStore);
+      const real = await openDriver(open);
       try {
-        for (const { store } of drivers) {
-          for (const id of ["a", "b"])
-            await store.heartbeat(newHeartbeat(id, { missingAfter: 1e6 }));
-        }
         for (const [index, step] of sequence.entries()) {
           expect(await real.run(step), `step ${index}`).toEqual(await model.run(step));
           if (index % 10 === 0)

@@ -6,6 +6,7 @@ import {
   canHoldKey,
   chooseAdmission,
   chooseNextKeyQueue,
+  effectiveTurn,
   findReopenTime,
   type KeyHolds,
   keyRateName,
@@ -58,8 +59,10 @@ function moveAdmitted(db: Tables, job: Row, transition: Transition, reopens: num
 function admitJobs(db: Tables, name: string): void {
   const state = getKeyState(db, name);
   const { queues, holders } = state;
+  const lowestTurn = ({ parked: { first } }: KeyQueue) =>
+    first ? effectiveTurn(first.turn ?? 0, holders.has(first)) : null;
   for (;;) {
-    const next = chooseNextKeyQueue(queues.values(), ({ parked }) => parked.first?.turn ?? null);
+    const next = chooseNextKeyQueue(queues.values(), lowestTurn);
     const job = next?.parked.first;
     if (!next || !job?.key || !canHoldKey(readHolds(state, job, job.key))) break;
     holders.add(job);

@@ -16,8 +16,16 @@ export interface KeyHolds {
 }
 
 /**
+ * The turn by which a parked job is compared with those of other key queues. It is 0 for a job that
+ * holds the key, so that such a job never waits behind one that is waiting for its hold.
+ */
+export function effectiveTurn(turn: number, isHolder: boolean): number {
+  return isHolder ? 0 : turn;
+}
+
+/**
  * The key queue whose first parked job is next: of those without an admitted job, the one with the
- * lowest turn. `lowestTurn` gives null for a key queue that has no parked job.
+ * lowest `effectiveTurn`. `lowestTurn` gives that, or null for a key queue that has no parked job.
  */
 export function chooseNextKeyQueue<KeyQueue extends { admitted: unknown }>(
   queues: Iterable<KeyQueue>,

@@ -128,6 +128,24 @@ export const order: Checks = {
     assert.deepEqual(await p.store.keyHolders?.("k"), [stuck[0], second]);
   },
 
+  async "a job that holds its key runs again ahead of an earlier job that waits for that key"(p) {
+    const tasks = [task(), task({ name: "u" })];
+    for (const concurrency of [1, 2]) {
+      const name = `limited to ${concurrency}`;
+      const [first = 0, waiting = 0] = await p.addMany(2, keyed(name, { concurrency }));
+      const holder = await p.add({ ...keyed(name, { concurrency: 2 }), task: "u" });
+      const firstClaim = await p.take(first);
+      for (const report of [UNSTARTED, RELEASE, { type: "retry", error: "0", delay: 5 } as const]) {
+        await p.report(await p.take(holder, { tasks }), report);
+        p.pass(5);
+        await p.expect([waiting, holder], ["parked", "ready"]);
+      }
+      await p.finish(await p.take(holder, { tasks }));
+      await p.finish(firstClaim);
+      await p.run(waiting);
+    }
+  },
+
   async "a key's rate holds across its queues and tasks"(p) {
     const key = keyed("k", { concurrency: 9, rate: { limit: 1, per: 1000 } });
     const [first, second] = [await p.add(key), await p.add({ ...key, task: "u" })];

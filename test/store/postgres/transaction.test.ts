@@ -33,6 +33,18 @@ describe.skipIf(isSkipped)("an enqueue in the user's transaction", () => {
     expect(await queue.stats()).toMatchObject({ enqueued: 1, finished: 1 });
   });
 
+  test("does not block the retry of a later job that took its key before the commit", async () => {
+    const { p, user, addIn } = await begin();
+    const committedLate = await addIn(keyed("k"));
+    const holder = await p.add(keyed("k"));
+    const claim = await p.take(holder);
+    await user.query("COMMIT");
+    await p.report(claim, { type: "retry", error: "0", delay: 0 });
+    await p.expect([holder, committedLate], ["ready", "parked"]);
+    await p.run(holder);
+    expect(await p.claimIds()).toEqual([committedLate]);
+  });
+
   test("refuses a pool, which would not be in the transaction", async () => {
     const { p } = await begin();
     await expect(p.store.enqueueIn(new pg.Pool(), { jobs: [] })).rejects.toMatchObject({

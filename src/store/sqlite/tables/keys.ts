@@ -5,6 +5,7 @@ import {
   canHoldKey,
   chooseAdmission,
   chooseNextKeyQueue,
+  effectiveTurn,
   findReopenTime,
   type KeyHolds,
   keyRateName,
@@ -24,7 +25,10 @@ interface KeyQueue {
   task: string;
   /** The job that was admitted and has not been claimed. */
   admitted: number | null;
-  /** No parked job has a lower turn. It can be too low, and is corrected when read. Null: none is parked. */
+  /**
+   * The `effectiveTurn` of the first parked job, or null if none is parked. It can be too low, and is
+   * corrected when read.
+   */
   lowestTurn: number | null;
 }
 
@@ -111,7 +115,7 @@ function admitJobs(tx: Transaction, key: KeyState): void {
     const { queue, task } = next;
     const job = tx.db.get<KeyColumns>(FIRST_PARKED, key.name, queue, task);
     // `lowestTurn` may have been too low, in which case another key queue can be next.
-    next.lowestTurn = job?.turn ?? null;
+    next.lowestTurn = job ? effectiveTurn(job.turn, job.holds === 1) : null;
     if (!job || findNextQueue(key) !== next) continue;
     if (!canHoldKey(toHolds(key, job))) break;
     key.holders += 1 - job.holds;
@@ -130,7 +134,9 @@ function joinKeyQueue(key: KeyState, job: QueuedJob & Pick<Row, "turn">): number
   const keyQueue = getKeyQueue(key, job);
   const turn = job.turn ?? ++key.turns;
   if (keyQueue.admitted === job.id) keyQueue.admitted = null;
-  keyQueue.lowestTurn = Math.min(turn, keyQueue.lowestTurn ?? turn);
+  // A job that parks with a turn has been admitted before, and so holds the key.
+  const effective = effectiveTurn(turn, job.turn !== null);
+  keyQueue.lowestTurn = Math.min(effective, keyQueue.lowestTurn ?? effective);
   return turn;
 }
 

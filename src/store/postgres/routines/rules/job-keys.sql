@@ -27,6 +27,16 @@ RETURNS TABLE (holders bigint, admitted_in text[]) LANGUAGE sql STABLE AS $$
   FROM jobs WHERE holds AND key = key_name
 $$;
 
+-- The parked job with the lowest turn that already holds a key, apart from those whose queue and task are in
+-- `admitted_in`. It need not be the first of its queue and task, since a job that was enqueued in a user's
+-- transaction can appear with an earlier turn.
+CREATE OR REPLACE FUNCTION first_parked_holder(key_name text, admitted_in text[])
+RETURNS TABLE (id bigint, key_limit bigint, key_per bigint) LANGUAGE sql STABLE AS $$
+  SELECT id, key_limit, key_per FROM jobs
+  WHERE holds AND key = key_name AND (status = 'parked' AND ARRAY[queue, task]::text <> ALL (admitted_in)) IS TRUE
+  ORDER BY turn LIMIT 1
+$$;
+
 -- Admits as many parked jobs as each key allows, one for each key in each pass. It is harmless to repeat.
 CREATE OR REPLACE FUNCTION admit(keys text[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -34,16 +44,21 @@ DECLARE
   available_at bigint[];
 BEGIN
   WHILE cardinality(keys) > 0 LOOP
-    SELECT array_agg(head.id ORDER BY head.id),
-      array_agg(key_available_at(key_name, head.key_limit, head.key_per) ORDER BY head.id),
+    SELECT array_agg(chosen.id ORDER BY chosen.id),
+      array_agg(key_available_at(key_name, chosen.key_limit, chosen.key_per) ORDER BY chosen.id),
       array_agg(key_name) FILTER (WHERE head.candidates > 1)
     INTO ids, available_at, keys
     FROM (SELECT DISTINCT unnest(keys)) AS given (key_name), key_state(key_name) AS state,
       LATERAL (
-        SELECT *, count(*) OVER () AS candidates FROM first_parked(key_name)
+        SELECT *, holds OR state.holders < key_concurrency AS can_hold, count(*) OVER () AS candidates
+        FROM first_parked(key_name)
         WHERE ARRAY[queue, task]::text <> ALL (state.admitted_in) ORDER BY turn LIMIT 1
-      ) AS head
-    WHERE head.holds OR state.holders < head.key_concurrency;
+      ) AS head,
+      LATERAL (
+        SELECT head.id, head.key_limit, head.key_per WHERE head.can_hold
+        UNION ALL
+        SELECT * FROM first_parked_holder(key_name, state.admitted_in) WHERE NOT head.can_hold
+      ) AS chosen;
     EXIT WHEN ids IS NULL;
     -- Transition: admit, delayForKeyRate
     UPDATE jobs SET holds = true, admitted = true,

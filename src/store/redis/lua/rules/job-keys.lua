@@ -4,7 +4,8 @@
 
 -- The state of each key, in the hash `lanes`. `holders` counts the jobs and detached leases that hold the key.
 -- `groups` has an entry for each queue and task with jobs that wait for the key. In an entry, `admitted` is the
--- job that has been admitted and not yet claimed, and `lowestTurn` is at most the turn of the first parked job.
+-- job that has been admitted and not yet claimed, and `lowestTurn` is at most the `effectiveTurn` of the first
+-- parked job.
 local records = createRecordCache(PREFIX .. 'lanes', { holders = 0, turns = 0 })
 
 local function getState(name)
@@ -43,7 +44,13 @@ local function delayAdmitted(keyState)
   end
 end
 
--- The parked job with the lowest turn among the groups that have no admitted job, and its entry.
+-- The turn by which a parked job is compared with those of other groups. It is 0 for a job that holds the key, so
+-- that such a job never waits behind one that is waiting for its hold.
+local function effectiveTurn(job)
+  return job.holds and 0 or job.turn
+end
+
+-- The parked job with the lowest `effectiveTurn` among the groups that have no admitted job, and its entry.
 local function nextParked(keyState)
   while true do
     local first, firstName, secondLowestTurn = nil, nil, math.huge
@@ -60,8 +67,8 @@ local function nextParked(keyState)
     if not first then return nil end
     local id = call('ZRANGE', parkedKey(keyState.id, firstName), '0', '0')[1]
     local job = id and jobs.get(id)
-    first.lowestTurn = job and job.turn
-    if job and job.turn <= secondLowestTurn then return job, first end
+    first.lowestTurn = job and effectiveTurn(job)
+    if job and first.lowestTurn <= secondLowestTurn then return job, first end
   end
 end
 
@@ -83,7 +90,7 @@ end
 
 local function markParked(job, entry)
   if entry.admitted == job.id then entry.admitted = nil end
-  entry.lowestTurn = math.min(entry.lowestTurn or job.turn, job.turn)
+  entry.lowestTurn = math.min(entry.lowestTurn or math.huge, effectiveTurn(job))
 end
 
 -- For `placeJob`: gives a job a turn if it has none, and parks it. The key may admit it at once.
