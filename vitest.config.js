@@ -44,7 +44,7 @@ export default defineConfig({
           name: "integrations",
           include: ["test/integrations/*.test.ts"],
           globalSetup: "test/integrations/set-up.ts",
-          testTimeout: 180_000,
+          testTimeout: 600_000,
         },
       },
     ],

@@ -11,7 +11,7 @@ import { dirname, join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
 import { brokenLinks, codeOf, findExampleFiles, findPages, readPage } from "./docs/page.js";
 import { compile } from "./support/compiler.js";
-import { root, runNode } from "./support/index.js";
+import { root, runNode, SLOW } from "./support/index.js";
 import { startPostgres } from "./support/servers/postgres.js";
 import { startRedis } from "./support/servers/redis.js";
 
@@ -71,7 +71,7 @@ describe("the programs in the docs", () => {
     if (ofNoPage.length > 0 || (code !== 0 && typeErrors.length === 0)) {
       throw new Error(`The compiler ended with ${code}. Is dist/ built?\n${stdout}${stderr}`);
     }
-  }, 120_000);
+  }, SLOW.timeout);
 
   afterAll(() => rmSync(outer, { recursive: true, force: true }));
 
@@ -82,7 +82,7 @@ describe("the programs in the docs", () => {
   for (const page of pages) {
     for (const program of page.programs) {
       const title = `${page.path}:${program.line} type-checks, runs and prints what the page says`;
-      test.concurrent(title, { timeout: 60_000 }, async ({ expect, onTestFinished }) => {
+      test.concurrent(title, SLOW, async ({ expect, onTestFinished }) => {
         const folder = folderOf(page, program);
         expect(typeErrors.filter((error) => error.startsWith(folder))).toEqual([]);
 
@@ -100,9 +100,11 @@ describe("the programs in the docs", () => {
 
         const cwd = join(project, folder);
         if (program.isVitest) write(join(cwd, "vitest.config.js"), VITEST_CONFIG);
+        const runsTests = program.isVitest || program.source.includes("jobwarden/testing");
         const run = await runNode(program.isVitest ? [VITEST, "run"] : ["program.js"], {
           cwd,
           env,
+          ...(runsTests && SLOW),
         });
         expect(run.code, run.stdout + run.stderr).toBe(0);
         if (program.output !== undefined) expect(run.stdout).toBe(program.output);

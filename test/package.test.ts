@@ -4,9 +4,11 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { promisify } from "node:util";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { compile } from "./support/compiler.js";
-import { root, runNode } from "./support/index.js";
+import { root, runNode, SLOW } from "./support/index.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 const manifest = JSON.parse(fs.readFileSync(join(root, "package.json"), "utf8"));
 const entries = Object.keys(manifest.exports)
@@ -78,13 +80,13 @@ beforeAll(async () => {
   await run(copy, "npm", "pack", "--pack-destination", scratch);
   tarball = join(scratch, `jobwarden-${manifest.version}.tgz`);
   consumer = await projectThatInstalls("from-tarball", tarball);
-}, 180_000);
+}, SLOW.timeout);
 
 afterAll(() => fs.rmSync(scratch, { recursive: true, force: true }));
 
 test("a strict consumer of the packed file compiles and runs, by import and by require", async () => {
   await expectConsumerToRun(consumer);
-}, 120_000);
+});
 
 test.each(entries)("%s loads with no optional peer installed", async (entry) => {
   const installed = fs.readdirSync(join(consumer, "node_modules"));
@@ -120,7 +122,7 @@ test("the types resolve for Node and for bundlers", async () => {
   expect(await check("--entrypoints", "effect", "--profile", "esm-only")).toContain(
     "node16 (from ESM)",
   );
-}, 120_000);
+});
 
 // npm installs every development dependency to run `prepare`, so this is opt-in. CI opts in.
 test.runIf(process.env.TEST_GIT_INSTALL)(
@@ -154,5 +156,4 @@ test.runIf(process.env.TEST_GIT_INSTALL)(
     const url = `git+${pathToFileURL(repository)}`;
     await expectConsumerToRun(await projectThatInstalls("from-git", url));
   },
-  240_000,
 );

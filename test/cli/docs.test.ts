@@ -5,12 +5,12 @@ import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { codeOf, readPage } from "../docs/page.js";
-import { root } from "../support/index.js";
+import { root, SLOW } from "../support/index.js";
 import { bin, cleanEnv, project } from "./support.js";
 
 const page = readPage("docs/operating/cli.md");
 
-test("the shell examples run in order, and print what their comments say", async () => {
+test("the shell examples run in order, and print what their comments say", SLOW, async () => {
   const files = codeOf(page).files.map(({ name, source }) => [name, source]);
   const { folder, path } = project(Object.fromEntries(files));
   mkdirSync(path("node_modules"));
@@ -36,7 +36,7 @@ test("the shell examples run in order, and print what their comments say", async
   const promised = [...examples.matchAll(/# prints (.*)/g)].map(([, line]) => line);
   expect(promised.length).toBeGreaterThan(0);
   expect(stdout.split("\n")).toEqual(expect.arrayContaining(promised));
-}, 120_000);
+});
 
 test("the page names every flag of worker and enqueue", async () => {
   const { run } = project();

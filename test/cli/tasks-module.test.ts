@@ -1,8 +1,10 @@
 import { existsSync, mkdirSync, realpathSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
-import { root } from "../support/index.js";
+import { expect, test, vi } from "vitest";
+import { root, SLOW } from "../support/index.js";
 import { project } from "./support.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 /** Runs one job of the task `t` with the built command. */
 async function runWith(files, flags, prepare = (_) => {}) {

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { SLOW } from "../support/index.js";
 import { jsonLines, project } from "./support.js";
 
 const TASKS = `
@@ -16,7 +17,7 @@ test("tasks lists a module's tasks without a store, or else those of the workers
   expect(await json("tasks")).toEqual([{ name: "echo", workers: 1 }]);
 });
 
-test("worker --fork runs each job in a process of its own", async () => {
+test("worker --fork runs each job in a process of its own", SLOW, async () => {
   const { open, start } = project({ "tasks.mjs": TASKS });
   const jobs = await (await open()).enqueueMany("where", [1, 2]);
   const worker = start("worker --tasks tasks.mjs -j 1 --fork");

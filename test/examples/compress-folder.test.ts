@@ -11,9 +11,11 @@ import {
 } from "node:fs";
 import { join } from "node:path";
 import { gunzipSync } from "node:zlib";
-import { expect, test } from "vitest";
-import { range, tempFolder } from "../support/index.js";
+import { expect, test, vi } from "vitest";
+import { range, SLOW, tempFolder } from "../support/index.js";
 import { example, launch } from "./launch.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 const compress = (...folders) => launch([...example("compress-folder"), ...folders]);
 const gzipsIn = (target) =>

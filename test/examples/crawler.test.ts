@@ -1,8 +1,10 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
-import { expect, onTestFinished, test } from "vitest";
-import { range } from "../support/index.js";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { range, SLOW } from "../support/index.js";
 import { example, launch } from "./launch.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 const RATE = 8;
 
@@ -35,10 +37,7 @@ test("the crawler fetches each page once, keeps its rate, honours Retry-After an
   const env = { ...process.env, RATE: String(RATE) };
   const run = launch([...example("crawler"), `${busy.url}/0`, `${calm.url}/0`], { env });
   // The calm site's links to the busy one are then found while that is on hold.
-  calm.opened = expect
-    .poll(() => run.stdout)
-    .toContain("backing off")
-    .then();
+  calm.opened = run.printed(/backing off/);
   await calm.opened;
   const { code, stdout, stderr } = await run.ended;
   expect({ code, stderr }).toEqual({ code: 0, stderr: "" });

@@ -1,8 +1,10 @@
 import { chmodSync, linkSync, mkdirSync, symlinkSync, truncateSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
-import { root, tempFolder } from "../support/index.js";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { root, SLOW, tempFolder } from "../support/index.js";
 import { example, launch } from "./launch.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 const command = example("find-duplicates");
 
@@ -42,8 +44,9 @@ test("npm start lists the duplicates in a folder relative to where it is typed",
 
 test("without a folder it searches the installed packages", async () => {
   const run = launch(command);
-  await expect.poll(() => run.stderr, { timeout: 50_000 }).toContain(join(root, "node_modules"));
-}, 60_000);
+  await run.printed(/Hashing .*\n/);
+  expect(run.stderr).toContain(join(root, "node_modules"));
+});
 
 test("links and empty files are not duplicates", async () => {
   const folder = folderWith({ a: "text", "empty-1": "", "empty-2": "" });
@@ -82,7 +85,7 @@ test("Ctrl-C cancels the hashing and exits with 130", async () => {
   // Sparse: they take no room, and minutes to read.
   for (const name of ["a", "b"]) truncateSync(join(folder, name), 2 ** 37);
   const run = launch([...command, folder]);
-  await expect.poll(() => run.stderr).toContain("Hashing");
+  await run.printed(/Hashing/);
   run.child.kill("SIGINT");
   expect(await run.ended).toEqual({
     code: 130,

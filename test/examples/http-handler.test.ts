@@ -1,12 +1,14 @@
-import { expect, test } from "vitest";
-import { range } from "../support/index.js";
+import { expect, test, vi } from "vitest";
+import { range, SLOW } from "../support/index.js";
 import { example, launch } from "./launch.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 const ENDLESS = 10 ** 15;
 
 async function startServer() {
   const run = launch(example("http-handler"), { env: { ...process.env, PORT: "0" } });
-  await expect.poll(() => run.stdout).toMatch(/Listening on \S+\n/);
+  await run.printed(/Listening on \S+\n/);
   const [url] = /http:\S+/.exec(run.stdout);
   return {
     run,

@@ -1,6 +1,8 @@
-import { expect, test } from "vitest";
-import { range } from "../support/index.js";
+import { expect, test, vi } from "vitest";
+import { range, SLOW } from "../support/index.js";
 import { example, launch } from "./launch.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 test("an import that is killed halfway fetches only the pages without a checkpoint, and joins", async () => {
   const { code, stdout, stderr } = await launch(example("resumable-import")).ended;

@@ -1,5 +1,8 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
+import { SLOW } from "../support/index.js";
 import { example, launch } from "./launch.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 test("the second worker resumes at the step that the first was killed in", async () => {
   const { code, stdout, stderr } = await launch(example("resume-after-kill")).ended;

@@ -1,15 +1,17 @@
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { connect, isSkipped, newDatabase } from "../store/postgres/support.js";
-import { tempFolder } from "../support/index.js";
+import { SLOW, tempFolder } from "../support/index.js";
 import { example, launch } from "./launch.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 async function startApp(database) {
   const env = { ...process.env, DATABASE_URL: undefined, PORT: "0", ...database };
   const run = launch(example("web-app/start"), { env, detached: true });
   onTestFinished(() => run.child.exitCode ?? process.kill(-run.child.pid, "SIGKILL"));
-  await expect.poll(() => run.stdout + run.stderr).toMatch(/Listening on/);
-  await expect.poll(() => run.stdout + run.stderr).toMatch(/worker is ready/);
+  await run.printed(/Listening on/);
+  await run.printed(/worker is ready/);
   const [url] = /http:[^\s,]+/.exec(run.stdout);
   const signUp = (email) =>
     fetch(`${url}/sign-up`, { method: "POST", body: JSON.stringify({ email }) });
@@ -18,7 +20,6 @@ async function startApp(database) {
 
 test.for(["SQLite", "PostgreSQL"])(
   "on %s, a sign-up sends one mail, and SIGTERM lets the mail in progress finish",
-  { timeout: 60_000 },
   async (name, { skip }) => {
     skip(name === "PostgreSQL" && isSkipped);
     const database =
@@ -43,24 +44,20 @@ test.for(["SQLite", "PostgreSQL"])(
   },
 );
 
-test.skipIf(isSkipped)(
-  "keeps serving after PostgreSQL closes its idle connections",
-  { timeout: 60_000 },
-  async () => {
-    const url = await newDatabase();
-    const { run, signUp, get } = await startApp({ DATABASE_URL: url });
-    expect((await get("/users")).status).toBe(200);
-    const admin = await connect(url);
-    await admin.query(`SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
+test.skipIf(isSkipped)("keeps serving after PostgreSQL closes its idle connections", async () => {
+  const url = await newDatabase();
+  const { run, signUp, get } = await startApp({ DATABASE_URL: url });
+  expect((await get("/users")).status).toBe(200);
+  const admin = await connect(url);
+  await admin.query(`SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
       WHERE datname = current_database() AND pid <> pg_backend_pid()`);
-    await expect.poll(() => run.stderr).toContain("Lost an idle database connection");
+  await expect.poll(() => run.stderr).toContain("Lost an idle database connection");
 
-    expect((await signUp("new@example.com")).status).toBe(201);
-    await expect.poll(() => run.stdout).toContain('Sending "Welcome" to new@example.com');
-    run.child.kill("SIGTERM");
-    expect((await run.ended).code).toBe(0);
-  },
-);
+  expect((await signUp("new@example.com")).status).toBe(201);
+  await expect.poll(() => run.stdout).toContain('Sending "Welcome" to new@example.com');
+  run.child.kill("SIGTERM");
+  expect((await run.ended).code).toBe(0);
+});
 
 test("the example's own unit test passes", async () => {
   const { code, stdout } = await launch(example("web-app/sign-up.test")).ended;

@@ -9,7 +9,7 @@ test("a NestJS module gives its tasks providers, and finishes a running job on S
     cwd,
     env: { ...toolEnv, QUEUE_URL: "sqlite:jobs.db" },
   });
-  await expect.poll(() => app.stdout + app.stderr).toContain("Sending to new@example.com");
+  await app.printed(/Sending to new@example\.com/);
   app.child.kill("SIGTERM");
   expect((await app.ended).stdout).toContain("Sent to new@example.com");
 });

@@ -14,7 +14,7 @@ test("Next.js builds with no setting, and serves a pool, the dashboard and a que
     const port = await freePort();
     const command = [tool("next"), "start", "--hostname", "127.0.0.1", "--port", port];
     const server = launch(command, { cwd, env: { ...toolEnv, QUEUE_URL: url } });
-    await expect.poll(() => server.stdout + server.stderr).toContain("Ready");
+    await server.printed(/Ready/);
     const text = async (path, init) =>
       (await fetch(`http://127.0.0.1:${port}${path}`, init)).text();
     expect(await text("/greet", { method: "POST", body: "world" }), server.stderr).toBe(

@@ -2,7 +2,7 @@ import { execFile } from "node:child_process";
 import { cpSync, mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
-import { root } from "../support/index.js";
+import { root, SLOW } from "../support/index.js";
 
 export const here = join(root, "test/integrations");
 
@@ -32,7 +32,7 @@ export const toolEnv = {
 
 /** Runs a command to its end. `output` has both its stdout and its stderr. */
 export function run(cwd, [command, ...args], env = {}) {
-  const options = { cwd, env: { ...toolEnv, ...env }, timeout: 120_000, killSignal: "SIGKILL" };
+  const options = { cwd, env: { ...toolEnv, ...env }, ...SLOW, killSignal: "SIGKILL" };
   return new Promise((resolve) =>
     execFile(command, args, options, (error, stdout, stderr) =>
       resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, output: stdout + stderr }),

@@ -1,5 +1,7 @@
-import { expect, test } from "vitest";
-import { runScript } from "../support/index.js";
+import { expect, test, vi } from "vitest";
+import { runScript, SLOW } from "../support/index.js";
+
+vi.setConfig({ testTimeout: SLOW.timeout });
 
 /** Runs a program to its own end, and gives what it printed. */
 async function output(program) {
@@ -10,6 +12,7 @@ async function output(program) {
      const turn = () => new Promise(setImmediate);
      ${program}`,
     ["--expose-gc"],
+    SLOW,
   );
   expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
   return stdout.trim();

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, test } from "vitest";
 import { launch } from "../examples/launch.js";
-import { range, tempFolder } from "../support/index.js";
+import { range, SLOW, tempFolder } from "../support/index.js";
 import { openQueue } from "../support/queue.js";
 import { sharedStores } from "../support/stores.js";
 
@@ -28,7 +28,8 @@ describe.each(sharedStores)("competing processes on $name", ({ url }) => {
     async function start() {
       const script = "test/queue/fixtures/competitor.js";
       const worker = launch([process.execPath, "--no-warnings", script, store, log]);
-      await expect.poll(() => worker.stderr || worker.stdout).toContain("ready");
+      await worker.printed(/ready/);
+      expect(worker.stderr).toBe("");
       return worker;
     }
     const entries = (task, key?) =>
@@ -48,7 +49,7 @@ describe.each(sharedStores)("competing processes on $name", ({ url }) => {
     expect(ticks).toEqual(range(ticks.length).map((index) => lastRun - index * 150));
   }
 
-  test("keep to every limit, order, unique key and schedule together", async () => {
+  test("keep to every limit, order, unique key and schedule together", SLOW, async () => {
     const { queue, entries, workers } = await setUp(3);
     const inputs = range(24).map((n) => ({ key: n % 2, n, fails: n % 5 === 0 }));
     const twoKeys = range(16).map((n) => ({ key: n % 2 }));

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
+import { SLOW } from "../support/index.js";
 import { openQueue } from "../support/queue.js";
 import { startRole } from "../support/queue-process.js";
 import { sharedStores } from "../support/stores.js";
@@ -41,7 +42,7 @@ async function wreak(store) {
 
 describe.each(sharedStores)("crashes on $name", ({ url }) => {
   const title = `every acknowledged job has one recorded outcome, although processes are killed (seed ${seed})`;
-  test(title, { timeout: 30_000 + kills * 3000 }, async () => {
+  test(title, { timeout: SLOW.timeout + kills * 3000 }, async () => {
     const store = await url();
     const queue = await openQueue(store);
     const processes = await wreak(store);

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { gate, range, runScript } from "../support/index.js";
+import { gate, range, runScript, SLOW } from "../support/index.js";
 import { openQueue, statesOf, untilInfo } from "../support/queue.js";
 import { startRole } from "../support/queue-process.js";
 import sqlite from "../support/stores/sqlite.js";
@@ -120,25 +120,30 @@ describe("a worker's process", () => {
     expect(await queue.workers()).toEqual([]);
   });
 
-  test("killed again and again by one job, fails that job and not its neighbours", async () => {
-    const store = url();
-    const queue = await openQueue(store);
-    const neighbours = await queue.enqueueMany("pid", range(2));
-    const killer = await queue.enqueue("killer");
-    neighbours.push(...(await queue.enqueueMany("pid", range(3))));
-    const all = Promise.all([killer, ...neighbours].map((job) => job.outcome()));
-    let deaths = 0;
-    const start = () => startRole("worker", { store, work: { missingAfter: 200, concurrency: 6 } });
-    while ((await Promise.race([all, start().ended])).code === "SIGKILL") {
-      deaths++;
-      // All the jobs come back together, for the next worker to claim together.
-      await expect.poll(async () => (await queue.repair()) && queue.workers()).toEqual([]);
-    }
-    const [fate, ...others] = await all;
-    expect(deaths).toBe(4);
-    expect(fate.error.code).toBe("WORKER_LOST");
-    expect(others.map(({ status }) => status)).toEqual(neighbours.map(() => "finished"));
-  });
+  test(
+    "killed again and again by one job, fails that job and not its neighbours",
+    SLOW,
+    async () => {
+      const store = url();
+      const queue = await openQueue(store);
+      const neighbours = await queue.enqueueMany("pid", range(2));
+      const killer = await queue.enqueue("killer");
+      neighbours.push(...(await queue.enqueueMany("pid", range(3))));
+      const all = Promise.all([killer, ...neighbours].map((job) => job.outcome()));
+      let deaths = 0;
+      const start = () =>
+        startRole("worker", { store, work: { missingAfter: 200, concurrency: 6 } });
+      while ((await Promise.race([all, start().ended])).code === "SIGKILL") {
+        deaths++;
+        // All the jobs come back together, for the next worker to claim together.
+        await expect.poll(async () => (await queue.repair()) && queue.workers()).toEqual([]);
+      }
+      const [fate, ...others] = await all;
+      expect(deaths).toBe(4);
+      expect(fate.error.code).toBe("WORKER_LOST");
+      expect(others.map(({ status }) => status)).toEqual(neighbours.map(() => "finished"));
+    },
+  );
 
   test("stays alive for a worker or a wait, and not for an idle queue", async () => {
     const open = `import { createQueue } from "jobwarden/queue";

@@ -1,6 +1,6 @@
 import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { root, runNode, tempFolder } from "./index.js";
+import { root, runNode, SLOW, tempFolder } from "./index.js";
 
 /** Type-checks and compiles a folder in place, with the settings of a user's strict project. */
 export function compile(folder, options = {}) {
@@ -15,7 +15,7 @@ export function compile(folder, options = {}) {
   };
   writeFileSync(join(folder, "tsconfig.json"), JSON.stringify({ compilerOptions }));
   const tsc = join(root, "node_modules/typescript/bin/tsc");
-  return runNode([tsc, "--pretty", "false"], { cwd: folder, timeout: 110_000 });
+  return runNode([tsc, "--pretty", "false"], { cwd: folder, ...SLOW });
 }
 
 /** Compiles one program that can import the built package and every development dependency. */

@@ -7,6 +7,13 @@ import { onTestFinished } from "vitest";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 
+/**
+ * The time limit for a test or a process that needs seconds of CPU time. Beside other tests on two
+ * cores, such work can take several times as long as it does alone. The default limits are short
+ * on purpose: a test must not pass only because one of the queue's 30-second timers has fired.
+ */
+export const SLOW = { timeout: 300_000 };
+
 /** A promise, `opened`, that the test resolves with `open` or rejects with `fail`. */
 export function gate() {
   let open;
@@ -49,6 +56,6 @@ export function runNode(args, options = {}) {
 }
 
 /** Runs an ES module's source in a process of its own. */
-export function runScript(source, flags = []) {
-  return runNode([...flags, "--input-type=module", "--eval", source]);
+export function runScript(source, flags = [], options = {}) {
+  return runNode([...flags, "--input-type=module", "--eval", source], options);
 }

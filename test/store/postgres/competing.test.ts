@@ -6,7 +6,7 @@ import {
   request,
   task,
 } from "../../../src/testing/conformance/probe.js";
-import { range } from "../../support/index.js";
+import { range, SLOW } from "../../support/index.js";
 import { connect, finishes, isSkipped, newUrl, openProbe, schemaOf, waitersOn } from "./support.js";
 
 /** Stores on one schema, each with its own connections. They retry nothing, so a deadlock fails the test. */
@@ -201,7 +201,7 @@ describe.skipIf(isSkipped)("competing connections to a PostgreSQL store", () => 
     }
   });
 
-  test("do everything at once without a deadlock, a stuck job or a wrong count", async () => {
+  test("do everything at once without a deadlock, a stuck job or a wrong count", SLOW, async () => {
     const probes = await openCompetitors(7);
     const [p] = probes;
     const known = await p.addMany(20);
