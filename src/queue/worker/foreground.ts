@@ -95,7 +95,7 @@ class ForegroundPlanner extends ClaimPlanner {
   override nextClaim(): PlannedClaim | null {
     const claim = super.nextClaim();
     const target = this.#target;
-    this.#wasIdle = this.worker.running.size === 0 && !this.filledTasks;
+    this.#wasIdle = this.worker.running.size === 0 && !this.isBatchClaim;
     if (!claim || target === "all" || this.dispatcher.isClosed) return claim;
     const oneJob = { ...claim, count: 1, spare: 0 };
     if (target === "next") return oneJob;

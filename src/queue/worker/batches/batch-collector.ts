@@ -12,6 +12,8 @@ interface OpenBatch {
   isDue: boolean;
   /** Set when the store may have more jobs for it, until it has been asked. */
   needsClaim: boolean;
+  /** Set once a claim has been planned for it. The answer to an earlier claim says nothing about it. */
+  hasHadClaim: boolean;
   /** Set if it has got a job with a key since its last claim. Claiming that job made the key's next one ready. */
   hasNewKeyedJob: boolean;
   /** Set if a job must start after the next claim, even if more claims would fill the batch further. */
@@ -61,6 +63,7 @@ export class BatchCollector {
       room: size,
       isDue: wait === 0 || !this.mayWait,
       needsClaim: true,
+      hasHadClaim: false,
       hasNewKeyedJob: false,
       isUrgent: false,
       stopTimer: ignore,
@@ -88,10 +91,15 @@ export class BatchCollector {
     if (open) open.isUrgent = true;
   }
 
-  /** Call it when the jobs of a claim for these tasks' batches have been added. */
-  onClaimed(taskNames: ReadonlySet<string>): void {
+  /** Call it when a claim for the open batches is planned. */
+  onClaimPlanned(): void {
+    for (const open of this.#open.values()) open.hasHadClaim = true;
+  }
+
+  /** Call it when the jobs of that claim have been added. */
+  onClaimed(): void {
     for (const open of [...this.#open.values()]) {
-      if (!taskNames.has(open.batch.task.name)) continue;
+      if (!open.hasHadClaim) continue;
       open.needsClaim = open.hasNewKeyedJob;
       open.hasNewKeyedJob = false;
       if (open.isUrgent || (open.isDue && !open.needsClaim)) this.#start(open);

@@ -33,8 +33,8 @@ export class ClaimPlanner {
   /** The lender of the planned loan that the last claim asked for. */
   #plannedLender: number | undefined;
   #wasLendersTurn = false;
-  /** Set if the last claim was for the open batches of these tasks. */
-  protected filledTasks: Set<string> | undefined;
+  /** Set if the last claim was for the open batches. */
+  protected isBatchClaim = false;
 
   /** The worker must be of a kind that has slots. */
   constructor(worker: WorkerCore) {
@@ -48,7 +48,9 @@ export class ClaimPlanner {
   nextClaim(): PlannedClaim | null {
     const { batches } = this.dispatcher;
     this.dispatcher.onClaimPlanned();
-    this.filledTasks = this.#plannedLender = undefined;
+    this.#plannedLender = undefined;
+    this.isBatchClaim = false;
+    if (this.dispatcher.defersClaim()) return null;
     if (!batches.needsClaim) return this.#planForSlots() ?? this.#planForBatches();
     // A claim for the slots follows, whatever this one finds.
     this.worker.claimSignal.notify();
@@ -62,7 +64,7 @@ export class ClaimPlanner {
       // More loans may be planned.
       this.worker.claimSignal.notify();
     }
-    this.dispatcher.add(claimed, this.filledTasks);
+    this.dispatcher.add(claimed, this.isBatchClaim);
   }
 
   /** True if every running job is waiting for another, and no other job can start without a loan. */
@@ -82,9 +84,6 @@ export class ClaimPlanner {
     const { dispatcher, worker } = this;
     if (dispatcher.batches.isEmpty) return null;
     const { queues, strictOrder } = worker.settings;
-    const open = worker.settings.tasks
-      .map(({ name }) => name)
-      .filter((name) => dispatcher.batches.getRoom(name) > 0);
     const tasks = this.#listTasks([...worker.running, ...dispatcher.unstarted])
       .map((task) => ({
         ...task,
@@ -95,7 +94,8 @@ export class ClaimPlanner {
       tasks.reduce((sum, { most }) => sum + most, 0),
       MAX_CLAIMED,
     );
-    this.filledTasks = new Set(open);
+    this.isBatchClaim = true;
+    dispatcher.batches.onClaimPlanned();
     return {
       queues,
       strictOrder,

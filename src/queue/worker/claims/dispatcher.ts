@@ -40,8 +40,10 @@ export class Dispatcher {
   #releasesRest = false;
   /** Set if such a release came after the last claim was planned. That claim's jobs would overtake the job too. */
   #releasesClaim = false;
-  /** The tasks of a claim for the open batches, until its jobs have been dispatched. */
-  #filledTasks: ReadonlySet<string> | undefined;
+  /** Set from the answer to a claim for the open batches until its jobs have been dispatched. */
+  #hasBatchClaim = false;
+  /** Set if a claim has been put off until the end of the current pass. */
+  #hasDeferredClaim = false;
 
   constructor(worker: WorkerCore, slots: WorkerSlots) {
     this.#worker = worker;
@@ -82,16 +84,26 @@ export class Dispatcher {
     return Math.max(0, freeSpare - urgent.length);
   }
 
+  /**
+   * Whether the next claim must wait, in which case the claim loop is woken later. The room in an open batch is
+   * not known until the current pass has ended, since the buffer may hold more jobs for it.
+   */
+  defersClaim(): boolean {
+    const mustWait = this.#isDispatching && !this.batches.isEmpty;
+    this.#hasDeferredClaim ||= mustWait;
+    return mustWait;
+  }
+
   /** Call it when a claim is planned. The store gets the releases so far before it serves that claim. */
   onClaimPlanned(): void {
     this.#releasesClaim = false;
   }
 
-  /** Starts, buffers or releases jobs that have just been claimed. `filledTasks` is set if they were claimed for the open batches. */
-  add(claimed: JobExecutor[], filledTasks?: ReadonlySet<string>): void {
-    if (claimed.length === 0 && !filledTasks) return;
-    this.#filledTasks = filledTasks ?? this.#filledTasks;
-    const releasesAll = this.#releasesClaim && !filledTasks;
+  /** Starts, buffers or releases jobs that have just been claimed. `isBatchClaim` says that the claim was for the open batches. */
+  add(claimed: JobExecutor[], isBatchClaim: boolean): void {
+    if (claimed.length === 0 && !isBatchClaim) return;
+    this.#hasBatchClaim ||= isBatchClaim;
+    const releasesAll = this.#releasesClaim && !isBatchClaim;
     for (const executor of claimed) {
       if (releasesAll && needsOwnSlot(executor)) this.#release(executor);
       else this.#buffer.push(executor);
@@ -125,9 +137,11 @@ export class Dispatcher {
       }
     }
     this.#needsFullPass = this.#releasesRest = this.#isDispatching = false;
-    if (this.#filledTasks) this.batches.onClaimed(this.#filledTasks);
-    this.#filledTasks = undefined;
+    if (this.#hasBatchClaim) this.batches.onClaimed();
+    this.#hasBatchClaim = false;
     this.#startBatchesUnlessClaiming();
+    if (this.#hasDeferredClaim) this.#worker.claimSignal.notify();
+    this.#hasDeferredClaim = false;
   };
 
   /** A worker that is stopping or paused claims no jobs for its open batches. */
