@@ -3,7 +3,7 @@ import { FatalError, RetryAfterError } from "jobwarden";
 import { createQueue } from "jobwarden/queue";
 import { describe, expect, test, vi } from "vitest";
 import { z } from "zod";
-import { coded, never } from "../support/in-process.js";
+import { coded, never, sleep } from "../support/in-process.js";
 import { gate, range, untilAborted } from "../support/index.js";
 import { openQueue, openTimed, overlapMeter, statesOf, untilInfo } from "../support/queue.js";
 import { stores } from "../support/stores.js";
@@ -169,6 +169,44 @@ describe.each(stores)("runMany on $name", ({ open }) => {
     await jobs[2].await();
     await (await queue.enqueue("quick", 9)).await();
     expect(inputsOf(runMany)).toEqual([[0, 1, 2], [9]]);
+  });
+
+  test.each([
+    ["a spare slot", "hang", { spare: 1 }],
+    ["a slot to lend", "awaitDelayed", {}],
+  ])("a waiting batch takes new jobs while the worker has %s", async (_, other, options) => {
+    const runMany = vi.fn(double);
+    const queue = await openQueue(open(), {
+      task: { runMany, batchSize: 3, batchWait: "1h" },
+      hang: (_, { signal }) => untilAborted(signal),
+      awaitDelayed: async (_, ctx) =>
+        (await ctx.enqueue("later", "hang", null, { delay: "1h" })).await(),
+    });
+    const worker = await queue.work({ concurrency: 2, ...options });
+    await untilInfo(await queue.enqueue(other), { state: "running" });
+    const jobs = [];
+    for (const n of range(3)) {
+      jobs.push(await queue.enqueue("task", n));
+      if (n < 2) await untilInfo(jobs[n], { state: "running" });
+      // Long enough for the worker to find nothing more, and go to sleep.
+      await sleep(30);
+    }
+    await jobs[2].await();
+    expect(inputsOf(runMany)).toEqual([[0, 1, 2]]);
+    await worker.stop({ grace: 0 });
+  });
+
+  test("a worker with a waiting batch and a spare slot does not spin", async () => {
+    const store = await open();
+    const exchange = vi.fn((...args) => store.exchange(...args));
+    const tasks = { task: { runMany: double, batchWait: "1h" } };
+    const queue = await openQueue({ ...store, exchange }, tasks, { pollInterval: 50 });
+    await queue.enqueue("task", 1);
+    const began = performance.now();
+    await queue.work({ concurrency: 1, spare: 1 });
+    await expect.poll(() => exchange.mock.calls.length).toBeGreaterThanOrEqual(14);
+    // Each poll makes two claims, and opening the batch takes a few.
+    expect(exchange.mock.calls.length).toBeLessThanOrEqual((performance.now() - began) / 25 + 8);
   });
 
   test("a stop runs the batch that is waiting, and one without grace gives its jobs back", async () => {

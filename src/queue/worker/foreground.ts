@@ -92,8 +92,8 @@ class ForegroundPlanner extends ClaimPlanner {
     this.dispatcher.batches.mayWait = false;
   }
 
-  override nextClaim(): PlannedClaim | null {
-    const claim = super.nextClaim();
+  override nextClaim(batchesOnly: boolean): PlannedClaim | null {
+    const claim = super.nextClaim(batchesOnly);
     const target = this.#target;
     this.#wasIdle = this.worker.running.size === 0 && !this.isBatchClaim;
     if (!claim || target === "all" || this.dispatcher.isClosed) return claim;

@@ -44,13 +44,14 @@ export class ClaimPlanner {
     this.#loans = new LoanPlanner(worker, this.slots);
   }
 
-  /** What to claim now, or null if there is no slot to fill. */
-  nextClaim(): PlannedClaim | null {
+  /** What to claim now, or null if there is no slot to fill. With `batchesOnly`, only open batches are filled. */
+  nextClaim(batchesOnly: boolean): PlannedClaim | null {
     const { batches } = this.dispatcher;
     this.dispatcher.onClaimPlanned();
     this.#plannedLender = undefined;
     this.isBatchClaim = false;
     if (this.dispatcher.defersClaim()) return null;
+    if (batchesOnly) return this.#planForBatches();
     if (!batches.needsClaim) return this.#planForSlots() ?? this.#planForBatches();
     // A claim for the slots follows, whatever this one finds.
     this.worker.claimSignal.notify();
@@ -65,6 +66,11 @@ export class ClaimPlanner {
       this.worker.claimSignal.notify();
     }
     this.dispatcher.add(claimed, this.isBatchClaim);
+  }
+
+  /** Whether the last claim was only for spare or lent slots, and so did not ask for the jobs of an open batch. */
+  hasSkippedBatches(claim: PlannedClaim | null): boolean {
+    return claim?.count === 0 && !this.isBatchClaim && !this.dispatcher.batches.isEmpty;
   }
 
   /** True if every running job is waiting for another, and no other job can start without a loan. */

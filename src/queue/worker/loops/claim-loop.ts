@@ -41,9 +41,16 @@ export function claimLoop(worker: WorkerCore, planner: ClaimPlanner | undefined)
    */
   async function exchangeWhileBusy(): Promise<number> {
     let storeHasMoreWork = false;
+    let pause = pollInterval;
+    /** Set for a claim that only asks for what the one before it skipped. It leaves any wake-up pending. */
+    let batchesOnly = false;
     while (isLoopRunning) {
-      claimSignal.reset();
-      const claim = planner?.nextClaim() ?? null;
+      if (!batchesOnly) {
+        claimSignal.reset();
+        pause = pollInterval;
+      }
+      const claim: PlannedClaim | null = planner?.nextClaim(batchesOnly) ?? null;
+      batchesOnly = false;
       if (!claim && !storeHasMoreWork && !claims.hasReports) {
         claims.clearProblem();
         break;
@@ -55,14 +62,15 @@ export function claimLoop(worker: WorkerCore, planner: ClaimPlanner | undefined)
         const { more, nextDue, now } = result.answer;
         storeHasMoreWork = more;
         if (!more && result.claimed.length === 0 && !claims.hasReports) {
-          if (nextDue === null) break;
-          return Math.min(pollInterval, Math.max(nextDue - now, MIN_PAUSE));
+          if (nextDue !== null) pause = Math.min(pause, Math.max(nextDue - now, MIN_PAUSE));
+          batchesOnly = planner?.hasSkippedBatches(claim) ?? false;
+          if (!batchesOnly) break;
         }
       }
       // The jobs that end within this tick are reported together.
       await new Promise<void>(afterThisTick);
     }
-    return pollInterval;
+    return pause;
   }
 
   return Effect.gen(function* () {
