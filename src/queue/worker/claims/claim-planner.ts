@@ -50,7 +50,7 @@ export class ClaimPlanner {
     this.dispatcher.onClaimPlanned();
     this.#plannedLender = undefined;
     this.isBatchClaim = false;
-    if (this.dispatcher.defersClaim()) return null;
+    if (this.dispatcher.deferClaimIfNeeded()) return null;
     if (batchesOnly) return this.#planForBatches();
     if (!batches.needsClaim) return this.#planForSlots() ?? this.#planForBatches();
     // A claim for the slots follows, whatever this one finds.

@@ -85,10 +85,10 @@ export class Dispatcher {
   }
 
   /**
-   * Whether the next claim must wait, in which case the claim loop is woken later. The room in an open batch is
-   * not known until the current pass has ended, since the buffer may hold more jobs for it.
+   * Returns true if the next claim must wait for the current pass to end, which then wakes the claim loop. Until
+   * then the room in an open batch is not known, since the buffer may hold more jobs for it.
    */
-  defersClaim(): boolean {
+  deferClaimIfNeeded(): boolean {
     const mustWait = this.#isDispatching && !this.batches.isEmpty;
     this.#hasDeferredClaim ||= mustWait;
     return mustWait;
